@@ -1,0 +1,28 @@
+"""What the benchmarks share."""
+
+import platform
+from pathlib import Path
+
+import jax
+
+from calibro_jax._runtime import cores
+
+
+def float64():
+    """A context in which JAX computes in double precision."""
+    return jax.enable_x64(True)
+
+
+def hardware() -> str:
+    """One line that says where a figure was measured."""
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    cpu = next((line.split(": ")[1] for line in lines if "model name" in line), platform.machine())
+    device = jax.devices()[0].device_kind
+    return f"{cpu}, {cores()} cores, {device}, Python {platform.python_version()}, JAX {jax.__version__}"
+
+
+def markdown(rows: list[dict]) -> str:
+    """Rows as a Markdown table."""
+    lines = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

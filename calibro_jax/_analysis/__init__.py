@@ -1,0 +1,1 @@
+"""From checked data to results: calibration, attribution, comparison and prediction."""

@@ -1,0 +1,1 @@
+"""Measurements, ensembles and priors, each checked once on the way in."""

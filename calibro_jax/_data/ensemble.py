@@ -1,0 +1,191 @@
+"""Simulator runs: the parameters of each, what it gave, and the priors."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calibro_jax._data.arrays import as_columns, as_floats, as_vector, from_xarray, own_index
+from calibro_jax._data.clock import as_time
+from calibro_jax._data.limits import check_limit
+from calibro_jax._data.priors import make_priors
+from calibro_jax._errors import InputError, Notice, did_you_mean
+
+
+def _table(outputs: Any, runs: int, what: str) -> Any:
+    """Outputs as a DataFrame or an array with a row per run."""
+    if hasattr(outputs, "dims") and outputs.ndim == 2 and outputs.dims[0] in ("time", "step"):
+        outputs = outputs.T
+    outputs = from_xarray(outputs)
+    if isinstance(outputs, list | tuple) and any(isinstance(run, pd.Series) for run in outputs):
+        indexes = [run.index for run in outputs if run is not None]
+        longest = max(indexes, key=len)
+        if not all(index.equals(longest[: len(index)]) for index in indexes):
+            series = [pd.Series(dtype=float) if run is None else run for run in outputs]
+            return pd.DataFrame(series).sort_index(axis=1).reset_index(drop=True)
+        return pd.DataFrame(_table([None if r is None else r.values for r in outputs], runs, what), columns=longest)
+    if isinstance(outputs, list | tuple):  # A run that was cut short is a shorter list.
+        rows = [np.atleast_1d(as_floats([] if run is None else run, what)) for run in outputs]
+        if any(row.ndim > 1 for row in rows):
+            raise InputError(f"Each run of {what} must be one series. For several, pass a dict.")
+        outputs = np.full((len(rows), max(map(len, rows), default=0)), np.nan)
+        for target, row in zip(outputs, rows):
+            target[: len(row)] = row
+    if isinstance(outputs, pd.DataFrame) and isinstance(outputs.index, pd.DatetimeIndex):
+        return outputs.T
+    return outputs
+
+
+def _as_matrix(outputs: Any, runs: int, labels: pd.Index | None, what: str) -> tuple[Any, Any]:
+    """A matrix (M, N), and its time stamps if it has any."""
+    outputs = _table(outputs, runs, what)
+    check_limit("simulated values", int(np.prod(np.shape(outputs))))
+    matrix = as_floats(outputs, what)
+    if matrix.ndim == 1:
+        matrix = matrix[:, None]
+    if matrix.ndim != 2 or len(matrix) != runs:
+        turned = matrix.ndim == 2 and matrix.shape[1] == runs
+        raise InputError(
+            f"There are {runs} rows of parameters, so {what} must have shape ({runs}, steps), not "
+            f"{matrix.shape}." + (" Transpose it: a row per run." if turned else "")
+        )
+    if not isinstance(outputs, pd.DataFrame):
+        return matrix, None
+    if labels is not None and not labels.equals(outputs.index) and set(labels) == set(outputs.index):
+        raise InputError(
+            f"The parameters and {what} name the same runs in different orders. Put them in one "
+            "order, as with outputs.loc[parameters.index]."
+        )
+    stamped = outputs.columns.dtype.kind in "Mmf" or outputs.columns.name == "time"
+    return matrix, as_time(outputs.columns, f"The time of {what}") if stamped else None
+
+
+class Ensemble:
+    """M runs of a simulator.
+
+    A run with a missing parameter or output has failed. It is set aside, and counted in a warning.
+
+    Args:
+        parameters: A DataFrame or a mapping with a column per parameter and a row per run.
+        outputs: (M, N), or a dict of those for several series. Time stamps on the columns (or
+            the rows) of a DataFrame are used to align the runs with the measurements.
+        priors: Per name, a pair for a uniform prior or any scalar NumPyro distribution. The
+            default is uniform over the range of the runs.
+        time: The time stamps (N,) of the outputs, or a dict of those, where they carry none.
+
+    Attributes:
+        parameters: The runs that are used, as a DataFrame.
+        outputs: Their outputs.
+        failed: The labels of the runs that were set aside.
+    """
+
+    def __init__(
+        self,
+        parameters: Any,
+        outputs: Any,
+        priors: Mapping[str, Any] | None = None,
+        *,
+        time: Any = None,
+    ) -> None:
+        columns = as_columns(parameters, "parameters", "z")
+        labels = next((own_index(column) for column in columns.values()), None)
+        vectors = {name: as_vector(c, f"the parameter {name!r}") for name, c in columns.items()}
+        lengths = {name: len(vector) for name, vector in vectors.items()}
+        if len(set(lengths.values())) != 1:
+            raise InputError(f"parameters needs columns of one length, a row per run: {lengths}.")
+        design = pd.DataFrame(vectors, index=labels)
+        check_limit("runs", len(design))
+        check_limit("parameters", design.shape[1])
+
+        if hasattr(outputs, "data_vars"):
+            outputs = dict(outputs.data_vars)
+        several = isinstance(outputs, Mapping)
+        if several and not outputs:
+            raise InputError("outputs is an empty dict. Give it an entry per measured series.")
+        self._outputs: dict[Any, np.ndarray] = {}
+        self._times: dict[Any, pd.Index | None] = {}
+        works = np.isfinite(design.to_numpy()).all(1)
+        for key, values in outputs.items() if several else [(None, outputs)]:
+            what = f"the outputs {key!r}" if several else "the outputs"
+            matrix, stamps = _as_matrix(values, len(design), labels, what)
+            given = time.get(key) if isinstance(time, Mapping) else time
+            if given is not None:
+                stamps = as_time(given, f"The time of {what}")
+                if len(stamps) != matrix.shape[1]:
+                    raise InputError(f"time has {len(stamps)} steps, but {what} {matrix.shape[1]}.")
+            finite = np.isfinite(matrix)
+            # A step that no run has is a gap in the simulation, and no run's fault.
+            works &= finite[:, finite.any(0)].all(1) & finite.any()
+            name = None if key is None else str(key)
+            self._outputs[name], self._times[name] = matrix, stamps
+
+        self.failed = tuple(design.index[~works])
+        self._notices = _failure_notices(np.flatnonzero(~works), len(design))
+        self._outputs = {key: matrix[works] for key, matrix in self._outputs.items()}
+        self.outputs: Any = self._outputs if several else self._outputs[None]
+        self.parameters = self._varied(design[works], priors)
+        ranges = {name: (c.min(), c.max()) for name, c in self.parameters.items()}
+        self._priors = make_priors(ranges | dict(priors or {}))
+        self._notices += _coverage_notices(self.parameters, self._priors.table.quantile)
+
+    def _varied(self, design: pd.DataFrame, priors: Mapping[str, Any] | None) -> pd.DataFrame:
+        """The parameters that the runs can say something about."""
+        if len(design) < max(4, design.shape[1] + 2):
+            raise InputError(
+                f"{len(design)} runs are usable ({len(self.failed)} failed), too few for "
+                f"{design.shape[1]} parameters. Ten or more runs per parameter work well."
+            )
+        if priors is not None and not isinstance(priors, Mapping):
+            raise InputError('priors must map names to priors, as in {"k": (0.1, 0.3)}.')
+        for name in priors or {}:
+            if name not in design:
+                raise InputError(
+                    f"There is a prior for {name!r}, but no such parameter. "
+                    + did_you_mean(name, design)
+                )
+        constant = [name for name, column in design.items() if column.min() == column.max()]
+        for name in constant:
+            said = f"{name!r} is {design[name].iloc[0]:g} in every run, so it cannot be calibrated."
+            if name in (priors or {}) or len(constant) == design.shape[1]:
+                raise InputError(f"{said} Vary it in the runs, or remove it and its prior.")
+            self._notices.append(Notice("constant_parameter", f"{said} It was left out."))
+        return design.drop(columns=constant)
+
+    def __len__(self) -> int:
+        return len(self.parameters)
+
+    def __repr__(self) -> str:
+        return f"Ensemble({len(self)} runs of {list(self.parameters)})"
+
+
+def _failure_notices(rows: np.ndarray, total: int) -> list[Notice]:
+    if not len(rows):
+        return []
+    shown = ", ".join(map(str, rows[:10] + 1)) + (", ..." if len(rows) > 10 else "")
+    message = (
+        f"{len(rows)} of {total} runs are empty, cut short or not finite, and were set aside "
+        f"(counting from 1: {shown}). If they share a corner of the priors, the emulator is "
+        "guessing there: run them again, or narrow the priors."
+    )
+    return [Notice("failed_runs", message, float(len(rows)))]
+
+
+def _coverage_notices(design: pd.DataFrame, quantile: Any) -> list[Notice]:
+    notices = []
+    for (name, column), (low, high) in zip(design.items(), quantile(np.array([[0.05], [0.95]])).T):
+        first, last = column.min(), column.max()
+        if low > last or high < first:
+            raise InputError(
+                f"The prior of {name!r} (90% within {low:.4g} to {high:.4g}) misses its runs "
+                f"({first:.4g} to {last:.4g}). Check its units, or run the simulator over the prior."
+            )
+        beyond = max(first - low, high - last) / (last - first)
+        if beyond > max(0.1, 4 / len(column)):
+            message = (
+                f"The prior of {name!r} reaches {beyond:.0%} of the runs' range ({first:.4g} to "
+                f"{last:.4g}) beyond it, where the emulator extrapolates. Add runs there, or "
+                "narrow the prior."
+            )
+            notices.append(Notice("prior_beyond_runs", message, float(beyond)))
+    return notices

@@ -1,0 +1,168 @@
+"""One measured series with its boundary conditions and what is known of its noise."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calibro_jax._data.arrays import as_columns, as_floats, as_vector, from_xarray, own_index
+from calibro_jax._data.clock import as_time, match
+from calibro_jax._data.limits import check_limit
+from calibro_jax._data.resampling import Bins, make_bins
+from calibro_jax._errors import InputError, did_you_mean
+
+
+class Measurements:
+    """A measured series. NaN marks a gap, which is left out of the likelihood and never filled.
+
+    Args:
+        observed: The series, (N,). A pandas or xarray index becomes its time.
+        boundary: Boundary conditions, as a DataFrame or a mapping of columns. Columns with time
+            stamps are aligned by them. Without any there is no attribution.
+        noise_sd: The noise's standard deviation, one number or one per step. By default it is
+            estimated from the series, under a wide prior.
+        noise_confidence: The paper's c, in (0, 1]: the share of N that the stated noise level
+            counts for. The default is 0.1.
+        angles: Names of the boundary conditions that are directions, in degrees.
+        time: Dates or numbers, (N,), where ``observed`` carries none.
+        name: What to call the series in results.
+        unit: Its unit, for labels.
+    """
+
+    def __init__(
+        self,
+        observed: Any,
+        boundary: Any = None,
+        noise_sd: Any = None,
+        noise_confidence: float | None = None,
+        angles: Iterable[str] = (),
+        *,
+        time: Any = None,
+        name: str | None = None,
+        unit: str | None = None,
+    ) -> None:
+        own_name = getattr(observed, "name", None)
+        observed = from_xarray(observed)
+        self.name = str(name or own_name or "y")
+        self.unit = unit
+        self.observed = as_vector(observed, "observed")
+        _refuse_infinite(self.observed, "observed")
+        if not np.isfinite(self.observed).any():
+            raise InputError(f"The measurements {self.name!r} hold no number. Check the column.")
+        columns = {} if boundary is None else as_columns(boundary, "boundary", "x")
+        check_limit("boundary conditions", len(columns))
+
+        index = own_index(observed) if time is None else from_xarray(time)
+        if index is None:  # Borrow the time of a boundary condition of the same length.
+            indexes = (own_index(c) for c in columns.values() if len(c) == len(self.observed))
+            index = next((i for i in indexes if isinstance(i, pd.DatetimeIndex)), None)
+        if index is not None and len(index) != len(self.observed):
+            raise InputError(f"time has {len(index)} steps, but observed has {len(self.observed)}.")
+        self.time = None if index is None else as_time(index, "The time of the measurements")
+        self.boundary = {
+            key: self._per_step(column, f"the boundary condition {key!r}")
+            for key, column in columns.items()
+        }
+        self.angles = (angles,) if isinstance(angles, str) else tuple(map(str, angles or ()))
+        for angle in self.angles:
+            if angle not in self.boundary:
+                hint = did_you_mean(angle, self.boundary) if columns else "Pass it in `boundary`."
+                raise InputError(f"The angle {angle!r} is not a boundary condition. {hint}")
+        self.noise_sd = None if noise_sd is None else self._checked_noise(from_xarray(noise_sd))
+        self.noise_confidence = None
+        if noise_confidence is not None:
+            confidence = as_floats(noise_confidence, "noise_confidence")
+            if confidence.ndim or not 0 < confidence <= 1:
+                raise InputError(f"noise_confidence must lie in (0, 1], not {noise_confidence!r}.")
+            self.noise_confidence = float(confidence)
+        self._bins: Bins | None = None
+
+    def _per_step(self, column: Any, what: str) -> np.ndarray:
+        values, index = as_vector(column, what), own_index(column)
+        _refuse_infinite(values, what)
+        if index is not None and self.time is not None and not index.equals(self.time):
+            positions = match(self.time, as_time(index, f"The time of {what}"), what)
+            values = np.where(positions >= 0, values[positions], np.nan)
+        if len(values) != len(self.observed):
+            raise InputError(
+                f"There are {len(self.observed)} measurements, but {len(values)} values of {what}. "
+                "Give one per step, or give both time stamps to align them by."
+            )
+        if not np.isfinite(values).any():
+            raise InputError(f"There is no number in {what}. Leave it out.")
+        return values
+
+    def _checked_noise(self, noise_sd: Any) -> Any:
+        values = as_floats(noise_sd, "noise_sd")
+        if values.ndim == 0:
+            if not 0 < values < np.inf:
+                raise InputError(f"noise_sd must be positive, not {noise_sd!r}. None estimates it.")
+            return float(values)
+        values = self._per_step(noise_sd, "noise_sd")
+        bad = np.isfinite(self.observed) & ~(values > 0)
+        if bad.any():
+            raise InputError(
+                f"noise_sd must be positive, but is {values[bad][0]} at row {bad.argmax() + 1}."
+            )
+        return values
+
+    def __len__(self) -> int:
+        return len(self.observed)
+
+    def __repr__(self) -> str:
+        return f"Measurements({self.name!r}, {len(self)} steps, boundary={list(self.boundary)})"
+
+    @property
+    def _index(self) -> pd.Index:
+        return pd.RangeIndex(len(self), name="step") if self.time is None else self.time
+
+    @property
+    def _usable(self) -> np.ndarray:
+        """True where the measurement and all its boundary conditions are known."""
+        return np.all(np.isfinite([self.observed, *self.boundary.values()]), axis=0)
+
+    def _with(self, observed: Any, boundary: Any, noise_sd: Any, time: Any) -> "Measurements":
+        return Measurements(
+            observed,
+            boundary or None,
+            noise_sd,
+            self.noise_confidence,
+            self.angles,
+            time=time,
+            name=self.name,
+            unit=self.unit,
+        )
+
+    def _at(self, steps: np.ndarray) -> "Measurements":
+        noise = self.noise_sd[steps] if isinstance(self.noise_sd, np.ndarray) else self.noise_sd
+        boundary = {key: column[steps] for key, column in self.boundary.items()}
+        return self._with(self.observed[steps], boundary, noise, self._index[steps])
+
+    def resample(self, period: str) -> "Measurements":
+        """Averages over periods such as ``"15min"``, each stamped with its start.
+
+        Angles are averaged as directions, and an empty period is a gap. Unless ``noise_sd`` was
+        stated, it becomes the bootstrap standard error of the averages. One stated number is
+        taken to describe the averages; one per raw row is propagated to them.
+        """
+        bins = make_bins(self.time, period)
+        noise = self.noise_sd
+        if noise is None:
+            noise = bins.bootstrap_sd(self.observed)
+        elif isinstance(noise, np.ndarray):
+            variance = bins.mean(np.where(np.isfinite(self.observed), noise**2, np.nan))
+            noise = np.sqrt(variance / np.maximum(bins.counts(self.observed), 1))
+        boundary = {
+            key: bins.mean_angle(column) if key in self.angles else bins.mean(column)
+            for key, column in self.boundary.items()
+        }
+        averaged = self._with(bins.mean(self.observed), boundary, noise, bins.time)
+        averaged._bins = bins
+        return averaged
+
+
+def _refuse_infinite(values: np.ndarray, what: str) -> None:
+    if np.isinf(values).any():
+        row = np.isinf(values).argmax() + 1
+        raise InputError(f"Row {row} of {what} is infinite. Use NaN for a missing value.")

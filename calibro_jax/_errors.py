@@ -1,0 +1,48 @@
+"""How the library complains: one error for bad input, one warning for doubtful results."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+
+class InputError(ValueError):
+    """The input cannot be used as it is. The message names the place and the fix."""
+
+
+class CalibrationWarning(UserWarning):
+    """A result is doubtful. The same text is kept in ``fit.warnings``."""
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A kept warning: a stable ``code``, a ``message`` with a next step, and its ``figure``."""
+
+    code: str
+    message: str
+    figure: float | None = None
+
+    def _emit(self) -> None:
+        warnings.warn(f"[{self.code}] {self.message}", CalibrationWarning, stacklevel=3)
+
+
+def did_you_mean(word: object, choices: Iterable[object]) -> str:
+    """A sentence that offers the closest of ``choices``, or else lists them."""
+    names = {str(choice).casefold(): str(choice) for choice in choices}
+    close = difflib.get_close_matches(str(word).casefold(), names, n=1, cutoff=0.5)
+    if close:
+        return f"Did you mean {names[close[0]]!r}?"
+    shown = ", ".join(repr(name) for name in list(names.values())[:12])
+    return f"Choose from {shown}{', ...' if len(names) > 12 else ''}."
+
+
+def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    """Refuse a setting that is not one of ``choices``."""
+    if value not in choices:
+        raise InputError(f"{name} cannot be {value!r}. {did_you_mean(value, choices)}")
+
+
+def check_whole(name: str, value: object, least: int) -> None:
+    """Refuse a setting that is not a whole number of at least ``least``."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
+        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")

@@ -1,0 +1,1 @@
+"""Kernels, emulators and densities: JAX and NumPy only, with no knowledge of files or tables."""

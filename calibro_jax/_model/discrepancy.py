@@ -1,0 +1,105 @@
+"""The paper's discrepancy model: a Gaussian process over the boundary conditions, outside K.
+
+Its hyperparameters are the vector ``(ln λ*, ln((1 - τ²)/τ²), ln(-ln α_1), ...)``, with the noise
+precision λ* in the user's units and the amplitude in units of var(y*).
+"""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+from calibro_jax._model.calibration import log_gamma_density
+from calibro_jax._model.gaussian import correlation, gaussian_terms
+from calibro_jax._model.priors import LOG_ROOT_TWO_PI
+from calibro_jax._runtime import Array
+
+_BETA = 0.1  # α ~ Beta(1, 0.1)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Discrepancy:
+    """The density of v̂, from r points that are either the steps or a compression of them.
+
+    The exact solver has every step as a point, no ``noise_shape`` and no ``remainder``. Calling
+    it gives the log posterior of the hyperparameters, whose integral is ``p(v̂)``.
+    """
+
+    points: Array  # (r, F), boundary conditions on [-0.5, 0.5]; an angle takes two columns
+    gain: Array  # (r,), each point's weight; 0 for padding
+    columns: Array  # (r, Q + 1), K and then y*
+    noise_shape: Array | None  # (r, r), the covariance that unit white noise has at the points
+    remainder: Array  # (Q + 1, Q + 1), Gram matrix of what the points do not carry
+    log_volume: Array  # -ln |noise_shape|
+    owner: Array  # (F, S), 1 where a column belongs to a condition; all 0 for padding
+    used: Array  # (Q,), 0 for padding
+    count: Array  # N
+    variance: Array  # var(y*)
+    shape: Array  # a*
+    rate: Array  # b*
+
+    def log_likelihood(self, hyperparameters: Array) -> Array:
+        """``ln p(v̂ | hyperparameters)``. H is never built.
+
+        With ``C = ζ + I/λ*``, ``ln|HᵀCH| = ln|C| + ln|KᵀC⁻¹K|``, and the quadratic form is the
+        generalised least-squares residual of y* on K. Both are taken in units of the noise.
+        """
+        log_precision, size = hyperparameters[0], len(self.gain)
+        ratio = jnp.exp(log_precision + hyperparameters[1]) * self.variance
+        roughness = self.owner[:, : len(hyperparameters) - 2] @ jnp.exp(hyperparameters[2:])
+        kernel = correlation(self.points, self.points, roughness)
+        covariance = kernel * jnp.outer(ratio * self.gain, self.gain)
+        identity = jnp.eye(size, dtype=covariance.dtype)
+        covariance += identity if self.noise_shape is None else self.noise_shape
+        if covariance.dtype != jnp.float64:  # Keeps a float32 factorisation finite.
+            slack = jnp.finfo(covariance.dtype).eps * (size**0.5 + 16 * roughness.sum())
+            covariance += identity * (slack * ratio * self.gain**2)[None, :]
+        log_determinant, gram = gaussian_terms(covariance, self.columns)
+        gram += self.remainder
+        inner = gram[:-1, :-1] + jnp.diag(1 - self.used)
+        log_inner, explained = gaussian_terms(inner, gram[:-1, -1:])
+        square = jnp.exp(log_precision) * (gram[-1, -1] - explained[0, 0])
+        free = self.count - self.used.sum()
+        volume = log_determinant + self.log_volume + log_inner - free * log_precision
+        return -free * LOG_ROOT_TWO_PI - (volume + square) / 2
+
+    def log_scale_prior(self, hyperparameters: Array) -> Array:
+        """The log prior of the first two hyperparameters. A uniform τ² makes the second logistic."""
+        logistic = -jax.nn.softplus(hyperparameters[1]) - jax.nn.softplus(-hyperparameters[1])
+        return log_gamma_density(hyperparameters[0], self.shape, self.rate) + logistic
+
+    def __call__(self, hyperparameters: Array) -> Array:
+        return _log_posterior(self, jnp.asarray(hyperparameters, dtype=float))
+
+
+@jax.jit
+def _log_posterior(density: Discrepancy, hyperparameters: Array) -> Array:
+    log_roughness = hyperparameters[2:]
+    roughness = jnp.exp(log_roughness)
+    # ln(1 - α), which is ln(-ln α) to working precision when α is all but 1.
+    safe = jnp.maximum(roughness, 1e-20)
+    log_gap = jnp.where(roughness > 1e-20, jnp.log(-jnp.expm1(-safe)), log_roughness)
+    beta = float(np.log(_BETA)) + (_BETA - 1) * log_gap - roughness + log_roughness
+    prior = density.log_scale_prior(hyperparameters) + beta.sum()
+    return prior + density.log_likelihood(hyperparameters)
+
+
+def from_unbounded(x: Array, xp: Array = jnp) -> Array:
+    """Hyperparameters from the sampler's coordinates, in which each α has a standard normal prior."""
+    erfc = jax.lax.erfc if xp is jnp else special.erfc
+    u = xp.clip(x[..., 2:], -6.0, 36.0)
+    log_share = xp.log1p(-0.5 * erfc(u * 0.5**0.5)) / _BETA  # ln(1 - α)
+    near_one = log_share < -1
+    small = -xp.log1p(-xp.exp(xp.where(near_one, log_share, -1)))
+    large = -xp.log(-xp.expm1(xp.where(near_one, -1, log_share)))
+    return xp.concatenate([x[..., :2], xp.log(xp.where(near_one, small, large))], axis=-1)
+
+
+def sampler_density(density: Discrepancy, x: Array) -> tuple[Array, Array]:
+    """Log prior and log posterior in the sampler's coordinates."""
+    active = density.owner.max(0)
+    prior = density.log_scale_prior(x) - jnp.sum(active * (x[2:] ** 2 / 2 + LOG_ROOT_TWO_PI))
+    return prior, prior + density.log_likelihood(from_unbounded(x))

@@ -1,0 +1,103 @@
+"""From an ensemble to the plain numbers that define its emulator."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from calibro_jax._model.basis import Basis, find_basis
+from calibro_jax._model.hyperparameters import Hyperparameters, fit_hyperparameters
+from calibro_jax._runtime import cores, on_every_core
+
+# A component is unpredictable when its leave-one-out error keeps this share of its variance.
+_UNPREDICTABLE = 0.7
+_GIVE_UP_AFTER = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """A fitted emulator as it is stored. Everything else about it is derived from this."""
+
+    design: np.ndarray  # (M, P), the user's units
+    offset: np.ndarray  # (N,)
+    basis: np.ndarray  # (N, Q), orthonormal
+    coefficients: np.ndarray  # (M, Q)
+    kernels: tuple[Hyperparameters, ...]
+    loo_error: np.ndarray  # (M, Q), left-out coefficient minus its prediction
+    loo_variance: np.ndarray  # (M, Q), what the emulator expected of that error
+    truncation: np.ndarray  # (N,), mean square of the runs outside the basis
+
+    @property
+    def loo_rmse(self) -> float:
+        """Leave-one-out error per step, truncation included, in the user's units."""
+        inside = np.mean(np.sum(self.loo_error**2, axis=1)) / len(self.offset)
+        return float(np.sqrt(inside + self.truncation.mean()))
+
+
+def centre_and_span(design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What maps a design onto [-0.5, 0.5]."""
+    low, high = design.min(0), design.max(0)
+    return (low + high) / 2, np.where(high > low, high - low, 1.0)
+
+
+def standardise(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Coefficients with zero mean and unit variance, their means and their sds."""
+    mean, sd = coefficients.mean(0), coefficients.std(0)
+    varies = sd > 1e-12 * np.abs(coefficients).max()
+    return varies * (coefficients - mean) / np.where(varies, sd, 1.0), mean, varies * sd
+
+
+def _truncation_variance(outputs: np.ndarray, basis: Basis) -> float:
+    """``1 / λ`` at the mode of its Gamma(a', b') prior.
+
+    The shape a' is about MN/2, so the data cannot move λ, and η² takes up what is left to fit.
+    """
+    runs, steps = outputs.shape
+    outside = outputs - basis.offset - basis.coefficients(outputs) @ basis.vectors.T
+    # The paper's b has the units of y rather than y²: read it in units of the outputs' sd.
+    rate = np.sqrt(np.finfo(float).eps) * basis.largest_singular_value * outputs.std()
+    shape = 2 + runs * (steps - basis.vectors.shape[1]) / 2
+    return float((rate + np.sum(outside**2) / 2) / (shape - 1))
+
+
+def train(design: np.ndarray, outputs: np.ndarray, noise_sd: float | None, most: int) -> Training:
+    """Fit an emulator to runs (M, N). ``noise_sd=None`` sizes the basis as the paper does."""
+    centre, span = centre_and_span(design)
+    unit = (design - centre) / span
+    # The optimiser sees the runs and inputs in an order of their own, so the user's is irrelevant.
+    rows = np.lexsort((outputs.sum(1), np.round(np.exp(unit).sum(1), 10)))
+    columns = np.argsort(np.cos(np.arange(len(unit))) @ unit[rows], kind="stable")
+    basis = find_basis(outputs, noise_sd, most)
+    coefficients = basis.coefficients(outputs)
+    targets, _, sd = standardise(coefficients)
+    truncation = _truncation_variance(outputs, basis)
+
+    def fit(q: int) -> tuple[Hyperparameters, np.ndarray, np.ndarray]:
+        kernel = Hyperparameters(1.0, 1.0, 0.0, np.zeros(len(columns)))
+        if sd[q] > 0:
+            floor = truncation / sd[q] ** 2
+            found = fit_hyperparameters(unit[rows][:, columns], targets[rows, q], floor)
+            roughness = found.roughness[np.argsort(columns)]
+            kernel = Hyperparameters(found.amplitude, found.nugget, floor, roughness)
+        weights, variance = kernel.solve(unit, targets[:, q])
+        return kernel, weights * variance, variance
+
+    fitted: list[tuple[Hyperparameters, np.ndarray, np.ndarray]] = []
+    keep = len(sd)
+    while len(fitted) < keep:
+        fitted += on_every_core(fit, range(len(fitted), min(keep, len(fitted) + 4 * cores())))
+        poor = [np.mean(error**2) > _UNPREDICTABLE for _, error, _ in fitted]
+        for q in range(2, len(fitted) - _GIVE_UP_AFTER + 1):
+            if noise_sd is not None and all(poor[q : q + _GIVE_UP_AFTER]):
+                keep = min(keep, q)
+    kernels, errors, variances = zip(*fitted[:keep])
+    vectors, coefficients = basis.vectors[:, :keep], coefficients[:, :keep]
+    return Training(
+        design=design,
+        offset=basis.offset,
+        basis=vectors,
+        coefficients=coefficients,
+        kernels=kernels,
+        loo_error=np.column_stack(errors) * sd[:keep],
+        loo_variance=np.column_stack(variances) * sd[:keep] ** 2,
+        truncation=np.mean((outputs - basis.offset - coefficients @ vectors.T) ** 2, axis=0),
+    )

@@ -1,0 +1,1 @@
+"""Annealed importance sampling: knows a log-density and nothing about calibration."""

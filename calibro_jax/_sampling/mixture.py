@@ -1,0 +1,162 @@
+"""The density that chains start from: Student-t components, and a share of the prior."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+from calibro_jax._runtime import Array, pad
+from calibro_jax._sampling.shear import Shear, fit_shear
+from calibro_jax._sampling.weights import effective_size, moments, normalise, resample
+
+MOST_COMPONENTS = 10
+# The prior's share bounds the weights wherever the components have missed some mass.
+PRIOR_SHARE = 0.04
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """A normalised density that can be sampled exactly."""
+
+    shares: Array  # (C,), summing to one
+    means: Array  # (C, D)
+    whitening: Array  # (C, D, D), inverse Cholesky factors of the scale matrices
+    log_peaks: Array  # (C,), each component's log density at its mean
+    freedom: Array
+    dimension: Array
+    prior_share: Array
+    shear: Shear  # the components live in its straightened coordinates
+
+    @classmethod
+    def of(cls, shares: Array, means: Array, scales: Array, shear: Shear | None = None) -> "Mixture":
+        """Components with the given scale matrices (C, D, D)."""
+        dimension = means.shape[1]
+        freedom = max(5.0, dimension)  # Heavier tails would waste most draws in many dimensions.
+        factors = np.linalg.cholesky(scales)
+        log_peaks = (
+            special.gammaln((freedom + dimension) / 2)
+            - special.gammaln(freedom / 2)
+            - dimension / 2 * np.log(freedom * np.pi)
+            - np.log(np.diagonal(factors, axis1=1, axis2=2)).sum(1)
+        )
+        scalars = np.float64(freedom), np.float64(dimension), np.float64(PRIOR_SHARE)
+        shear = shear or Shear.none(dimension)
+        return cls(shares / shares.sum(), means, np.linalg.inv(factors), log_peaks, *scalars, shear)
+
+    @property
+    def scales(self) -> np.ndarray:
+        """The scale matrices (C, D, D)."""
+        factors = np.linalg.inv(self.whitening)
+        return factors @ factors.transpose(0, 2, 1)
+
+    def only_prior(self) -> "Mixture":
+        """The prior itself."""
+        return replace(self, prior_share=np.float64(1.0))
+
+    def padded(self, width: int) -> "Mixture":
+        """The same density in arrays of a fixed shape."""
+        return replace(
+            self,
+            shares=pad(self.shares, MOST_COMPONENTS),
+            means=pad(self.means, MOST_COMPONENTS, width),
+            whitening=pad(self.whitening, MOST_COMPONENTS, width, width),
+            log_peaks=pad(self.log_peaks, MOST_COMPONENTS),
+            shear=self.shear.padded(width),
+        )
+
+    def log_components(self, positions: Array, xp: Array = np) -> Array:
+        """Each component's log density (C, n), share included, at straightened positions (n, D)."""
+        whitened = (positions[None] - self.means[:, None]) @ self.whitening.transpose(0, 2, 1)
+        distance = xp.einsum("cnd,cnd->cn", whitened, whitened)
+        tails = (self.freedom + self.dimension) / 2 * xp.log1p(distance / self.freedom)
+        return (xp.log(self.shares) + self.log_peaks)[:, None] - tails
+
+    def log_density(self, positions: Array, log_prior: Array, xp: Array = np) -> Array:
+        """The log density (n,), given the prior's at the same positions."""
+        straightened = positions - self.shear.shift(positions, xp)
+        with np.errstate(divide="ignore"):
+            fitted = self.log_components(straightened, xp) + xp.log1p(-self.prior_share)
+        terms = xp.concatenate([fitted, (log_prior + xp.log(self.prior_share))[None]])
+        top = terms.max(0)
+        top = jax.lax.stop_gradient(top) if xp is jnp else top
+        return top + xp.log(xp.exp(terms - top).sum(0))
+
+    def sample(
+        self,
+        generator: np.random.Generator,
+        count: int,
+        sample_prior: Callable[[np.random.Generator, int], np.ndarray],
+    ) -> np.ndarray:
+        """Independent draws (count, D)."""
+        shares = np.append(self.shares * (1 - self.prior_share), self.prior_share)
+        source = generator.choice(len(shares), count, p=shares)
+        draws = generator.standard_normal((count, self.means.shape[1]))
+        draws /= np.sqrt(generator.chisquare(self.freedom, (count, 1)) / self.freedom)
+        for c, factor in enumerate(np.linalg.inv(self.whitening)):
+            draws[source == c] = self.means[c] + draws[source == c] @ factor.T
+        draws = self.shear.bend(draws)
+        from_prior = source == len(shares) - 1
+        if from_prior.any():
+            draws[from_prior] = sample_prior(generator, int(from_prior.sum()))
+        return draws
+
+
+def _split_heaviest(mixture: Mixture, positions: np.ndarray, weights: np.ndarray) -> Mixture:
+    """Cut the heaviest component in two, along the direction in which its draws are most skewed."""
+    c, scales = int(np.argmax(mixture.shares)), mixture.scales
+    own = weights * special.softmax(mixture.log_components(positions), axis=0)[c]
+    whitened = (positions - mixture.means[c]) @ mixture.whitening[c].T
+    # The third moments show a bend as well as a skew.
+    third = np.stack([(whitened * (own * axis)[:, None]).T @ whitened for axis in whitened.T])
+    direction = np.linalg.eigh(np.einsum("ijk,ljk->il", third, third))[1][:, -1]
+    step = 0.7 * np.linalg.solve(mixture.whitening[c], direction)
+    shares, means = mixture.shares.copy(), mixture.means.copy()
+    shares[c] /= 2
+    means[c] -= step
+    scales[c] -= np.outer(step, step)
+    return Mixture.of(
+        np.append(shares, shares[c]),
+        np.vstack([means, means[c] + 2 * step]),
+        np.concatenate([scales, scales[c : c + 1]]),
+        mixture.shear,
+    )
+
+
+def refit(
+    mixture: Mixture,
+    positions: np.ndarray,
+    log_weights: np.ndarray,
+    generator: np.random.Generator,
+    prior_spread: np.ndarray,
+) -> Mixture:
+    """Move the components to weighted draws by expectation-maximisation, adding some if it can."""
+    size, dimension = effective_size(log_weights), positions.shape[1]
+    if size < 2:
+        return mixture
+    kept, counts = np.unique(resample(log_weights, 2000, generator), return_counts=True)
+    positions, weights = positions[kept], normalise(np.log(counts))
+    # The components keep their draws while the coordinates change under them.
+    belongs = special.softmax(mixture.log_components(positions - mixture.shear.shift(positions)), 0)
+    shear = fit_shear(positions, weights, min(size, 1000), prior_spread)
+    moved = mixture.shear.shift(positions) - shear.shift(positions)
+    means = mixture.means + (belongs * weights) @ moved / (belongs @ weights + 1e-9)[:, None]
+    mixture, positions = replace(mixture, means=means, shear=shear), positions - shear.shift(positions)
+    affordable = min(MOST_COMPONENTS, int(size / (dimension * (dimension + 3) / 2 + 20)))
+    for _ in range(min(2, affordable - len(mixture.shares))):
+        mixture = _split_heaviest(mixture, positions, weights)
+    # Each component is held to where it was by a few imaginary draws, so none can collapse.
+    old_means, old_scales, hold = mixture.means, mixture.scales, dimension + 2.0
+    for _ in range(8 if len(old_means) > 1 else 1):
+        belongs = special.softmax(mixture.log_components(positions), axis=0) * weights
+        shares, means, scales = belongs.sum(1), old_means.copy(), old_scales.copy()
+        for c in np.flatnonzero(shares * size > 1):
+            mean, covariance = moments(positions, belongs[c] / shares[c])
+            trust = shares[c] * size / (shares[c] * size + hold)
+            means[c] += trust * (mean - means[c])
+            scales[c] += trust * (0.9 * covariance - scales[c])
+        mixture = Mixture.of(np.maximum(shares, 0.01), means, scales, shear)
+    return mixture

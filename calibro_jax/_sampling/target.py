@@ -1,0 +1,113 @@
+"""A density to integrate, and how chains of it are laid out over cores and devices."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from calibro_jax._runtime import Array, on_every_core, pad, vector_width
+
+# (data, x) -> (log prior, log unnormalised target). The prior must be normalised.
+Density = Callable[[Any, Array], tuple[Array, Array]]
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """What the sampler integrates.
+
+    Programs are compiled per ``density`` and per shape of ``data``. Positions are padded with
+    zeros from ``dimension`` to ``width``, and the density must ignore the padding.
+    """
+
+    density: Density
+    data: Any
+    sample_prior: Callable[[np.random.Generator, int], np.ndarray]
+    dimension: int
+    width: int
+    bytes_per_chain: float = 1e4
+    costly: bool = False  # milliseconds per evaluation: worth a smaller pilot
+    differentiable: bool = True
+
+    @functools.cached_property
+    def _on_device(self) -> Any:
+        # A plain upload leaves the arrays free to be replicated over a mesh.
+        return jax.tree.map(jnp.asarray, self.data)
+
+    @property
+    def batch(self) -> int:
+        """Chains per compiled call on one device."""
+        on_cpu = jax.default_backend() == "cpu"
+        return (32 if on_cpu else 128) if self.costly else (256 if on_cpu else 1024)
+
+    def over_chains(self, chain: Callable[..., Any], shared: Any, *rows: np.ndarray) -> Any:
+        """``chain(density, data, shared, *row)`` for each row, in batches of one fixed shape."""
+        devices = tuple(jax.local_devices())
+        size, count = self.batch * len(devices), len(rows[0])
+        width = vector_width(self.bytes_per_chain, self.batch)
+        program = batched(chain, self.density, width, devices)
+        shared = self._on_device, jax.tree.map(jnp.asarray, shared)
+
+        def run(first: int) -> Any:
+            taken = np.minimum(np.arange(first, first + size), count - 1)
+            return jax.device_get(program(shared, tuple(row[taken] for row in rows)))
+
+        parts = on_every_core(run, range(0, count, size))
+        return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
+
+    def evaluate(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Log prior and log target (n,) at positions (n, dimension). NaN counts as zero density."""
+        values = self.over_chains(_evaluate, None, pad(positions, len(positions), self.width))
+        prior, target = (np.where(np.isnan(value), -np.inf, value) for value in values)
+        return prior, target
+
+    def value_and_gradient(self, position: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log target and its gradient at one position."""
+        if not self.differentiable:
+            steps = 1e-6 * (1 + np.abs(position))
+            values = self.evaluate(position + np.vstack([0 * steps, np.diag(steps)]))[1]
+            with np.errstate(invalid="ignore"):
+                return values[0], (values[1:] - values[0]) / steps
+        padded = np.zeros(self.width)
+        padded[: self.dimension] = position
+        value, gradient = _value_and_gradient(self.density, self._on_device, padded)
+        return float(value), np.asarray(gradient)[: self.dimension]
+
+
+def _evaluate(density: Density, data: Any, _: None, position: Array) -> tuple[Array, Array]:
+    return density(data, position)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _value_and_gradient(density: Density, data: Any, position: Array) -> tuple[Array, Array]:
+    return jax.value_and_grad(lambda x: density(data, x)[1])(position)
+
+
+@functools.lru_cache(maxsize=64)
+def batched(
+    chain: Callable[..., Any], density: Density, width: int, devices: tuple[Any, ...]
+) -> Any:
+    """The compiled program: chains are sharded over devices, and vmapped ``width`` at a time."""
+
+    def on_one_device(shared: tuple[Any, Any], rows: tuple[Array, ...]) -> Any:
+        def one(row: tuple[Array, ...]) -> Any:
+            return chain(density, *shared, *row)
+
+        return jax.lax.map(one, rows, batch_size=width if width > 1 else None)
+
+    if len(devices) == 1:
+        return jax.jit(on_one_device)
+    split = PartitionSpec("chains")
+    return jax.jit(
+        jax.shard_map(
+            on_one_device,
+            mesh=Mesh(np.array(devices), ("chains",)),
+            in_specs=(PartitionSpec(), split),
+            out_specs=split,
+            check_vma=False,
+        )
+    )

@@ -1,0 +1,1 @@
+"""Making ensembles: designs, the runner and the programs that it drives."""

@@ -1,0 +1,81 @@
+"""Space-filling designs over the priors, which grow without changing the runs they have."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import distance
+from scipy.stats import qmc
+
+from calibro_jax._data.limits import check_limit
+from calibro_jax._data.priors import Priors, make_priors
+from calibro_jax._errors import InputError, check_choice, check_whole
+
+KINDS = ("sobol", "lhs")
+
+
+def _latin_hypercube(count: int, taken: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """Points that complete ``taken`` to ``count``, in the strata that it leaves empty."""
+    dimension, new = taken.shape[1], count - len(taken)
+    if not len(taken):
+        polish = "random-cd" if 1 < dimension and count * dimension <= 4000 else None
+        return qmc.LatinHypercube(dimension, optimization=polish, rng=generator).random(count)
+    empty = [np.setdiff1d(np.arange(count), (column * count).astype(int)) for column in taken.T]
+
+    def attempt() -> np.ndarray:
+        strata = np.column_stack([generator.choice(free, new, replace=False) for free in empty])
+        return (strata + generator.random(strata.shape)) / count
+
+    attempts = (attempt() for _ in range(max(2, 200_000 // count**2 + 1)))
+    return max(attempts, key=lambda points: distance.pdist(np.vstack([taken, points])).min())
+
+
+def draw_design(
+    priors: Priors, count: int, kind: str, seed: int, extend: pd.DataFrame | None = None
+) -> pd.DataFrame:
+    """`design`, for priors that are already checked."""
+    check_whole("runs", count, 1)
+    check_limit("runs", count)
+    check_whole("seed", seed, 0)
+    check_choice("design", kind, KINDS)
+    names = list(priors.names)
+    if extend is not None and (set(extend) != set(names) or len(extend) > count):
+        raise InputError(f"The design to extend must have the columns {names}, and fewer rows.")
+    old = np.empty((0, len(names))) if extend is None else extend[names].to_numpy(dtype=float)
+    generator = np.random.default_rng(seed)
+    if len(old) == count:
+        unit = old[:0]
+    elif kind == "sobol":
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The balance properties")
+            unit = qmc.Sobol(len(names), rng=generator).random(count)[len(old) :]
+    else:
+        grid, mass = priors.table.cumulative()
+        u = priors.table.to_unbounded(old, np)
+        taken = np.array([np.interp(x, grid, m / m[-1]) for x, m in zip(u.T, mass.T)]).T
+        unit = _latin_hypercube(count, taken, generator)
+    table = pd.DataFrame(np.vstack([old, priors.table.quantile(unit)]), columns=names)
+    return table.rename_axis("run")
+
+
+def design(
+    priors: Mapping[str, Any],
+    runs: int,
+    *,
+    kind: str = "sobol",
+    seed: int = 0,
+    extend: pd.DataFrame | None = None,
+) -> pd.DataFrame:
+    """Parameters for ``runs`` runs, a row each, spread evenly over the priors.
+
+    Args:
+        priors: Per name, a pair for a uniform prior or any scalar NumPyro distribution.
+        runs: How many rows in all.
+        kind: Scrambled ``"sobol"`` points, of which a larger design starts with the smaller,
+            or ``"lhs"``, a space-filling Latin hypercube.
+        seed: The same seed gives the same design.
+        extend: An earlier design of the same kind and seed, which becomes the first rows.
+    """
+    return draw_design(make_priors(priors), runs, kind, seed, extend)
