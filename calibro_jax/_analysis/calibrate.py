@@ -131,7 +131,7 @@ class _Job:
         widened = [0.0 if self.paper else error.widened_variance for error in errors]
         target = posterior_target(priors.table, self._observations(prepared, widened), self.paper)
         effort = replace(self.effort, ess=max(self.effort.ess, _POSTERIOR_ESS))
-        posterior = sample(target, generator, effort, guess)
+        posterior = sample(target, generator, effort, guess, 5)
         self.notices += posterior.shortfall("the posterior")
         chosen = posterior.positions[resample(posterior.log_weights, 1024, generator)]
         draws = priors.table.to_parameters(chosen, np)
@@ -202,7 +202,7 @@ class _Job:
                 break
             observations = self._observations(prepared, [e.widened_variance for e in errors])
             target = posterior_target(priors.table, observations, False)
-            pilot = sample(target, generator, Effort(budget=self.effort.budget), guess, 2)
+            pilot = sample(target, generator, Effort(budget=self.effort.budget), guess, 1)
             chosen = pilot.positions[resample(pilot.log_weights, 512, generator)]
             draws = priors.table.to_parameters(chosen, np)
             reined = [
@@ -230,7 +230,7 @@ class _Job:
             seen += [precision, e.slow_variance + e.white_variance / 100, e.memory]
             faint += [precision, e.total_variance / 20, o.elapsed.sum() / 4]
         guesses = np.array([np.append(np.log(error), best) for error in (seen, faint)])
-        run = sample(evidence_target(priors.table, observations), generator, self.effort, guesses, 4)
+        run = sample(evidence_target(priors.table, observations), generator, self.effort, guesses, 2)
         self.notices += run.shortfall("the evidence")
         return run
 

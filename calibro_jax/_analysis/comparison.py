@@ -7,6 +7,7 @@ import pandas as pd
 
 from calibro_jax._analysis.fit import Fit
 from calibro_jax._analysis.records import FitRecord
+from calibro_jax._analysis.tables import rmse
 from calibro_jax._data.noise import noise_prior
 from calibro_jax._data.pairing import varying_conditions
 from calibro_jax._errors import InputError, Notice
@@ -105,6 +106,17 @@ def compare_quietly(fits: Mapping[str, Fit]) -> pd.DataFrame:
             "too narrow. Fit again with a larger `budget` before trusting a close result."
         )
         notices.append(Notice("low_ess", message, float(len(unsure))))
+    for name in ranked[1:]:
+        pairs = zip(*(sorted(f._record.series, key=lambda s: s.name) for f in (best, fits[name])))
+        ratio = min(rmse(ours) / rmse(theirs) for ours, theirs in pairs)
+        if ratio > 1.25:
+            message = (
+                f"{ranked[0]!r} has the most evidence, but {ratio:.2f} times the RMSE of {name!r}: "
+                "it follows fast changes better and the level worse. Look at both residuals, and "
+                "try a variant that has what each does well."
+            )
+            notices.append(Notice("rmse_disagrees", message, ratio))
+            break
     table.attrs["warnings"] = tuple(notices)
     return table
 

@@ -9,36 +9,53 @@ depend on where a variant's basis happens to end. Each series has three coordina
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import gammaln
 
 from calibro_jax._model.calibration import Observation, log_gamma_density
 from calibro_jax._model.gaussian import gaussian_terms
 from calibro_jax._model.priors import LOG_ROOT_TWO_PI
 from calibro_jax._runtime import Array
 
-# One prior sd spans errors from a twelfth of the noise to twelve times it.
-_LOG_VARIANCE_SD = 5.0
+_FAINT = 0.3  # below 1, so that a model with no error loses little evidence to the possibility
 
 
-def _normal_priors(observation: Observation, xp: Array) -> tuple[Array, Array]:
-    """Means and sds of the last two coordinates. Memory runs from a step to the whole record."""
+def _size_prior(observation: Observation, xp: Array) -> tuple[Array, Array]:
+    """Tail exponent and scale of the beta-prime prior on the error's variance.
+
+    An error of a few noise sd costs next to nothing. Beyond that, the tail falls as if a tenth of
+    the steps vouched for the simulator. Without that, a gross error would be free as long as it
+    was slow, and a variant that is far off could win on its step-to-step changes alone.
+    """
+    tail = xp.maximum(2.0, xp.sum(xp.sign(observation.weight)) / 20)
+    return tail, 15 * tail * observation.noise_sd**2
+
+
+def _memory_prior(observation: Observation, xp: Array) -> tuple[Array, Array]:
+    """Mean and sd of ln memory, which runs from one step to the whole record."""
     log_duration = xp.log(xp.sum(observation.elapsed))
-    mean = xp.stack([2 * xp.log(observation.noise_sd), log_duration / 2])
-    return mean, xp.stack([_LOG_VARIANCE_SD, xp.maximum(1.0, log_duration / 3)])
+    return log_duration / 2, xp.maximum(1.0, log_duration / 3)
 
 
 def log_prior(observation: Observation, error: Array) -> Array:
     """The log prior of the three coordinates. It depends on the measurements alone."""
     o = observation
-    mean, sd = _normal_priors(o, jnp)
-    normal = -(((error[1:] - mean) / sd) ** 2) / 2 - jnp.log(sd) - LOG_ROOT_TWO_PI
-    return normal.sum() + log_gamma_density(error[0], o.shape, o.rate * o.noise_sd**2)
+    mean, sd = _memory_prior(o, jnp)
+    memory = -(((error[2] - mean) / sd) ** 2) / 2 - jnp.log(sd) - LOG_ROOT_TWO_PI
+    tail, scale = _size_prior(o, jnp)
+    excess = error[1] - jnp.log(scale)
+    size = _FAINT * excess - (_FAINT + tail) * jax.nn.softplus(excess)
+    size += gammaln(_FAINT + tail) - gammaln(_FAINT) - gammaln(tail)
+    return log_gamma_density(error[0], o.shape, o.rate * o.noise_sd**2) + size + memory
 
 
 def sample_prior(observation: Observation, generator: np.random.Generator, n: int) -> np.ndarray:
     """Draws (n, 3) from `log_prior`."""
     o = observation
     precision = generator.gamma(o.shape, 1 / (o.rate * o.noise_sd**2), n)
-    return np.column_stack([np.log(precision), generator.normal(*_normal_priors(o, np), (n, 2))])
+    tail, scale = _size_prior(o, np)
+    variance = scale * generator.gamma(_FAINT, size=n) / generator.gamma(tail, size=n)
+    memory = generator.normal(*_memory_prior(o, np), n)
+    return np.column_stack([np.log(precision), np.log(variance), memory])
 
 
 def log_likelihood(observation: Observation, z: Array, error: Array) -> Array:

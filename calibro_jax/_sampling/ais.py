@@ -119,7 +119,7 @@ def sample(
     start, spent = find_modes(target, generator, guesses, searches), 0
     for attempt in range(3):
         path, efficiency, pilot = tune(
-            target, start, generator, effort.from_prior, budget - spent, 4 * wanted, attempt == 2
+            target, start, generator, effort.from_prior, budget - spent, wanted, attempt == 2
         )
         spent += pilot
         # A run can meet weights that its pilot missed. It then becomes a pilot itself.

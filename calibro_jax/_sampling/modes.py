@@ -64,7 +64,7 @@ def find_modes(
     spread = prior_spread(target, generator)
     starts = [] if guesses is None else list(guesses)
     if searches:
-        pool = target.sample_prior(generator, 64 if target.costly else 1024)
+        pool = target.sample_prior(generator, 64 if target.costly else 512)
         values = target.evaluate(pool)[1]
         best = np.argsort(-values)[: (searches + 1) // 2]
         # The best draws tend to share one basin, so half of the searches start anywhere.

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from calibro_jax._runtime import padded_size
 from calibro_jax._sampling.kernel import MOST_TEMPERATURES
 from calibro_jax._sampling.mixture import Mixture, refit
 from calibro_jax._sampling.modes import prior_spread
@@ -17,8 +18,7 @@ from calibro_jax._sampling.weights import effective_size, flatten
 
 # Effective draws per chain. Above the first, more fitting does not repay its cost. Below the
 # second, rare large weights make the standard error itself unreliable, so the path is annealed.
-_GOOD, _POOR = 0.55, 0.12
-_GOOD_IF_COSTLY, _POOR_IF_COSTLY = 0.3, 0.04
+_GOOD, _POOR, _POOR_IF_COSTLY = 0.55, 0.12, 0.05
 _GOOD_IF_ANNEALED = 0.3
 
 
@@ -28,11 +28,13 @@ def poor_efficiency(target: Target) -> float:
 
 
 def fit_start(
-    target: Target, mixture: Mixture, generator: np.random.Generator, budget: int
+    target: Target, mixture: Mixture, generator: np.random.Generator, budget: int, wanted: int
 ) -> tuple[Mixture, float, int]:
     """Adaptive importance sampling: the fitted start, its efficiency and the evaluations spent."""
-    count = max(256, 32 * target.dimension) if target.costly else max(1024, 128 * target.dimension)
-    good, rounds = (_GOOD_IF_COSTLY, 8) if target.costly else (_GOOD, 10)
+    count = max(256, 32 * target.dimension) if target.costly else max(768, 80 * target.dimension)
+    count, rounds = padded_size(count, 2 * target.batch), 10
+    # Fitting stops once the frozen run would cost no more than a few further rounds.
+    good = np.clip(wanted / (5 * count), 2.5 * poor_efficiency(target), _GOOD)
     positions, log_prior, log_target = np.empty((0, target.dimension)), np.empty(0), np.empty(0)
     tried: list[Mixture] = []
     log_sum, history, spread = np.empty(0), [], prior_spread(target, generator)
@@ -66,11 +68,11 @@ def tune(
     generator: np.random.Generator,
     from_prior: bool,
     budget: int,
-    chains_wanted: int,
+    wanted: int,
     must_anneal: bool = False,
 ) -> tuple[Path, float, int]:
     """A frozen path, its efficiency in the pilot, and the evaluations spent."""
-    fitted, efficiency, spent = fit_start(target, modes, generator, budget // 4)
+    fitted, efficiency, spent = fit_start(target, modes, generator, budget // 4, wanted)
     best = Path.direct(fitted.only_prior() if from_prior else fitted)
     if from_prior or must_anneal:
         efficiency = 0.0
@@ -84,7 +86,7 @@ def tune(
     length = 16 if from_prior else 4
     temperatures = np.linspace(0, 1, length + 1) ** (6 if from_prior else 2)
     path = Path(best.start, temperatures, np.full(length, 0.4), None, leapfrogs)
-    while spent + (count + chains_wanted) * path.cost <= budget:
+    while spent + (count + 4 * wanted) * path.cost <= budget:
         ends = np.stack([prior_precision if from_prior else _precision(fitted), _precision(fitted)])
         path = replace(path, start=best.start if from_prior else fitted, end_precisions=ends)
         chains = path.run(target, generator, count, adaptation=max(0.15, 3 / path.length))
