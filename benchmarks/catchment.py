@@ -32,7 +32,9 @@ def climate(steps: int, seed: int) -> pd.DataFrame:
     columns = {
         "Rain": wet * generator.gamma(0.9, 8.0, steps),
         "Temp": 7 - 8 * np.cos(2 * np.pi * (day - 25) / 365) + 3.5 * wander(4),
-        "Sun": (13 - 8 * np.cos(2 * np.pi * day / 365)) * (1 - 0.25 * wet) * np.exp(0.2 * wander(2)),
+        "Sun": (13 - 8 * np.cos(2 * np.pi * day / 365))
+        * (1 - 0.25 * wet)
+        * np.exp(0.2 * wander(2)),
         "Release": generator.uniform(0, 1.5, steps)[spells],
     }
     return pd.DataFrame(columns, pd.date_range("2020-01-01", periods=steps, name="time"))

@@ -114,7 +114,9 @@ def run_seed(name: str, method: str, seed: int) -> list[dict]:
             return simulate(priors, [low + unit * (high - low)], fixed)[0] - observed
 
         starts = (np.clip((start - low) / (high - low), 0.01, 0.99), np.full(len(low), 0.5))
-        cost = min(optimize.least_squares(residual, s, bounds=(0, 1), ftol=1e-5).cost for s in starts)
+        cost = min(
+            optimize.least_squares(residual, s, bounds=(0, 1), ftol=1e-5).cost for s in starts
+        )
         return np.sqrt(2 * cost / STEPS)
 
     cases = {"true model": ({}, None, noisy), "drift": ({}, None, drifting)}
@@ -125,12 +127,20 @@ def run_seed(name: str, method: str, seed: int) -> list[dict]:
         fit = fits[case] = calibrate(priors, fixed, observed)
         summary, causes = fit.summary(), fit.attribution
         true = pd.Series(truth)[summary.index]
-        named = causes.query("confirmed" if method == "robust" else "significant")["boundary"].tolist()
+        named = causes.query("confirmed" if method == "robust" else "significant")[
+            "boundary"
+        ].tolist()
         row = {
             "case": case,
             "covered": float(true.between(summary["hdi_low"], summary["hdi_high"]).mean()),
-            "width": float(np.mean((summary["hdi_high"] - summary["hdi_low"]) / np.ptp(list(priors.values()), axis=1))),
-            "rmse_ratio": fit.rmse / least_squares(priors, fixed, observed, summary["mean"].to_numpy()),
+            "width": float(
+                np.mean(
+                    (summary["hdi_high"] - summary["hdi_low"])
+                    / np.ptp(list(priors.values()), axis=1)
+                )
+            ),
+            "rmse_ratio": fit.rmse
+            / least_squares(priors, fixed, observed, summary["mean"].to_numpy()),
             "unrelated": "unrelated" in named,
             "anything": bool(named),
             "named": named,
@@ -180,7 +190,9 @@ def tabulate(rows: list[dict]) -> str:
     for keys, group in pd.DataFrame(rows).groupby(["method", "simulator", "case"], sort=False):
         means = group[list(shares)].astype(float).mean()
         line = dict(zip(["preset", "simulator", "case"], keys))
-        line |= {title: "" if np.isnan(means[k]) else f"{means[k]:.0%}" for k, title in shares.items()}
+        line |= {
+            title: "" if np.isnan(means[k]) else f"{means[k]:.0%}" for k, title in shares.items()
+        }
         lines.append(line | {"RMSE ratio": f"{group['rmse_ratio'].median():.2f}"})
     return markdown(lines)
 
@@ -195,13 +207,20 @@ def main() -> None:
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     seeds = range(options.first_seed, options.first_seed + options.seeds)
-    jobs = [(options.out, n, m, s) for m in options.method for n in options.simulator for s in seeds]
+    jobs = [
+        (options.out, n, m, s) for m in options.method for s in seeds for n in options.simulator
+    ]
     context = multiprocessing.get_context("spawn")
     with context.Pool(initializer=_own_core, initargs=(context.Value("i", 0),)) as pool:
         rows = [row for found in pool.imap(_kept, jobs) for row in found]
     print(f"{hardware()}\n\n{tabulate(rows)}\n")
     good = pd.DataFrame(rows).query("case == 'true model' and method == 'robust'")
-    print("Warnings on the true model, of", len(good), "fits:", good["warnings"].explode().value_counts().to_dict())
+    print(
+        "Warnings on the true model, of",
+        len(good),
+        "fits:",
+        good["warnings"].explode().value_counts().to_dict(),
+    )
 
 
 if __name__ == "__main__":

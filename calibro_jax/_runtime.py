@@ -109,6 +109,11 @@ def padded_size(size: int, multiple: int) -> int:
     return max(multiple, -(-size // multiple) * multiple)
 
 
+def padded_components(count: int) -> int:
+    """The padded size of a basis. Most have between 8 and 16 components."""
+    return max(16, padded_size(count, 8))
+
+
 def pad(array: Array, *shape: int, fill: float = 0.0) -> np.ndarray:
     """Extend an array at the end of each axis to ``shape``."""
     array = np.asarray(array, dtype=float)

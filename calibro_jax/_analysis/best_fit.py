@@ -31,7 +31,9 @@ def _linearise(surrogate: Surrogate, z: Array) -> tuple[Array, Array, Array]:
     return mean, jacobian, surrogate.parts(z)[2]
 
 
-def find_best_fit(observations: list[Observation], ranges: np.ndarray, starts: np.ndarray) -> BestFit:
+def find_best_fit(
+    observations: list[Observation], ranges: np.ndarray, starts: np.ndarray
+) -> BestFit:
     """Minimise the squared error within ``ranges`` (2, P), from each of the starts (n, P)."""
     low, span = ranges[0], ranges[1] - ranges[0]
     surrogates = [jax.device_put(o.surrogate) for o in observations]

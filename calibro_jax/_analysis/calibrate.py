@@ -32,7 +32,7 @@ from calibro_jax._sampling.weights import resample
 
 METHODS = ("robust", "paper")
 # The posterior's density is cheap, and its intervals are what users quote.
-_POSTERIOR_ESS = 4000
+_POSTERIOR_FACTOR = 10
 _white_log_evidence = jax.jit(white_log_evidence)
 
 
@@ -61,7 +61,8 @@ def calibrate(
         discrepancy: The solver behind R̃²: ``"auto"``, ``"exact"`` or ``"scalable"``. The robust
             preset also takes ``"skip"``, which saves most of the time and loses only R̃².
         start: Anneal from a ``"fitted"`` density or from the ``"prior"``.
-        ess: The effective sample size that each factor of the evidence must exceed.
+        ess: The effective sample size that each factor of the evidence must exceed. The
+            posterior gets ten times as many.
         budget: The most evaluations to spend on each density.
         progress: Show a progress bar. A string labels it.
     """
@@ -126,11 +127,12 @@ class _Job:
 
         generator = self._begin("posterior")
         guess = np.clip(priors.table.to_unbounded(best, np), -3, 3)[None]
-        if not self.paper:
-            errors = self._rein_in(prepared, priors, errors, guess, generator)
-        widened = [0.0 if self.paper else error.widened_variance for error in errors]
+        if self.paper:
+            errors = [replace(error, widened_variance=0.0) for error in errors]
+        errors = self._rein_in(prepared, priors, errors, guess, generator)
+        widened = [error.widened_variance for error in errors]
         target = posterior_target(priors.table, self._observations(prepared, widened), self.paper)
-        effort = replace(self.effort, ess=max(self.effort.ess, _POSTERIOR_ESS))
+        effort = replace(self.effort, ess=_POSTERIOR_FACTOR * self.effort.ess)
         posterior = sample(target, generator, effort, guess, 5)
         self.notices += posterior.shortfall("the posterior")
         chosen = posterior.positions[resample(posterior.log_weights, 1024, generator)]
@@ -158,7 +160,9 @@ class _Job:
                 z = pad(best, len(each.surrogate.centre))
                 factors.append(Estimate(float(_white_log_evidence(observation, z)), 0.0))
             known = each.name, each.key, each.measured, each.training, each.basis, each.offset
-            records.append(SeriesRecord(*known, error, fitted, *output_moments(each.surrogate, draws)))
+            records.append(
+                SeriesRecord(*known, error, fitted, *output_moments(each.surrogate, draws))
+            )
 
         record = FitRecord(
             method=METHODS[self.paper],
@@ -230,7 +234,9 @@ class _Job:
             seen += [precision, e.slow_variance + e.white_variance / 100, e.memory]
             faint += [precision, e.total_variance / 20, o.elapsed.sum() / 4]
         guesses = np.array([np.append(np.log(error), best) for error in (seen, faint)])
-        run = sample(evidence_target(priors.table, observations), generator, self.effort, guesses, 2)
+        run = sample(
+            evidence_target(priors.table, observations), generator, self.effort, guesses, 2
+        )
         self.notices += run.shortfall("the evidence")
         return run
 

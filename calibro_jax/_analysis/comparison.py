@@ -52,7 +52,9 @@ def _difference(first: FitRecord, second: FitRecord) -> str | None:
 def _fairness(records: dict[str, FitRecord]) -> list[Notice]:
     """The paper's two rules: ensembles of one size, and priors that differ only by a shift."""
     notices = []
-    sizes = {n: len(r.series[0].training.design) for n, r in records.items() if r.series[0].training}
+    sizes = {
+        n: len(r.series[0].training.design) for n, r in records.items() if r.series[0].training
+    }
     if len(set(sizes.values())) > 1:
         message = (
             f"The ensembles differ in size ({', '.join(f'{n}: {m}' for n, m in sizes.items())}). "
@@ -81,7 +83,11 @@ def _fairness(records: dict[str, FitRecord]) -> list[Notice]:
 
 def compare_quietly(fits: Mapping[str, Fit]) -> pd.DataFrame:
     """`compare`, with the warnings kept but not raised."""
-    if not isinstance(fits, Mapping) or not fits or not all(isinstance(f, Fit) for f in fits.values()):
+    if (
+        not isinstance(fits, Mapping)
+        or not fits
+        or not all(isinstance(f, Fit) for f in fits.values())
+    ):
         raise InputError('compare takes a dict of fits, such as {"sealed": fit_a, "leaky": fit_b}.')
     ranked = sorted(fits, key=lambda name: -fits[name].log10_evidence.estimate)
     best, rows = fits[ranked[0]], []

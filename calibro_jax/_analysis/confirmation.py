@@ -82,8 +82,18 @@ class Examination:
     def _fit(self, names: list[str]) -> ErrorFit:
         key = frozenset(names)
         if key not in self._fits:
-            self._fits[key] = self.model.fit(self.effects(names), self._fits.get(key - set(names[-1:])))
+            self._fits[key] = self.model.fit(
+                self.effects(names), self._fits.get(key - set(names[-1:]))
+            )
         return self._fits[key]
+
+    def _likelihood_ratio(self, given: list[str], full: ErrorFit) -> float:
+        """Twice the gain of a fuller model in the likelihood of what the given conditions leave."""
+        count, null = len(self.model.residual), self._fit(given)
+        without = self.model.at(self.effects(given), full)
+        left = full.white_variance * (count - full.columns) / (count - null.columns)
+        gain = (count - null.columns) * np.log(without.white_variance / left)
+        return gain + 2 * (without.log_likelihood - null.log_likelihood)
 
     def log_p_value(self, name: str, given: list[str]) -> float:
         """ln of the p-value of one condition, given others. The noise is refitted with it."""
@@ -92,11 +102,11 @@ class Examination:
             return 0.0
         null, full = self._fit(given), self._fit([*given, name])
         added, free = full.columns - null.columns, count - full.columns - 2
-        ratio = 2 * (full.log_likelihood - null.log_likelihood)
-        if added < 1 or ratio <= 0:
+        ratio = self._likelihood_ratio(given, full)
+        if added < 1 or not ratio > 0:
             return 0.0
-        # For white noise, exp(-ratio / N) has exactly this Beta distribution.
-        p_value = special.betainc(free / 2, added / 2, np.exp(-ratio / count))
+        # For white noise, this function of the ratio has exactly a Beta distribution.
+        p_value = special.betainc(free / 2, added / 2, np.exp(-ratio / (count - null.columns)))
         return float(np.log(p_value)) if p_value > 1e-300 else min(-691.0, -ratio / 2)
 
     def causes(self, tests: int) -> list[Cause]:
@@ -113,7 +123,9 @@ class Examination:
             best = min(waiting, key=scores.__getitem__)
             if scores[best] > np.log(LEVEL):
                 ranked = sorted(waiting, key=scores.__getitem__)
-                return found + [Cause(name, min(1.0, float(np.exp(scores[name])))) for name in ranked]
+                return found + [
+                    Cause(name, min(1.0, float(np.exp(scores[name])))) for name in ranked
+                ]
             twins = [
                 name
                 for name in waiting
@@ -138,12 +150,14 @@ class Examination:
         def score(delay: float) -> float:
             columns = self._weighted(lagged(smooth, self.elapsed, delay))
             effects = np.hstack([self.effects(given), span(columns)])
-            return self.model.fit(effects, self._fit([*given, name])).log_likelihood
+            return self._likelihood_ratio(given, self.model.fit(effects, self._fit([*given, name])))
 
         return max((d for d in _SHAPE_DELAYS if d <= len(self.model.residual) / 4), key=score)
 
 
-def delayed_condition(column: np.ndarray, angle: bool, elapsed: np.ndarray, delay: float) -> np.ndarray:
+def delayed_condition(
+    column: np.ndarray, angle: bool, elapsed: np.ndarray, delay: float
+) -> np.ndarray:
     """A boundary condition through a first-order lag, in its own units."""
     if not angle:
         return lagged(column[:, None], elapsed, delay)[:, 0]
@@ -158,4 +172,6 @@ def effect_shape(condition: np.ndarray, residual: np.ndarray) -> np.ndarray:
     of_step = np.digitize(condition, edges[1:-1])
     members = [of_step == index for index in np.unique(of_step)]
     members = [m for m in members if m.sum() >= 3] or members
-    return np.array([[condition[m].mean(), residual[m].mean(), residual[m].std()] for m in members]).T
+    return np.array(
+        [[condition[m].mean(), residual[m].mean(), residual[m].std()] for m in members]
+    ).T

@@ -25,7 +25,9 @@ def piled_bounds(record: FitRecord) -> list[str | None]:
     sides: list[str | None] = [None] * len(mean)
     for side, bound in zip(("lower", "upper"), record.priors.support):
         distance = np.abs(mean - bound)
-        piled = distance < np.minimum(1.25 * np.sqrt(np.diag(covariance)), 0.25 * abs(typical - bound))
+        piled = distance < np.minimum(
+            1.25 * np.sqrt(np.diag(covariance)), 0.25 * abs(typical - bound)
+        )
         for index in np.flatnonzero(piled & np.isfinite(bound)):
             sides[index] = side
     return sides
@@ -70,7 +72,7 @@ def _parameter_notices(record: FitRecord) -> Iterator[Notice]:
         yield Notice("trade_off", message, float(correlation[first, second]))
 
 
-def emulator_share(series: SeriesRecord, surrogate: Emulated, draws: np.ndarray, noise: float) -> float:
+def emulator_share(series: SeriesRecord, surrogate: Emulated, draws: np.ndarray) -> float:
     """The emulator's error over the posterior, in units of the error that the fit must bear anyway.
 
     It is the length of the error vector, since an error spread thinly over many steps moves the
@@ -78,6 +80,7 @@ def emulator_share(series: SeriesRecord, surrogate: Emulated, draws: np.ndarray,
     directions that the parameters barely reach, so it counts per step, from a quarter of the noise.
     """
     usable = series.measured._usable
+    noise = max(series.error.widened_variance, series.error.total_variance)
     variance = np.mean([v[:, usable].mean(0) for _, v in in_chunks(surrogate, draws[:128])], axis=0)
     truncation = surrogate.truncation[usable]
     inside = max((variance - truncation).sum(), 0) / min(draws.shape[1], series.basis.shape[1])
@@ -104,8 +107,7 @@ def _series_notices(
         yield Notice("outside_envelope", message, float(outside))
 
     if isinstance(prepared.surrogate, Emulated):
-        borne = max(error.widened_variance, error.total_variance)
-        share = emulator_share(series, prepared.surrogate, draws, borne)
+        share = emulator_share(series, prepared.surrogate, draws)
         if share > 1:
             message = (
                 f"The emulator of {name!r} is too coarse for these data: over the posterior its "
@@ -119,7 +121,11 @@ def _series_notices(
     too_quiet, free = error.total_variance < noise.sd**2, error.degrees_of_freedom
     ratio = np.sqrt((error.total_variance if too_quiet else seen) / noise.sd**2)
     chance = special.chdtr(free, free * ratio**2)
-    if noise.stated and (ratio < 1 / 1.3 and too_quiet or ratio > 1.3) and not 1e-3 < chance < 0.999:
+    if (
+        noise.stated
+        and (ratio < 1 / 1.3 and too_quiet or ratio > 1.3)
+        and not 1e-3 < chance < 0.999
+    ):
         message = (
             f"The noise sd of {name!r} was stated as {noise.sd:.3g}, but the residual shows about "
             f"{ratio * noise.sd:.3g}. Check the sensor's figure, or leave noise_sd out."

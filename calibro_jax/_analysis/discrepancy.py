@@ -113,7 +113,7 @@ def _rough_draws(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The modes, and a few draws that are roughly of the posterior."""
     mixture = find_modes(target, generator, guesses, searches)
-    pool = mixture.sample(generator, 128, target.sample_prior)
+    pool, _ = mixture.sample(generator, 128, target.sample_prior)
     log_prior, log_target = target.evaluate(pool)
     log_weights = flatten(log_target - mixture.log_density(pool, log_prior), _GUIDE_DRAWS)
     return mixture.means, pool[resample(log_weights, _GUIDE_DRAWS, generator)]

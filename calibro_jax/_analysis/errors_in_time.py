@@ -9,7 +9,7 @@ from scipy import linalg, optimize
 
 @dataclass(frozen=True, eq=False)
 class ErrorFit:
-    """The maximum of the likelihood."""
+    """The restricted likelihood at some shape of the noise."""
 
     log_likelihood: float
     log_ratio: float  # ln of the process's variance over the white noise's
@@ -43,14 +43,14 @@ class ErrorModel:
         log_determinant = np.log(pivots).sum() + point[0] - np.log(inverse).sum()
         return columns.T @ (columns - solved * self.weight[:, None]), log_determinant
 
-    def _profile(self, columns: np.ndarray, point: np.ndarray, restricted: bool) -> tuple[float, float]:
+    def _profile(self, columns: np.ndarray, point: np.ndarray) -> tuple[float, float]:
         gram, log_determinant = self._gram(columns, point)
         factor, failed = linalg.lapack.dpotrf(gram, lower=1)
         if failed:
             return -1e300, np.nan
-        count = len(columns) - restricted * (columns.shape[1] - 1)
+        count = len(columns) - (columns.shape[1] - 1)
         variance = factor[-1, -1] ** 2 / count
-        log_determinant += restricted * 2 * np.log(np.diag(factor)[:-1]).sum()
+        log_determinant += 2 * np.log(np.diag(factor)[:-1]).sum()
         return -(count * np.log(variance) + log_determinant) / 2, variance
 
     def left_by(self, effects: np.ndarray) -> np.ndarray:
@@ -58,15 +58,25 @@ class ErrorModel:
         basis = span(effects)
         return self.residual - basis @ (basis.T @ self.residual)
 
-    def fit(
-        self, effects: np.ndarray, near: ErrorFit | None = None, restricted: bool = False
-    ) -> ErrorFit:
-        """Maximise the likelihood, or with ``restricted`` that of what the effects leave."""
+    def _columns(self, effects: np.ndarray) -> np.ndarray:
         basis = span(effects)
-        columns = np.asfortranarray(np.column_stack([basis, self.left_by(basis)]))
+        return np.asfortranarray(np.column_stack([basis, self.left_by(basis)]))
+
+    def at(self, effects: np.ndarray, noise: ErrorFit) -> ErrorFit:
+        """The fit of other effects, with the shape of the noise held as it is."""
+        columns = self._columns(effects)
+        value, variance = self._profile(columns, np.array([noise.log_ratio, noise.log_memory]))
+        return ErrorFit(value, noise.log_ratio, noise.log_memory, variance, columns.shape[1] - 1)
+
+    def fit(self, effects: np.ndarray, near: ErrorFit | None = None) -> ErrorFit:
+        """Maximise the likelihood of what the effects leave (REML).
+
+        Plain maximum likelihood forgets the slow error that smooth effects soak up by chance.
+        """
+        columns = self._columns(effects)
 
         def loss(point: np.ndarray) -> float:
-            return -self._profile(columns, point, restricted)[0]
+            return -self._profile(columns, point)[0]
 
         memories = np.linspace(0.5, self._bounds[1][1] - 1.5, 3)
         starts = list(itertools.product([-8.0, -3.0, -1.0, 1.5, 5.0], memories))
@@ -76,13 +86,15 @@ class ErrorModel:
         middle = np.mean(self._bounds, axis=1)
         simplex = start + np.vstack([np.zeros(2), np.diag(np.where(start > middle, -0.8, 0.8))])
         options = {"initial_simplex": simplex, "xatol": 0.3, "fatol": 0.02, "maxfev": 120}
-        best = optimize.minimize(loss, start, method="Nelder-Mead", bounds=self._bounds, options=options)
-        value, variance = self._profile(columns, best.x, restricted)
-        return ErrorFit(value, best.x[0], best.x[1], variance, basis.shape[1])
+        best = optimize.minimize(
+            loss, start, method="Nelder-Mead", bounds=self._bounds, options=options
+        )
+        value, variance = self._profile(columns, best.x)
+        return ErrorFit(value, best.x[0], best.x[1], variance, columns.shape[1] - 1)
 
     def structure(self, effects: np.ndarray) -> tuple[float, ErrorFit]:
         """Twice the log likelihood ratio of the process against white noise alone, and its fit."""
-        fit = self.fit(effects, restricted=True)
+        fit = self.fit(effects)
         left, count = self.left_by(effects), len(self.residual) - fit.columns
         return 2 * fit.log_likelihood + count * np.log(left @ left / count), fit
 

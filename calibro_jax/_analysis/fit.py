@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -145,7 +146,9 @@ class Fit:
         """First-order and total `Sobol` indices over the priors, per step and overall."""
         found = self.emulator.sobol(seed=seed)
         indices = found.values() if isinstance(found, dict) else [found]
-        return self._each(i._indexed(s.measured._index) for i, s in zip(indices, self._record.series))
+        return self._each(
+            i._indexed(s.measured._index) for i, s in zip(indices, self._record.series)
+        )
 
     def propose_runs(self, count: int = 10, *, seed: int = 0) -> pd.DataFrame:
         """Parameters for further runs, where they would improve the emulated posterior most."""
@@ -190,7 +193,9 @@ class Fit:
             return self._each(
                 s.discrepancy
                 and discrepancy.build(
-                    discrepancy.gather(o, s.measured, s.offset), s.discrepancy.rank, s.discrepancy.guide
+                    discrepancy.gather(o, s.measured, s.offset),
+                    s.discrepancy.rank,
+                    s.discrepancy.guide,
                 )
                 for s, o in zip(self._record.series, self._observations)
             )
@@ -201,8 +206,6 @@ class Fit:
         priors = self._record.priors
         draws = self.sample(256).to_numpy()
         with fitting():
-            import jax
-
             start = draws[np.nanargmax(jax.vmap(self.log_density)(draws))]
         return Mode(self.log_density, start, priors.support, priors.spread)
 
@@ -275,7 +278,7 @@ class Fit:
         with fitting():
             return tuple(
                 make_observation(
-                    s.measured, surrogate, s.basis, self._paper, s.error.widened_variance * (not self._paper)
+                    s.measured, surrogate, s.basis, self._paper, s.error.widened_variance
                 )
                 for s, surrogate in zip(self._record.series, self._surrogates)
             )

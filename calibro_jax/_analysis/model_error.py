@@ -78,10 +78,23 @@ def analyse_residual(
     left, singular, _ = np.linalg.svd(weight[:, None] * sensitivity[usable], full_matrices=False)
     directions = left[:, : max(1, min(int(np.sum(singular > noise_sd / 2)), count - 3))]
     # The emulator's own error is no fault of the simulator, so no condition is blamed for it.
-    doubtful = weight[:, None] * o.surrogate.basis[usable][:, emulator_variance > np.mean(weighted**2)]
-    explained = np.column_stack([weight, directions, doubtful])[:, : max(2, count // 3)]
-
+    doubtful = (
+        weight[:, None] * o.surrogate.basis[usable][:, emulator_variance > np.mean(weighted**2)]
+    )
     model = ErrorModel(weighted, weight, np.diff(np.cumsum(o.elapsed)[usable], prepend=0))
+    # A constant offset is model error too, unless the parameters can take it up.
+    ratio, slow = model.structure(np.column_stack([directions, doubtful])[:, : max(1, count // 3)])
+    columns = weight[:, None] * sensitivity[usable]
+    if ratio <= STRUCTURED:
+        # A parameter that the data press against a bound explains nothing more. Under a slow
+        # error it may be the drift that presses, so there every parameter keeps its say.
+        pressure = np.abs(weighted @ columns) / (np.linalg.norm(columns, axis=0) + 1e-300)
+        columns = columns * (pressure < 2 * weighted.std())
+    # Nor can a direction that the priors keep within the noise hide a cause.
+    left, singular, _ = np.linalg.svd(columns, full_matrices=False)
+    explained = np.column_stack([weight, left[:, singular > 1.5 * noise_sd], doubtful])[
+        :, : max(2, count // 3)
+    ]
     conditions = varying_conditions(measured)
     examination = Examination(model, explained, conditions, o.weight, o.elapsed)
     causes = examination.causes(tests)
@@ -93,15 +106,15 @@ def analyse_residual(
             causes[index] = replace(cause, shape=effect_shape(delayed[usable], residual[usable]))
     causes += [Cause(name) for name in measured.boundary if name not in conditions]
 
-    # A constant offset is model error too, unless the parameters can take it up.
-    ratio, slow = model.structure(np.column_stack([directions, doubtful])[:, : max(1, count // 3)])
     structured = bool(confirmed) or ratio > STRUCTURED
     unexplained = 0.0
     if structured:
         effects = examination.effects(confirmed) if confirmed else directions
         if effects.shape[1] < count - 4:
             ratio, rest = model.structure(effects)
-            excess = np.sum(model.left_by(effects) ** 2) / (count - rest.columns) - rest.white_variance
+            excess = (
+                np.sum(model.left_by(effects) ** 2) / (count - rest.columns) - rest.white_variance
+            )
             unexplained = np.sqrt(max(excess, 0.0)) if ratio > STRUCTURED else 0.0
 
     free = count - directions.shape[1]

@@ -94,7 +94,9 @@ class Emulator:
         """First-order and total Sobol indices over the priors."""
         from calibro_jax._analysis.sensitivity import sobol_indices
 
-        found = (sobol_indices(s, self._priors, self.parameter_names, seed) for s in self._surrogates)
+        found = (
+            sobol_indices(s, self._priors, self.parameter_names, seed) for s in self._surrogates
+        )
         return per_series(self._keys, found)
 
     def __repr__(self) -> str:
@@ -124,7 +126,9 @@ class Likelihood:
         for name, given in (("observed", observed), ("noise_sd", noise_sd)):
             if given is None:
                 continue
-            if self._keys is not None and not (isinstance(given, Mapping) and set(given) <= set(self._keys)):
+            if self._keys is not None and not (
+                isinstance(given, Mapping) and set(given) <= set(self._keys)
+            ):
                 raise InputError(f"{name} must be a dict with keys among {list(self._keys)}.")
             for index, o in enumerate(observations):
                 value = given if self._keys is None else given.get(self._keys[index])

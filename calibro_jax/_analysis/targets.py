@@ -57,7 +57,7 @@ def _bytes_per_chain(observation: Observation, whole_series: bool) -> float:
     if isinstance(surrogate, Direct):
         return 8 * 16 * len(observation.observed)
     filtered = len(observation.observed) * (surrogate.basis.shape[1] + 4) if whole_series else 0
-    return 8 * (4 * surrogate.weights.size + filtered / 2)
+    return 8 * (4 * surrogate.weights.size + 4 * filtered)
 
 
 def posterior_target(priors: PriorTable, observations: list[Observation], paper: bool) -> Target:
@@ -70,6 +70,7 @@ def posterior_target(priors: PriorTable, observations: list[Observation], paper:
         count,
         len(problem.priors.kind),
         sum(_bytes_per_chain(o, False) for o in observations),
+        bounded=priors.uniform,
     )
 
 
@@ -88,4 +89,5 @@ def evidence_target(priors: PriorTable, observations: list[Observation]) -> Targ
         3 * len(observations) + count,
         3 * len(observations) + len(problem.priors.kind),
         sum(_bytes_per_chain(o, True) for o in observations),
+        bounded=np.append(np.zeros(3 * len(observations), bool), priors.uniform),
     )

@@ -24,7 +24,9 @@ def _table(outputs: Any, runs: int, what: str) -> Any:
         if not all(index.equals(longest[: len(index)]) for index in indexes):
             series = [pd.Series(dtype=float) if run is None else run for run in outputs]
             return pd.DataFrame(series).sort_index(axis=1).reset_index(drop=True)
-        return pd.DataFrame(_table([None if r is None else r.values for r in outputs], runs, what), columns=longest)
+        return pd.DataFrame(
+            _table([None if r is None else r.values for r in outputs], runs, what), columns=longest
+        )
     if isinstance(outputs, list | tuple):  # A run that was cut short is a shorter list.
         rows = [np.atleast_1d(as_floats([] if run is None else run, what)) for run in outputs]
         if any(row.ndim > 1 for row in rows):
@@ -52,7 +54,11 @@ def _as_matrix(outputs: Any, runs: int, labels: pd.Index | None, what: str) -> t
         )
     if not isinstance(outputs, pd.DataFrame):
         return matrix, None
-    if labels is not None and not labels.equals(outputs.index) and set(labels) == set(outputs.index):
+    if (
+        labels is not None
+        and not labels.equals(outputs.index)
+        and set(labels) == set(outputs.index)
+    ):
         raise InputError(
             f"The parameters and {what} name the same runs in different orders. Put them in one "
             "order, as with outputs.loc[parameters.index]."

@@ -35,7 +35,9 @@ def output_key(name: str, keys: list[Any], alone: bool) -> Any:
     raise InputError(f"There are no outputs for the series {name!r}. {did_you_mean(name, keys)}")
 
 
-def pair(runs: Ensemble, key: Any, measured: Measurements) -> tuple[Measurements, Any, list[Notice]]:
+def pair(
+    runs: Ensemble, key: Any, measured: Measurements
+) -> tuple[Measurements, Any, list[Notice]]:
     """The measurements at the steps that were simulated, and the outputs (M, N) at those steps."""
     check_limit("steps", len(measured))
     outputs, time, bins = runs._outputs[key], runs._times[key], measured._bins

@@ -34,8 +34,9 @@ class Priors:
     @property
     def ranges(self) -> np.ndarray:
         """Finite ranges (2, P) that hold 99.8% of each prior, or all of a uniform one."""
-        uniform = (self.table.kind == model.BETWEEN) & ~self.table.excess.any(axis=1)
-        return np.where(uniform, self.support, self.table.quantile(np.array([[0.001], [0.999]])))
+        return np.where(
+            self.table.uniform, self.support, self.table.quantile(np.array([[0.001], [0.999]]))
+        )
 
     @property
     def spread(self) -> np.ndarray:
@@ -59,7 +60,9 @@ def _uniform(name: str, pair: Any) -> tuple[str, dict[str, Any]]:
 
 def _describe(distribution: Any) -> str:
     arguments = (getattr(distribution, key, None) for key in distribution.arg_constraints)
-    shown = ", ".join(f"{float(value):.6g}" for value in arguments if np.shape(value) == () and value is not None)
+    shown = ", ".join(
+        f"{float(value):.6g}" for value in arguments if np.shape(value) == () and value is not None
+    )
     return f"{type(distribution).__name__}({shown})"
 
 

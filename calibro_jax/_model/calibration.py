@@ -11,7 +11,7 @@ from scipy import special
 from calibro_jax._model.gaussian import gaussian_terms
 from calibro_jax._model.priors import LOG_ROOT_TWO_PI
 from calibro_jax._model.surrogate import Surrogate
-from calibro_jax._runtime import Array, pad, padded_size
+from calibro_jax._runtime import Array, pad, padded_components
 
 _KNOWN = 1e6  # A Gamma shape that makes a Student-t density Gaussian.
 
@@ -77,7 +77,7 @@ def observe(
     error_variance: float,
 ) -> Observation:
     """Build an `Observation`. ``noise`` is its ``(noise_sd, shape, rate)``."""
-    size = padded_size(basis.shape[1], 16)
+    size = padded_components(basis.shape[1])
     frame = pad(orthonormal_frame(basis, weight), len(basis), size)
     shape, half = _KNOWN if error_variance > 0 else noise[1], np.sum(weight > 0) / 2
     constant = special.gammaln(shape + half) - special.gammaln(shape) - half * np.log(shape)

@@ -67,7 +67,9 @@ def _decode(free: Array, xp: Array = jnp) -> Array:
     return xp.exp(low + span * (1 + xp.tanh(2 * free / span)) / 2)
 
 
-def loss(free: Array, design: Array, target: Array, rows: Array, mask: Array, floor: Array) -> Array:
+def loss(
+    free: Array, design: Array, target: Array, rows: Array, mask: Array, floor: Array
+) -> Array:
     """Minus the log likelihood. ``rows`` (M,) hides padding and ``mask`` (P,) unselected inputs."""
     values = _decode(free)
     amplitude, nugget = values[0], values[1]

@@ -63,6 +63,11 @@ class PriorTable:
     excess: Array  # (P, knots)
     slope: Array  # (P, knots), the derivative of the excess
 
+    @property
+    def uniform(self) -> np.ndarray:
+        """True for each prior that is uniform."""
+        return (self.kind == BETWEEN) & ~self.excess.any(axis=1)
+
     def padded(self, width: int) -> "PriorTable":
         """The same priors with inert parameters added, up to ``width``."""
         columns = {field.name: getattr(self, field.name) for field in fields(self)}

@@ -14,7 +14,7 @@ from scipy import linalg
 
 from calibro_jax._model.discrepancy import Discrepancy
 from calibro_jax._model.gaussian import correlation
-from calibro_jax._runtime import pad, padded_size
+from calibro_jax._runtime import pad, padded_components, padded_size
 
 Kernel = Callable[[np.ndarray, np.ndarray], np.ndarray]
 _BLOCK = 64
@@ -41,7 +41,7 @@ class Residuals:
     @property
     def columns(self) -> np.ndarray:
         """K, padded, and then y*."""
-        size = padded_size(self.frame.shape[1], 16)
+        size = padded_components(self.frame.shape[1])
         return np.column_stack([pad(self.frame, len(self.frame), size), self.outside])
 
 

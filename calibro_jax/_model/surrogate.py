@@ -13,7 +13,7 @@ from scipy.linalg import solve_triangular
 
 from calibro_jax._model.hyperparameters import stable_cholesky
 from calibro_jax._model.training import Training, centre_and_span, standardise
-from calibro_jax._runtime import Array, on_every_core, pad, padded_size
+from calibro_jax._runtime import Array, on_every_core, pad, padded_components, padded_size
 
 # The variance costs M² per component, so beyond this many runs it is taken from a subset.
 _VARIANCE_RUNS = 192
@@ -167,7 +167,7 @@ def condition(training: Training) -> Emulated:
         }
 
     components = on_every_core(component, range(len(sd)))
-    size = padded_size(len(sd), 16)
+    size = padded_components(len(sd))
     stacked = {
         name: pad(np.stack([c[name] for c in components]), size, *first.shape)
         for name, first in components[0].items()

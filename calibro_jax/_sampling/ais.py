@@ -95,7 +95,9 @@ def _run_frozen(
     """Batches of chains, until the ESS is reached, the budget spent or the efficiency too low."""
     parts: list[Chains] = []
     chains, ess, block = 0, 0.0, 2 * target.batch
-    while not parts or (ess <= wanted and chains * path.cost < budget and efficiency >= least_efficiency):
+    while not parts or (
+        ess <= wanted and chains * path.cost < budget and efficiency >= least_efficiency
+    ):
         # An ESS above 1 / LARGEST_SE² implies that standard error, so one rule serves both.
         needed = 1.05 * (wanted - ess) / max(efficiency, 0.02)
         count = int(min(needed, max(3 * wanted, chains / 2), budget / path.cost - chains))
@@ -132,7 +134,9 @@ def sample(
         if ess > wanted or not retry or spent >= budget:
             break
         spread = prior_spread(target, generator)
-        start = refit(path.start, positions, flatten(log_weights, 100), generator, spread)
+        start = refit(
+            path.start, positions, flatten(log_weights, 100), generator, spread, target.bounded
+        )
     if ess == 0:
         raise InputError(
             "No chain found a finite log-density. Check that it is finite and bounded over the prior."

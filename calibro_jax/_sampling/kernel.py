@@ -101,7 +101,13 @@ def anneal(
 
     # The number of temperatures is data, not a shape: a longer path compiles nothing.
     ladder = schedule.temperatures
-    rows = jnp.arange(len(ladder) - 1), ladder[:-1], ladder[1:], schedule.scales, schedule.step_sizes
+    rows = (
+        jnp.arange(len(ladder) - 1),
+        ladder[:-1],
+        ladder[1:],
+        schedule.scales,
+        schedule.step_sizes,
+    )
     (position, log_weight, _), trace = jax.lax.scan(
         lambda state, row: jax.lax.cond(row[2] > row[1], visit, skip, state, row),
         (position, jnp.zeros(()), jnp.ones(())),

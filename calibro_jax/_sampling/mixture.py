@@ -12,7 +12,7 @@ from calibro_jax._runtime import Array, pad
 from calibro_jax._sampling.shear import Shear, fit_shear
 from calibro_jax._sampling.weights import effective_size, moments, normalise, resample
 
-MOST_COMPONENTS = 10
+MOST_COMPONENTS = 8
 # The prior's share bounds the weights wherever the components have missed some mass.
 PRIOR_SHARE = 0.04
 
@@ -20,7 +20,7 @@ PRIOR_SHARE = 0.04
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """A normalised density that can be sampled exactly."""
+    """A density that can be sampled exactly. `sample` also gives its normalising constant."""
 
     shares: Array  # (C,), summing to one
     means: Array  # (C, D)
@@ -32,7 +32,9 @@ class Mixture:
     shear: Shear  # the components live in its straightened coordinates
 
     @classmethod
-    def of(cls, shares: Array, means: Array, scales: Array, shear: Shear | None = None) -> "Mixture":
+    def of(
+        cls, shares: Array, means: Array, scales: Array, shear: Shear | None = None
+    ) -> "Mixture":
         """Components with the given scale matrices (C, D, D)."""
         dimension = means.shape[1]
         freedom = max(5.0, dimension)  # Heavier tails would waste most draws in many dimensions.
@@ -77,9 +79,10 @@ class Mixture:
 
     def log_density(self, positions: Array, log_prior: Array, xp: Array = np) -> Array:
         """The log density (n,), given the prior's at the same positions."""
-        straightened = positions - self.shear.shift(positions, xp)
+        straightened = self.shear.straighten(positions, xp)
         with np.errstate(divide="ignore"):
             fitted = self.log_components(straightened, xp) + xp.log1p(-self.prior_share)
+        fitted += self.shear.log_slopes(positions).sum(1)
         terms = xp.concatenate([fitted, (log_prior + xp.log(self.prior_share))[None]])
         top = terms.max(0)
         top = jax.lax.stop_gradient(top) if xp is jnp else top
@@ -90,19 +93,26 @@ class Mixture:
         generator: np.random.Generator,
         count: int,
         sample_prior: Callable[[np.random.Generator, int], np.ndarray],
-    ) -> np.ndarray:
-        """Independent draws (count, D)."""
+    ) -> tuple[np.ndarray, float]:
+        """Independent draws (count, D), and ln of the mixture's mass within the bounds.
+
+        Draws beyond a bound are only counted, which costs no evaluation of the target.
+        """
         shares = np.append(self.shares * (1 - self.prior_share), self.prior_share)
-        source = generator.choice(len(shares), count, p=shares)
-        draws = generator.standard_normal((count, self.means.shape[1]))
-        draws /= np.sqrt(generator.chisquare(self.freedom, (count, 1)) / self.freedom)
-        for c, factor in enumerate(np.linalg.inv(self.whitening)):
-            draws[source == c] = self.means[c] + draws[source == c] @ factor.T
-        draws = self.shear.bend(draws)
-        from_prior = source == len(shares) - 1
-        if from_prior.any():
-            draws[from_prior] = sample_prior(generator, int(from_prior.sum()))
-        return draws
+        size = 2 * count if self.shear.warped.any() else count
+        kept, drawn = np.empty((0, self.means.shape[1])), 0
+        while len(kept) < count:
+            source = generator.choice(len(shares), size, p=shares)
+            draws = generator.standard_normal((size, self.means.shape[1]))
+            draws /= np.sqrt(generator.chisquare(self.freedom, (size, 1)) / self.freedom)
+            for c, factor in enumerate(np.linalg.inv(self.whitening)):
+                draws[source == c] = self.means[c] + draws[source == c] @ factor.T
+            draws = self.shear.bend(draws)
+            from_prior = source == len(shares) - 1
+            if from_prior.any():
+                draws[from_prior] = sample_prior(generator, int(from_prior.sum()))
+            kept, drawn = np.vstack([kept, draws[np.isfinite(draws).all(1)]]), drawn + size
+        return kept[:count], float(np.log(len(kept) / drawn))
 
 
 def _split_heaviest(mixture: Mixture, positions: np.ndarray, weights: np.ndarray) -> Mixture:
@@ -132,6 +142,7 @@ def refit(
     log_weights: np.ndarray,
     generator: np.random.Generator,
     prior_spread: np.ndarray,
+    bounded: np.ndarray | None,
 ) -> Mixture:
     """Move the components to weighted draws by expectation-maximisation, adding some if it can."""
     size, dimension = effective_size(log_weights), positions.shape[1]
@@ -140,17 +151,26 @@ def refit(
     kept, counts = np.unique(resample(log_weights, 2000, generator), return_counts=True)
     positions, weights = positions[kept], normalise(np.log(counts))
     # The components keep their draws while the coordinates change under them.
-    belongs = special.softmax(mixture.log_components(positions - mixture.shear.shift(positions)), 0)
-    shear = fit_shear(positions, weights, min(size, 1000), prior_spread)
-    moved = mixture.shear.shift(positions) - shear.shift(positions)
-    means = mixture.means + (belongs * weights) @ moved / (belongs @ weights + 1e-9)[:, None]
-    mixture, positions = replace(mixture, means=means, shear=shear), positions - shear.shift(positions)
+    old, shear = (
+        mixture.shear,
+        fit_shear(positions, weights, min(size, 1000), prior_spread, bounded),
+    )
+    belongs = weights * (
+        special.softmax(mixture.log_components(old.straighten(positions)), 0) + 1e-9
+    )
+    belongs /= belongs.sum(1, keepdims=True)
+    ratio = shear.slopes(belongs @ positions) / old.slopes(belongs @ positions)
+    positions, scales = (
+        shear.straighten(positions),
+        mixture.scales * ratio[:, None] * ratio[..., None],
+    )
+    mixture = Mixture.of(mixture.shares, belongs @ positions, scales, shear)
     affordable = min(MOST_COMPONENTS, int(size / (dimension * (dimension + 3) / 2 + 20)))
     for _ in range(min(2, affordable - len(mixture.shares))):
         mixture = _split_heaviest(mixture, positions, weights)
     # Each component is held to where it was by a few imaginary draws, so none can collapse.
     old_means, old_scales, hold = mixture.means, mixture.scales, dimension + 2.0
-    for _ in range(8 if len(old_means) > 1 else 1):
+    for _ in range(5 if len(old_means) > 1 else 1):
         belongs = special.softmax(mixture.log_components(positions), axis=0) * weights
         shares, means, scales = belongs.sum(1), old_means.copy(), old_scales.copy()
         for c in np.flatnonzero(shares * size > 1):

@@ -1,11 +1,14 @@
 """Finding the modes of a target, and a first mixture that sits on them."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import optimize
 
 from calibro_jax._errors import InputError
 from calibro_jax._runtime import on_every_core
 from calibro_jax._sampling.mixture import MOST_COMPONENTS, Mixture
+from calibro_jax._sampling.shear import LOOSE, Shear, looseness
 from calibro_jax._sampling.target import Target
 
 _NEGLIGIBLE = 12.0  # nats below the best mode
@@ -30,9 +33,18 @@ def _climb(target: Target, start: np.ndarray, spread: np.ndarray) -> tuple[float
 
     history: list[float] = []
     options = {"maxfun": 60 if target.costly else 300, "maxcor": 30, "ftol": 0, "gtol": 1e-3}
-    end = start + spread * optimize.minimize(
-        objective, np.zeros_like(start), jac=True, method="L-BFGS-B", options=options, callback=settled
-    ).x
+    end = (
+        start
+        + spread
+        * optimize.minimize(
+            objective,
+            np.zeros_like(start),
+            jac=True,
+            method="L-BFGS-B",
+            options=options,
+            callback=settled,
+        ).x
+    )
     value = target.value_and_gradient(end)[0]
     return (value if np.isfinite(value) else -np.inf), end
 
@@ -85,6 +97,16 @@ def find_modes(
             covariance = _curvature(target, position, spread)
             modes.append((value + np.linalg.slogdet(covariance)[1] / 2, position, covariance))
     modes.sort(key=lambda mode: -mode[0])
-    modes = [mode for mode in modes[: MOST_COMPONENTS - 2] if mode[0] > modes[0][0] - _NEGLIGIBLE]
+    modes = [mode for mode in modes[:MOST_COMPONENTS] if mode[0] > modes[0][0] - _NEGLIGIBLE]
     masses, means, covariances = (np.array(column) for column in zip(*modes))
-    return Mixture.of(np.maximum(np.exp(masses - masses[0]), 0.05), means, covariances)
+    shear = Shear.none(target.dimension)
+    if target.bounded is not None:
+        # At first even the loose parameters are taken as they are, so that ridges start straight.
+        tight = looseness(means[0], np.sqrt(np.diag(covariances[0])))
+        few = np.argsort(np.argsort(np.where(target.bounded, tight, np.inf))) < 8
+        shear = replace(shear, warped=1.0 * (target.bounded & (few | (tight < LOOSE))))
+    slopes = shear.slopes(means)
+    shares = np.maximum(np.exp(masses - masses[0]), 0.05)
+    return Mixture.of(
+        shares, shear.straighten(means), covariances * slopes[:, None] * slopes[..., None], shear
+    )

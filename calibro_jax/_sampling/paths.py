@@ -70,10 +70,10 @@ class Path:
         self, target: Target, generator: np.random.Generator, count: int, adaptation: float = 0.0
     ) -> Chains:
         """Run ``count`` independent chains."""
-        positions = self.start.sample(generator, count, target.sample_prior)
+        positions, log_mass = self.start.sample(generator, count, target.sample_prior)
         if self.length == 1:
             log_prior, log_target = target.evaluate(positions)
-            gap = log_target - self.start.log_density(positions, log_prior)
+            gap = log_target - self.start.log_density(positions, log_prior) + log_mass
             return Chains(positions, gap, Trace(gap[:, None], *np.full((2, count, 1), np.nan)))
         positions, log_weights, trace = target.over_chains(
             anneal,
@@ -82,7 +82,8 @@ class Path:
             generator.integers(2**63, size=count),
         )
         trace = Trace(*(column[:, : self.length].copy() for column in trace))
-        return Chains(positions[:, : target.dimension], log_weights, trace)
+        trace = trace._replace(gap=trace.gap + log_mass)
+        return Chains(positions[:, : target.dimension], log_weights + log_mass, trace)
 
     def retuned(self, trace: Trace, length: int) -> "Path":
         """``length`` temperatures, spaced so that each adds the same variance to the weights."""
@@ -92,7 +93,9 @@ class Path:
         ceiling = 3 * np.sqrt(self.start.dimension) / self.temperatures[1:]
         speed = np.clip((high - low) / 2, 1e-3, ceiling)
         distance = np.append(0, np.cumsum(speed * np.diff(self.temperatures)))
-        temperatures = np.interp(np.linspace(0, distance[-1], length + 1), distance, self.temperatures)
+        temperatures = np.interp(
+            np.linspace(0, distance[-1], length + 1), distance, self.temperatures
+        )
         typical = np.median(trace.step_size, axis=0)
         step_sizes = np.interp(temperatures[1:], self.temperatures[1:], np.minimum(typical, 1.5))
         return replace(self, temperatures=temperatures, step_sizes=step_sizes)

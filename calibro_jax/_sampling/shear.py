@@ -1,11 +1,12 @@
-"""A change of coordinates that straightens curved ridges, and preserves volume.
+"""Coordinates in which curved ridges are straight.
 
 Parameters that trade off lie along a thin ridge, which bounds and nonlinearity bend. No small
-mixture follows such a ridge into its tails. So each coordinate is shifted by a fitted function of
-those before it, the least constrained coming first, and the mixture is fitted to what is left.
+mixture follows such a ridge into its tails. So a bounded parameter that the data pin down is first
+taken back to its own scale. Then each coordinate is shifted by a fitted function of those before
+it, the least constrained coming first, and the mixture is fitted to what is left.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +16,27 @@ from scipy import special
 from calibro_jax._runtime import Array, pad
 from calibro_jax._sampling.weights import moments
 
+LOOSE = 0.85
 _KINDS = 6
 _PAIRS = np.triu_indices(4, 1)  # products among the four least constrained coordinates
+
+
+def looseness(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """1 for a bounded parameter that is flat or piled up, where a normal fits best; less for a peak."""
+    return sd * np.sqrt(1 + mean**2)
+
+
+def _bounded(x: Array, xp: Array) -> Array:
+    """A bounded parameter, on (-1, 1), from its coordinate."""
+    return (jax.lax.erf if xp is jnp else special.erf)(x * 0.5**0.5)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Shear:
-    """``straightened = x - shift(x)``, where each shift depends on earlier coordinates only."""
+    """``straightened = y - shift(y)`` for ``y = warp(x)``. Shifts depend on earlier coordinates."""
 
+    warped: Array  # (D,), 1 where y is the bounded parameter, and 0 where it is x
     centre: Array  # (D,)
     spread: Array  # (D,)
     leaders: Array  # (4, D), picks the coordinates whose products are features
@@ -34,11 +47,18 @@ class Shear:
     def none(cls, dimension: int) -> "Shear":
         """The identity."""
         zeros = np.zeros((_KINDS, dimension, dimension)), np.zeros((len(_PAIRS[0]), dimension))
-        return cls(np.zeros(dimension), np.ones(dimension), np.zeros((4, dimension)), *zeros)
+        return cls(
+            np.zeros(dimension),
+            np.zeros(dimension),
+            np.ones(dimension),
+            np.zeros((4, dimension)),
+            *zeros,
+        )
 
     def padded(self, width: int) -> "Shear":
         """The same map, leaving the added coordinates alone."""
         return Shear(
+            pad(self.warped, width),
             pad(self.centre, width),
             pad(self.spread, width, fill=1.0),
             pad(self.leaders, 4, width),
@@ -50,37 +70,64 @@ class Shear:
         """Functions of single coordinates (kinds, n, D), and of pairs (n, pairs)."""
         # Clipping keeps far tails from being flung further by a polynomial.
         standard = xp.clip((positions - self.centre) / self.spread, -8, 8)
-        # A bounded parameter is this function of its coordinate.
-        bounded = (jax.lax.erf if xp is jnp else special.erf)(positions * 0.5**0.5)
+        bounded = xp.where(self.warped > 0, positions, _bounded(positions, xp))
         square = bounded * bounded
         single = [xp.ones_like(standard), standard, bounded, square, square * bounded, standard**2]
         leading = bounded @ self.leaders.T
         return xp.stack(single), leading[:, _PAIRS[0]] * leading[:, _PAIRS[1]]
 
-    def shift(self, positions: Array, xp: Array = np) -> Array:
+    def _shift(self, positions: Array, xp: Array = np) -> Array:
         """The shift (n, D) of each coordinate."""
         single, products = self.features(positions, xp)
         return (single @ self.separate).sum(0) + products @ self.paired
 
+    def warp(self, positions: Array, xp: Array = np) -> Array:
+        """y."""
+        return xp.where(self.warped > 0, _bounded(positions, xp), positions)
+
+    def straighten(self, positions: Array, xp: Array = np) -> Array:
+        """Positions (n, D) in the straightened coordinates."""
+        warped = self.warp(positions, xp)
+        return warped - self._shift(warped, xp)
+
+    def log_slopes(self, positions: Array) -> Array:
+        """``ln dy/dx`` (n, D). The shift preserves volume."""
+        return self.warped * (np.log(2 / np.pi) - positions**2) / 2
+
+    def slopes(self, positions: np.ndarray) -> np.ndarray:
+        """``dy/dx``, kept from underflowing."""
+        return np.exp(self.log_slopes(np.clip(np.nan_to_num(positions), -7, 7)))
+
     def bend(self, straightened: np.ndarray) -> np.ndarray:
-        """The inverse map. Each pass settles one more coordinate."""
-        positions = straightened
-        for _ in range(1 + np.count_nonzero(self.separate.any(axis=(0, 1)))):
-            positions = straightened + self.shift(positions)
-        return positions
+        """The inverse of `straighten`; not finite beyond a bound. Each pass settles a coordinate."""
+        warped = straightened
+        for _ in range(np.count_nonzero(self.separate.any(axis=(0, 1)))):
+            warped, before = straightened + self._shift(warped), warped
+            if np.array_equal(warped, before):
+                break
+        return np.where(self.warped > 0, 2**0.5 * special.erfinv(warped), warped)
 
 
 def fit_shear(
-    positions: np.ndarray, weights: np.ndarray, size: float, prior_spread: np.ndarray
+    positions: np.ndarray,
+    weights: np.ndarray,
+    size: float,
+    prior_spread: np.ndarray,
+    bounded: np.ndarray | None,
 ) -> Shear:
     """Regress each coordinate on those before it, keeping the terms that ``size`` draws justify."""
     dimension = positions.shape[1]
     centre, covariance = moments(positions, weights)
-    spread = np.sqrt(np.diag(covariance)) + 1e-12 * prior_spread
+    spread, shear = np.sqrt(np.diag(covariance)), Shear.none(dimension)
     order = np.argsort(-spread / prior_spread)
-    blank = Shear.none(dimension)
+    if bounded is not None:
+        shear = replace(shear, warped=1.0 * (bounded & (looseness(centre, spread) < LOOSE)))
+    positions = shear.warp(positions)
+    centre, covariance = moments(positions, weights)
+    spread = np.sqrt(np.diag(covariance)) + 1e-12 * prior_spread
     leaders = pad(np.eye(dimension)[order[:4]], 4, dimension)
-    single, products = Shear(centre, spread, leaders, blank.separate, blank.paired).features(positions)
+    shear = replace(shear, centre=centre, spread=spread, leaders=leaders)
+    single, products = shear.features(positions)
     columns = np.hstack([*single, products]) * np.sqrt(weights)[:, None]
     gram = columns.T @ columns
     # Feature f of coordinate j is column f * D + j; the first kind is the constant.
@@ -99,9 +146,9 @@ def fit_shear(
         terms = list(linear)
         plain, left = regress(linear)
         full = plain
-        while len(terms) - len(linear) < min(10, size / 12 - place):
+        while len(terms) - len(linear) < min(10, size / 6 - place):
             gains = (needs < place) * left[target] ** 2 / (np.abs(np.diag(left)) + 1e-7)
-            if gains.max() < max(0.03, 25 / size) * left[target, target]:
+            if gains.max() < max(0.03, 15 / size) * left[target, target]:
                 break
             terms.append(int(gains.argmax()))
             full, left = regress(terms)
@@ -109,4 +156,4 @@ def fit_shear(
             coefficients[terms, coordinate] = full * spread[coordinate]
             coefficients[linear, coordinate] -= plain * spread[coordinate]
     separate = coefficients[: _KINDS * dimension].reshape(_KINDS, dimension, dimension)
-    return Shear(centre, spread, leaders, separate, coefficients[_KINDS * dimension :])
+    return replace(shear, separate=separate, paired=coefficients[_KINDS * dimension :])

@@ -32,6 +32,7 @@ class Target:
     bytes_per_chain: float = 1e4
     costly: bool = False  # milliseconds per evaluation: worth a smaller pilot
     differentiable: bool = True
+    bounded: np.ndarray | None = None  # (D,), true where the density sees x through the normal CDF
 
     @functools.cached_property
     def _on_device(self) -> Any:

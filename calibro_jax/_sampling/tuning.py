@@ -6,7 +6,6 @@ No pilot draw enters the estimate, so nothing done here can bias it.
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
 from calibro_jax._runtime import padded_size
 from calibro_jax._sampling.kernel import MOST_TEMPERATURES
@@ -36,22 +35,23 @@ def fit_start(
     # Fitting stops once the frozen run would cost no more than a few further rounds.
     good = np.clip(wanted / (5 * count), 2.5 * poor_efficiency(target), _GOOD)
     positions, log_prior, log_target = np.empty((0, target.dimension)), np.empty(0), np.empty(0)
-    tried: list[Mixture] = []
+    tried: list[tuple[Mixture, float]] = []
     log_sum, history, spread = np.empty(0), [], prior_spread(target, generator)
     while True:
-        new = mixture.sample(generator, count, target.sample_prior)
+        new, log_mass = mixture.sample(generator, count, target.sample_prior)
         new_prior, new_target = target.evaluate(new)
-        history.append(effective_size(new_target - mixture.log_density(new, new_prior)) / count)
         # Every round's draws are reused, as draws of the sum of all the starts tried.
-        tried.append(mixture)
+        tried.append((mixture, log_mass))
+        log_starts = [each.log_density(new, new_prior) - mass for each, mass in tried]
+        history.append(effective_size(new_target - log_starts[-1]) / count)
         log_sum = np.append(
-            np.logaddexp(log_sum, mixture.log_density(positions, log_prior)),
-            special.logsumexp([each.log_density(new, new_prior) for each in tried], axis=0),
+            np.logaddexp(log_sum, mixture.log_density(positions, log_prior) - log_mass),
+            np.logaddexp.reduce(log_starts),
         )
         positions = np.vstack([positions, new])
         log_prior, log_target = np.append(log_prior, new_prior), np.append(log_target, new_target)
-        log_weights = flatten(log_target - log_sum, min(count / 4, 8 * target.dimension))
-        mixture = refit(mixture, positions, log_weights, generator, spread)
+        log_weights = flatten(log_target - log_sum, count / 6)
+        mixture = refit(mixture, positions, log_weights, generator, spread, target.bounded)
         stalled = len(history) > 3 and good / 2 < min(history[-2:]) < 1.15 * max(history[:-2])
         if history[-1] > good or stalled or len(history) == rounds or len(positions) > budget:
             return mixture, max(history[-2:]), len(positions)
@@ -59,7 +59,10 @@ def fit_start(
 
 def _precision(mixture: Mixture) -> np.ndarray:
     """Of a typical component: moves stay within a mode, and the weights balance the modes."""
-    return np.linalg.inv(np.einsum("c,cij->ij", mixture.shares, mixture.scales))
+    slopes = mixture.shear.slopes(mixture.shear.bend(mixture.means))
+    return np.linalg.inv(
+        np.einsum("c,cij,ci,cj->ij", mixture.shares, mixture.scales, 1 / slopes, 1 / slopes)
+    )
 
 
 def tune(
@@ -95,6 +98,13 @@ def tune(
         if efficiency > _GOOD_IF_ANNEALED or path.length == MOST_TEMPERATURES:
             break
         if not from_prior:  # Annealed draws reach where the start did not.
-            fitted = refit(fitted, chains.positions, flatten(chains.log_weights, count / 3), generator, spread)
+            fitted = refit(
+                fitted,
+                chains.positions,
+                flatten(chains.log_weights, count / 3),
+                generator,
+                spread,
+                target.bounded,
+            )
         path = path.retuned(chains.trace, 2 * path.length)
     return best, efficiency, spent

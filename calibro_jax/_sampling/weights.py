@@ -34,7 +34,9 @@ def resample(log_weights: np.ndarray, count: int, generator: np.random.Generator
     """Indices of ``count`` equally weighted draws: systematic resampling, in random order."""
     cumulative = np.cumsum(normalise(log_weights))
     ticks = (np.arange(count) + generator.random()) / count * cumulative[-1]
-    return generator.permutation(np.minimum(np.searchsorted(cumulative, ticks), len(cumulative) - 1))
+    return generator.permutation(
+        np.minimum(np.searchsorted(cumulative, ticks), len(cumulative) - 1)
+    )
 
 
 def hdi(values: np.ndarray, weights: np.ndarray | None = None) -> tuple[float, float]:

@@ -1,0 +1,118 @@
+"""Derivatives of the log evidence: the posterior mean of the log density's own derivative."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from calibro_jax._analysis import discrepancy
+from calibro_jax._analysis.fit import Fit
+from calibro_jax._analysis.records import SeriesRecord
+from calibro_jax._analysis.targets import evidence_target, posterior_target
+from calibro_jax._model import solvers
+from calibro_jax._model.calibration import Observation, white_log_evidence
+from calibro_jax._runtime import Array, fitting, on_every_core, pad
+from calibro_jax._sampling.ais import Run
+from calibro_jax._sampling.target import Density, Target
+
+
+@dataclass(frozen=True, eq=False)
+class EvidenceGradient:
+    """Derivatives of ln evidence. With several series, each is a dict.
+
+    Attributes:
+        observed: By each measurement, as a Series; 0 at a gap.
+        noise_sd: By the noise level. A level that was estimated is otherwise held fixed.
+    """
+
+    observed: Any
+    noise_sd: Any
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _chunk_gradient(
+    density: Density, pick: Any, data: Any, positions: Array, weights: Array
+) -> Any:
+    def total(data: Any) -> Array:
+        return weights @ jax.vmap(lambda x: density(data, x)[1])(positions)
+
+    return pick(jax.grad(total)(data))
+
+
+def _expected_gradient(target: Target, run: Run, pick: Any) -> Any:
+    """The mean, over the weighted draws, of the gradient by the ``pick``-ed parts of the data."""
+    weights, size = run.weights, 2 if target.costly else 32
+    kept = np.flatnonzero(weights > 1e-3 / len(weights))
+    data = jax.device_put(target.data)
+
+    def chunk(first: int) -> Any:
+        rows = kept[first : first + size]
+        positions = pad(run.positions[np.resize(rows, size)], size, target.width)
+        share = pad(weights[rows] / weights[kept].sum(), size)
+        return jax.device_get(_chunk_gradient(target.density, pick, data, positions, share))
+
+    return jax.tree.map(lambda *parts: sum(parts), *on_every_core(chunk, range(0, len(kept), size)))
+
+
+def _measurements(problem: Any) -> list[list[Array]]:
+    return [[o.observed, o.noise_sd] for o in problem.observations]
+
+
+def _statistics(density: Any) -> tuple[Array, ...]:
+    return density.columns[:, -1], density.remainder, density.variance, density.rate
+
+
+def _outside_basis(series: SeriesRecord, o: Observation, z: np.ndarray) -> tuple[Any, Any]:
+    """The derivatives of the paper's second factor, ``p(v̂)``."""
+    if series.discrepancy is None:
+        gradient = jax.jit(jax.grad(white_log_evidence))(o, pad(z, len(o.surrogate.centre)))
+        return np.asarray(gradient.observed), float(gradient.noise_sd)
+    fitted, usable = series.discrepancy, o.weight > 0
+    residuals = discrepancy.gather(o, series.measured, series.offset)
+    target = discrepancy.make_target(
+        residuals, discrepancy.build(residuals, fitted.rank, fitted.guide)
+    )
+    by_column, by_remainder, by_variance, by_rate = _expected_gradient(
+        target, fitted.run, _statistics
+    )
+    by_outside = by_column[: usable.sum()]
+    if fitted.rank:  # Undo the compression, which is linear in the series.
+        pivots = solvers.choose_pivots(residuals, fitted.guide, fitted.rank)
+        interpolator = pivots.interpolator(fitted.rank)[1] * residuals.weight[:, None]
+        noise_shape = target.data.noise_shape[: len(pivots.steps), : len(pivots.steps)]
+        left = residuals.columns - interpolator @ target.data.columns[: len(pivots.steps)]
+        by_outside = interpolator @ (noise_shape @ by_column[: len(pivots.steps)])
+        by_outside += left @ (by_remainder + by_remainder.T)[:, -1]
+    values, gradient = o.observed[usable], np.zeros(len(usable))
+    gradient[usable] = residuals.weight * by_outside + by_variance * 2 * (
+        values - values.mean()
+    ) / len(values)
+    return gradient, by_rate * 2 * o.rate * o.noise_sd
+
+
+def evidence_gradient(fit: Fit) -> EvidenceGradient:
+    """See `Fit.evidence_gradient`."""
+    record, observations = fit._record, list(fit._observations)
+    with fitting():
+        if record.evidence is not None:
+            target, run = evidence_target(record.priors.table, observations), record.evidence
+        else:
+            target, run = (
+                posterior_target(record.priors.table, observations, True),
+                record.posterior,
+            )
+        gradients = _expected_gradient(target, run, _measurements)
+        if record.evidence is None:
+            for each, series, o in zip(gradients, record.series, observations):
+                by_observed, by_noise = _outside_basis(series, o, record.best_fit)
+                each[:] = each[0] + by_observed, each[1] + by_noise
+    return EvidenceGradient(
+        fit._each(
+            pd.Series(g[0], s.measured._index, name=s.name)
+            for g, s in zip(gradients, record.series)
+        ),
+        fit._each(float(g[1]) for g in gradients),
+    )
