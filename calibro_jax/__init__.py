@@ -18,10 +18,18 @@ if TYPE_CHECKING:
     from calibro_jax._analysis.pytrees import Emulator
     from calibro_jax._data.ensemble import Ensemble
     from calibro_jax._data.measurements import Measurements
+    from calibro_jax._files.csv_export import write_csv
     from calibro_jax._files.saved_fit import load
+    from calibro_jax._report.page import write_report
     from calibro_jax._sampling.interface import ais
+    from calibro_jax._simulators.designs import design
+    from calibro_jax._simulators.energyplus import EnergyPlus
+    from calibro_jax._simulators.programs import Command
+    from calibro_jax._simulators.simulate import simulate
 
 _HOMES = {
+    "Command": "_simulators.programs",
+    "EnergyPlus": "_simulators.energyplus",
     "Emulator": "_analysis.pytrees",
     "Ensemble": "_data.ensemble",
     "Fit": "_analysis.fit",
@@ -29,14 +37,20 @@ _HOMES = {
     "ais": "_sampling.interface",
     "calibrate": "_analysis.calibrate",
     "compare": "_analysis.comparison",
+    "design": "_simulators.designs",
     "fit_emulator": "_analysis.emulation",
     "load": "_files.saved_fit",
+    "simulate": "_simulators.simulate",
+    "write_csv": "_files.csv_export",
+    "write_report": "_report.page",
 }
 _MODULES = ("plots", "reference", "testbox")
 
 __all__ = [
     "CalibrationWarning",
+    "Command",
     "Emulator",
+    "EnergyPlus",
     "Ensemble",
     "Fit",
     "InputError",
@@ -44,8 +58,12 @@ __all__ = [
     "ais",
     "calibrate",
     "compare",
+    "design",
     "fit_emulator",
     "load",
+    "simulate",
+    "write_csv",
+    "write_report",
 ]
 
 

@@ -1,6 +1,7 @@
 """How the library complains: one error for bad input, one warning for doubtful results."""
 
 import difflib
+import re
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -24,6 +25,11 @@ class Notice:
 
     def _emit(self) -> None:
         warnings.warn(f"[{self.code}] {self.message}", CalibrationWarning, stacklevel=3)
+
+
+def printable(text: str) -> str:
+    """Text without the control characters by which a name could steer a terminal."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text)
 
 
 def did_you_mean(word: object, choices: Iterable[object]) -> str:

@@ -84,6 +84,8 @@ class Ensemble:
         parameters: The runs that are used, as a DataFrame.
         outputs: Their outputs.
         failed: The labels of the runs that were set aside.
+        failures: From `simulate`: why each of those failed, with the end of its log.
+        weather: From `simulate` with EnergyPlus: its weather, to use as boundary conditions.
     """
 
     def __init__(
@@ -126,6 +128,8 @@ class Ensemble:
             name = None if key is None else str(key)
             self._outputs[name], self._times[name] = matrix, stamps
 
+        self.failures: dict[Any, str] = {}
+        self.weather: pd.DataFrame | None = None
         self.failed = tuple(design.index[~works])
         self._notices = _failure_notices(np.flatnonzero(~works), len(design))
         self._outputs = {key: matrix[works] for key, matrix in self._outputs.items()}

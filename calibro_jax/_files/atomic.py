@@ -2,7 +2,6 @@
 
 import os
 import re
-import time
 import uuid
 from hashlib import sha256
 from pathlib import Path
@@ -27,11 +26,10 @@ def write_atomically(path: str | os.PathLike[str], content: bytes | str) -> None
         scrap.unlink(missing_ok=True)
 
 
-def sweep(folder: Path, before: float | None = None) -> None:
-    """Remove the scraps that a killed writer left before the given time, by default now."""
-    for scrap in folder.rglob(f".*{_SCRAP}"):
-        if scrap.stat().st_mtime <= (before or time.time()):
-            scrap.unlink(missing_ok=True)
+def sweep(folder: Path) -> None:
+    """Remove the scraps that a killed writer left in a folder."""
+    for scrap in folder.glob(f".*{_SCRAP}"):
+        scrap.unlink(missing_ok=True)
 
 
 def file_stem(name: str) -> str:

@@ -55,6 +55,10 @@ _MEASUREMENTS = (
 )
 
 
+class NewerFormat(InputError):
+    """The file is sound, but from a later release."""
+
+
 def encode(value: Any, arrays: list[np.ndarray]) -> Any:
     """A record as JSON values. Its arrays are appended to ``arrays`` and named by position."""
     if isinstance(value, pd.DatetimeIndex):
@@ -138,7 +142,7 @@ def _read(path: Path) -> FitRecord:
         group = file[_GROUP]
         version = int(np.ravel(group.attrs["format"])[0])
         if version > FORMAT:
-            raise InputError(
+            raise NewerFormat(
                 f"{path} has format {version}, and this calibro_jax reads up to {FORMAT}. Upgrade it."
             )
         arrays = [group[f"a{i}"][()] for i in range(int(np.ravel(group.attrs["arrays"])[0]))]

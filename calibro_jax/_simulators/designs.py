@@ -20,7 +20,7 @@ def _latin_hypercube(count: int, taken: np.ndarray, generator: np.random.Generat
     """Points that complete ``taken`` to ``count``, in the strata that it leaves empty."""
     dimension, new = taken.shape[1], count - len(taken)
     if not len(taken):
-        polish = "random-cd" if 1 < dimension and count * dimension <= 4000 else None
+        polish = "random-cd" if dimension > 1 and count * dimension <= 4000 else None
         return qmc.LatinHypercube(dimension, optimization=polish, rng=generator).random(count)
     empty = [np.setdiff1d(np.arange(count), (column * count).astype(int)) for column in taken.T]
 

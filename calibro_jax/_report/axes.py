@@ -1,0 +1,64 @@
+"""What all plots share: colours, labels, and axes that are either the caller's or new."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from calibro_jax._errors import InputError
+
+BLUE, ORANGE, GREY = "#2b6ca3", "#d9730d", "#8a8f98"
+_new_figure: ContextVar[Callable[..., Figure] | None] = ContextVar("new_figure", default=None)
+
+
+@contextmanager
+def off_screen() -> Iterator[None]:
+    """Make new figures without pyplot, so that none is shown or kept."""
+    token = _new_figure.set(Figure)
+    try:
+        yield
+    finally:
+        _new_figure.reset(token)
+
+
+def label(name: object, unit: str | None = None) -> str:
+    """A user's text, with no dollar sign to start a formula."""
+    text = str(name) if len(str(name)) <= 40 else str(name)[:39] + "…"
+    return (f"{text} ({unit})" if unit else text).replace("$", r"\$")
+
+
+def axes_for(
+    given: Any,
+    rows: int,
+    columns: int,
+    size: tuple[float, ...],
+    least: int | None = None,
+    **options: Any,
+) -> np.ndarray:
+    """An array of axes: those given, of which there must be ``least``, or a new grid."""
+    if given is not None:
+        axes, needed = np.atleast_1d(np.asarray(given, dtype=object)), least or rows * columns
+        if axes.size < needed:
+            raise InputError(f"This plot needs {needed} axes, but got {axes.size}.")
+        return axes
+    make = _new_figure.get()
+    if make is None:
+        from matplotlib import pyplot
+
+        make = pyplot.figure
+    figure = make(figsize=size, layout="constrained")
+    return figure.subplots(rows, columns, squeeze=False, **options)
+
+
+def tidy(axes: np.ndarray, given: Any, used: int | None = None) -> Any:
+    """Drop the frames, hide the spare axes of a new grid, and return axes as they came."""
+    for index, each in enumerate(axes.flat):
+        each.spines[["top", "right"]].set_visible(False)
+        if given is None and used is not None and index >= max(used, 1):
+            each.set_visible(False)
+    if given is not None:
+        return given
+    return axes.flat[0] if axes.size == 1 else axes.squeeze()

@@ -1,0 +1,189 @@
+"""The answer in plain words."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from calibro_jax._analysis.confirmation import Cause
+from calibro_jax._analysis.fit import Fit
+from calibro_jax._analysis.records import SeriesRecord
+from calibro_jax._analysis.tables import rmse
+from calibro_jax._data.clock import elapsed_steps
+from calibro_jax._data.measurements import Measurements
+
+
+@dataclass(frozen=True)
+class Answer:
+    """What a reader needs first."""
+
+    headline: str
+    certainty: str
+    error: list[str]
+    next_steps: list[str]
+    warnings: list[tuple[str, str]]
+
+
+def duration(steps: float, measured: Measurements) -> str:
+    """A number of typical steps in the record's own time."""
+    if not isinstance(measured.time, pd.DatetimeIndex):
+        return f"{steps:g} step{'s' * (steps != 1)}"
+    seconds = steps * elapsed_steps(measured.time)[1]
+    units = (("days", 86400), ("h", 3600), ("min", 60))
+    name, size = next(((n, s) for n, s in units if seconds >= 2 * s), ("s", 1))
+    return f"{seconds / size:.3g} {name}"
+
+
+def _quantity(value: float, series: SeriesRecord) -> str:
+    return f"{value:.3g} {series.measured.unit or ''}".strip()
+
+
+def _effect(cause: Cause, series: SeriesRecord) -> str:
+    assert cause.shape is not None
+    condition, error, _ = cause.shape
+    when = (
+        f"with a delay of about {duration(cause.delay, series.measured)}"
+        if cause.delay
+        else "at once"
+    )
+    high, low = condition[error.argmax()], condition[error.argmin()]
+    return (
+        f"{cause.boundary} is a confirmed cause (p {p_value(cause.p_value, '= ')}), acting {when}. Against the "
+        f"measurements, the model is lowest where {cause.boundary} is near {high:.3g} and highest near "
+        f"{low:.3g}, a swing of {_quantity(np.ptp(error), series)}."
+    )
+
+
+def p_value(value: float, equals: str = "") -> str:
+    """A p-value, without digits that the test cannot vouch for."""
+    return "< 1e-12" if value < 1e-12 else f"{equals}{value:.2g}"
+
+
+def describe_error(fit: Fit) -> list[str]:
+    """How large the remaining error is, and what drives it."""
+    lines = []
+    for series in fit._record.series:
+        size = f"The error of {series.name} is {_quantity(rmse(series), series)} (RMSE)."
+        causes = [cause for cause in series.error.causes if cause.confirmed]
+        if causes:
+            lines += [size, *(_effect(cause, series) for cause in causes)]
+        elif series.error.structured:
+            blame = (
+                "no boundary condition explains it"
+                if series.error.causes
+                else "no boundary conditions were given to explain it"
+            )
+            lines.append(f"{size} It is more than noise, but {blame}.")
+        elif series.error.too_short:
+            lines.append(f"{size} The series is too short to tell whether that is more than noise.")
+        else:
+            lines.append(f"{size} It looks like noise.")
+    return lines
+
+
+def _next_steps(fit: Fit) -> list[str]:
+    codes, steps = {notice.code for notice in fit.warnings}, []
+    if "outside_envelope" in codes:
+        steps.append("Check units and time stamps first: the runs do not reach the measurements.")
+    for cause in fit.attribution.query("confirmed").head(1).itertuples():
+        rivals = f" (or to {cause.alike}, which is too alike to rule out)" if cause.alike else ""
+        steps.append(
+            f"Improve how the model responds to {cause.boundary}{rivals}, and add that as a variant."
+        )
+    piled = fit.summary()["at_bound"].dropna()
+    if len(piled):
+        steps.append(f"Move the range of {', '.join(piled.index)}; the warnings suggest where to.")
+    if "emulator_coarse" in codes:
+        steps.append("Add runs near the posterior: the emulator is what limits the result.")
+    if not steps and any(series.error.structured for series in fit._record.series):
+        steps.append(
+            "Look for sensor drift, a wrong initial state, or a condition that was not logged."
+        )
+    return steps or ["These data ask for no change. Test the model on a held-out period."]
+
+
+def answer(fits: Mapping[str, Fit], comparison: pd.DataFrame) -> Answer:
+    """Which variant to keep, how sure that is, what is wrong with it, and what to try."""
+    best, fit = comparison.index[0], fits[comparison.index[0]]
+    headline, certainty = f"{best} is calibrated.", "There is no other variant to compare it with."
+    if len(comparison) > 1:
+        rival, row = comparison.index[1], comparison.iloc[1]
+        factor = f"log10 Bayes factor {row['log10_bayes_factor']:.2f}, 95% interval {row['hdi_low']:.2f} to {row['hdi_high']:.2f}"
+        if row["verdict"] in ("inconclusive", "weak"):
+            headline = f"The data cannot choose between {best} and {rival}."
+            certainty = (
+                f"The evidence for {best} is {row['verdict']} ({factor}). Keep the simpler one."
+            )
+        else:
+            headline = f"Keep {best}."
+            certainty = (
+                f"The evidence for it over the runner-up, {rival}, is {row['verdict']} ({factor})."
+            )
+    notices = (*comparison.attrs["warnings"], *fit.warnings)
+    return Answer(
+        headline,
+        certainty,
+        describe_error(fit),
+        _next_steps(fit),
+        [(n.code, n.message) for n in notices],
+    )
+
+
+def parameter_table(fit: Fit) -> pd.DataFrame:
+    """The summary, with as many digits as each sd supports."""
+    rows = {}
+    for name, row in fit.summary().iterrows():
+        size = max(abs(row["mean"]), row["sd"])
+        digits = int(
+            np.clip(
+                np.floor(np.log10(size)) - np.floor(np.log10(max(row["sd"], 1e-12 * size))) + 2,
+                2,
+                12,
+            )
+        )
+        mean, low, high = (
+            f"{float(f'{row[key]:.{digits}g}'):.12g}" for key in ("mean", "hdi_low", "hdi_high")
+        )
+        sd = f"{float(format(row['sd'], '.2g')):g}"
+        rows[name] = mean, sd, f"{low} to {high}", row["prior"], row["at_bound"] or ""
+    columns = ["mean", "sd", "95% HDI", "prior", "at bound"]
+    return (
+        pd.DataFrame.from_dict(rows, "index", columns=columns)
+        .rename_axis("parameter")
+        .reset_index()
+    )
+
+
+def cause_table(fit: Fit) -> pd.DataFrame:
+    """The attribution, for reading."""
+    measured = {series.name: series.measured for series in fit._record.series}
+    rows = [
+        {
+            "condition": f"{row.series}: {row.boundary}" if len(measured) > 1 else row.boundary,
+            "confirmed": "yes" if row.confirmed else "no",
+            "p": p_value(row.p_value),
+            "delay": duration(row.delay, measured[row.series])
+            if row.delay > 0
+            else "none" * row.confirmed,
+            "R̃²": "" if np.isnan(row.r2) else f"{row.r2:z.2f}",
+            "95% HDI": "" if np.isnan(row.r2) else f"{row.hdi_low:z.2f} to {row.hdi_high:z.2f}",
+        }
+        for row in fit.attribution.itertuples()
+    ]
+    return pd.DataFrame(rows)
+
+
+def comparison_table(fits: Mapping[str, Fit], comparison: pd.DataFrame) -> pd.DataFrame:
+    """The comparison, for reading."""
+    rows = [
+        {
+            "variant": name,
+            "verdict": row["verdict"],
+            "log10 Bayes factor": f"{row['log10_bayes_factor']:.2f}",
+            "log10 evidence": f"{row['log10_evidence']:.2f} ± {row['se']:.2f}",
+            "RMSE": ", ".join(f"{rmse(series):.3g}" for series in fits[name]._record.series),
+        }
+        for name, row in comparison.iterrows()
+    ]
+    return pd.DataFrame(rows)

@@ -1,0 +1,1 @@
+"""What the command line does: whole studies, from their files to their reports."""
