@@ -146,11 +146,13 @@ class _Job:
 
         generator = self._begin("discrepancy")
         records = []
+        # Outside the paper's evidence these draws only give R̃², which half as many fix to 0.01.
+        effort = self.effort if self.paper else replace(self.effort, ess=self.effort.ess // 2)
         for each, observation, error in zip(prepared, plain, errors):
             fitted = None
             if solver != "skip" and (names := list(varying_conditions(each.measured))):
                 residuals = discrepancy.gather(observation, each.measured, each.offset)
-                fitted = discrepancy.fit_discrepancy(residuals, solver, generator, self.effort)
+                fitted = discrepancy.fit_discrepancy(residuals, solver, generator, effort)
                 self.notices += discrepancy.solver_notices(each.name, fitted, self.paper)
                 causes = discrepancy.with_r2(error.causes, names, residuals, fitted.run, generator)
                 error = replace(error, causes=causes)

@@ -82,6 +82,7 @@ def make_target(residuals: Residuals, density: Discrepancy) -> Target:
         # On a CPU, factorisations are faster one after another than vmapped.
         bytes_per_chain=max(8 << 20, 48 * len(density.gain) ** 2),
         costly=True,
+        fading=np.arange(2 + residuals.conditions) >= 2,
     )
 
 
@@ -116,7 +117,9 @@ def _rough_draws(
     pool, _ = mixture.sample(generator, 128, target.sample_prior)
     log_prior, log_target = target.evaluate(pool)
     log_weights = flatten(log_target - mixture.log_density(pool, log_prior), _GUIDE_DRAWS)
-    return mixture.means, pool[resample(log_weights, _GUIDE_DRAWS, generator)]
+    return mixture.means[mixture.shares > 0.1 * mixture.shares.max()][:2], pool[
+        resample(log_weights, _GUIDE_DRAWS, generator)
+    ]
 
 
 def fit_discrepancy(
@@ -129,7 +132,7 @@ def fit_discrepancy(
             f"The exact solver takes up to {_MOST_EXACT:,} steps, and there are {steps:,}. "
             'Use discrepancy="auto".'
         )
-    ranks = [rank for rank in _RANKS if solver != "exact" and 1.4 * rank < steps]
+    ranks = [rank for rank in _RANKS if solver != "exact" and 1.6 * rank < steps]
     guide = from_unbounded(guesses, np)
     for rank in ranks:
         last = rank == _RANKS[-1] and steps > 2 * rank or solver == "scalable" and rank == ranks[-1]

@@ -11,7 +11,8 @@ from calibro_jax._files.settings import TableSettings
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
-    rf"(?i)(\w{{3,9}},? )?(\d{{1,4}}([-/.]) ?\d{{1,2}}\3 ?\d{{1,4}}(?![\d.,]\d)|\d{{1,2}}(st|nd|rd|th|\.)?[- /]?{_MONTH}[- /,]*\d{{2,4}}"
+    rf"(?i)(\w{{3,9}},? )?(\d{{1,4}}([-/.]) ?\d{{1,2}}\3 ?\d{{1,4}}(?![\d.,]\d)"
+    rf"|\d{{1,2}}(st|nd|rd|th|\.)?[- /]?{_MONTH}[- /,]*\d{{2,4}}"
     rf"|{_MONTH}[- ]\d{{1,4}}|\d{{1,2}}/\d{{1,2}} +\d{{1,2}}:|\d{{4}}-\d\d$|\d{{8}}[T _]\d{{2}})"
 )
 CLOCK = re.compile(r"(?i)\d{1,2}:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?(z|[+-]\d\d:?\d\d)?")

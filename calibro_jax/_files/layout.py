@@ -129,9 +129,13 @@ def find_layout(grid: Grid, path: Path, wanted: list[str], notes: list[str]) -> 
         names, units, start = first, None, start + 1
     else:
         names, units = _header(rows[:start], width, keys)
-    if grid.comment and len(grid.comment) == width and not any(map(is_value, grid.comment[:1])):
-        if names is None or keys and keys <= set(map(simplified, grid.comment)):
-            names, units = grid.comment, names
+    comment = grid.comment if grid.comment and len(grid.comment) == width else []
+    if (
+        comment
+        and not is_value(comment[0])
+        and (names is None or keys and keys <= set(map(simplified, comment)))
+    ):
+        names, units = comment, names
 
     body = list(zip(rows[start:], lines[start:]))
     while (

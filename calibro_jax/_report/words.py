@@ -109,7 +109,8 @@ def answer(fits: Mapping[str, Fit], comparison: pd.DataFrame) -> Answer:
     headline, certainty = f"{best} is calibrated.", "There is no other variant to compare it with."
     if len(comparison) > 1:
         rival, row = comparison.index[1], comparison.iloc[1]
-        factor = f"log10 Bayes factor {row['log10_bayes_factor']:.2f}, 95% interval {row['hdi_low']:.2f} to {row['hdi_high']:.2f}"
+        factor = f"log10 Bayes factor {row['log10_bayes_factor']:.2f}, "
+        factor += f"95% interval {row['hdi_low']:.2f} to {row['hdi_high']:.2f}"
         if row["verdict"] in ("inconclusive", "weak"):
             headline = f"The data cannot choose between {best} and {rival}."
             certainty = (

@@ -10,11 +10,12 @@ from calibro_jax._sampling.mixture import refit
 from calibro_jax._sampling.modes import find_modes, prior_spread
 from calibro_jax._sampling.paths import Chains, Path
 from calibro_jax._sampling.target import Target
-from calibro_jax._sampling.tuning import poor_efficiency, tune
+from calibro_jax._sampling.tuning import tune
 from calibro_jax._sampling.weights import effective_size, flatten, normalise
 
 LEAST_ESS = 400
 LARGEST_SE = 0.1  # nats
+_DISAPPOINTING = 0.06  # effective draws per chain
 
 
 @dataclass(frozen=True)
@@ -116,17 +117,23 @@ def sample(
     searches: int = 8,
 ) -> Run:
     """Run chains until the ESS and the standard error are reached, or the budget is spent."""
-    budget = effort.budget or (40_000 if target.costly else 6_000_000)
+    budget = effort.budget or (30_000 if target.costly else 6_000_000)
     wanted = max(effort.ess, int(1 / LARGEST_SE**2))
     start, spent = find_modes(target, generator, guesses, searches), 0
     for attempt in range(3):
         path, efficiency, pilot = tune(
-            target, start, generator, effort.from_prior, budget - spent, wanted, attempt == 2
+            target,
+            start,
+            generator,
+            effort.from_prior,
+            budget - spent,
+            wanted,
+            attempt == 2 and not target.costly,
         )
         spent += pilot
         # A run can meet weights that its pilot missed. It then becomes a pilot itself.
         retry = attempt < 2 and path.length == 1 and spent < budget / 3
-        least = poor_efficiency(target) / 2 if retry else 0.0
+        least = _DISAPPOINTING if retry else 0.0
         parts = _run_frozen(target, path, generator, efficiency, wanted, budget - spent, least)
         log_weights = np.concatenate([part.log_weights for part in parts])
         positions = np.concatenate([part.positions for part in parts])

@@ -178,5 +178,5 @@ def refit(
             trust = shares[c] * size / (shares[c] * size + hold)
             means[c] += trust * (mean - means[c])
             scales[c] += trust * (0.9 * covariance - scales[c])
-        mixture = Mixture.of(np.maximum(shares, 0.01), means, scales, shear)
+        mixture = Mixture.of(np.maximum(shares, 0.025), means, scales, shear)
     return mixture

@@ -63,6 +63,25 @@ def _curvature(target: Target, mode: np.ndarray, spread: np.ndarray) -> np.ndarr
     return (vectors / values) @ vectors.T * np.outer(spread, spread)
 
 
+def _plateaus(
+    target: Target, best: tuple[float, np.ndarray, np.ndarray]
+) -> list[tuple[float, np.ndarray, np.ndarray]]:
+    """Components for the shelves beside a peak, where a fading coordinate follows its prior.
+
+    A shelf has no mode to find, and is too low to be met by a pilot but too wide to ignore.
+    """
+    mass, mode, covariance = best
+    shelves = []
+    for j in np.flatnonzero(target.fading if target.fading is not None else []):
+        position, scale = mode.copy(), 1.3 * covariance
+        position[j], scale[j], scale[:, j] = -0.6, 0, 0
+        scale[j, j] = 0.7
+        drop = target.value_and_gradient(mode)[0] - target.value_and_gradient(position)[0]
+        if covariance[j, j] < 0.7 and drop < _NEGLIGIBLE:
+            shelves.append((mass - max(drop + np.log(covariance[j, j]) / 2, 0.5), position, scale))
+    return shelves
+
+
 def prior_spread(target: Target, generator: np.random.Generator) -> np.ndarray:
     """A robust sd of each coordinate under the prior."""
     low, high = np.percentile(target.sample_prior(generator, 512), [16, 84], axis=0)
@@ -96,6 +115,7 @@ def find_modes(
         if all((position - m) @ np.linalg.solve(c, position - m) > 2 for _, m, c in modes):
             covariance = _curvature(target, position, spread)
             modes.append((value + np.linalg.slogdet(covariance)[1] / 2, position, covariance))
+    modes += _plateaus(target, max(modes, key=lambda mode: mode[0]))
     modes.sort(key=lambda mode: -mode[0])
     modes = [mode for mode in modes[:MOST_COMPONENTS] if mode[0] > modes[0][0] - _NEGLIGIBLE]
     masses, means, covariances = (np.array(column) for column in zip(*modes))

@@ -33,6 +33,7 @@ class Target:
     costly: bool = False  # milliseconds per evaluation: worth a smaller pilot
     differentiable: bool = True
     bounded: np.ndarray | None = None  # (D,), true where the density sees x through the normal CDF
+    fading: np.ndarray | None = None  # (D,), true where x stops mattering as it falls below zero
 
     @functools.cached_property
     def _on_device(self) -> Any:

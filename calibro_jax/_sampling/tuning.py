@@ -17,13 +17,9 @@ from calibro_jax._sampling.weights import effective_size, flatten
 
 # Effective draws per chain. Above the first, more fitting does not repay its cost. Below the
 # second, rare large weights make the standard error itself unreliable, so the path is annealed.
-_GOOD, _POOR, _POOR_IF_COSTLY = 0.55, 0.12, 0.05
+# Annealing a costly density takes fifty evaluations per chain, and pays only as a last resort.
+_GOOD, _POOR, _POOR_IF_COSTLY = 0.55, 0.12, 0.015
 _GOOD_IF_ANNEALED = 0.3
-
-
-def poor_efficiency(target: Target) -> float:
-    """The effective draws per chain below which a path is not worth running."""
-    return _POOR_IF_COSTLY if target.costly else _POOR
 
 
 def fit_start(
@@ -33,7 +29,7 @@ def fit_start(
     count = max(256, 32 * target.dimension) if target.costly else max(768, 80 * target.dimension)
     count, rounds = padded_size(count, 2 * target.batch), 10
     # Fitting stops once the frozen run would cost no more than a few further rounds.
-    good = np.clip(wanted / (5 * count), 2.5 * poor_efficiency(target), _GOOD)
+    good = np.clip(wanted / (5 * count), 0.2 if target.costly else 0.3, _GOOD)
     positions, log_prior, log_target = np.empty((0, target.dimension)), np.empty(0), np.empty(0)
     tried: list[tuple[Mixture, float]] = []
     log_sum, history, spread = np.empty(0), [], prior_spread(target, generator)
@@ -79,7 +75,7 @@ def tune(
     best = Path.direct(fitted.only_prior() if from_prior else fitted)
     if from_prior or must_anneal:
         efficiency = 0.0
-    if efficiency > poor_efficiency(target):
+    if efficiency > (_POOR_IF_COSTLY if target.costly else _POOR):
         return best, efficiency, spent
 
     count = 128 if target.costly else 512

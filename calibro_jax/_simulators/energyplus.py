@@ -15,6 +15,7 @@ from calibro_jax._errors import InputError, check_choice, did_you_mean
 from calibro_jax._files.decoding import read_bytes
 from calibro_jax._simulators.processes import Launcher, RunFailed, end_of
 from calibro_jax._simulators.programs import (
+    WEATHER_PREFIX,
     Outputs,
     PathLike,
     Simulator,
@@ -23,7 +24,6 @@ from calibro_jax._simulators.programs import (
     fill,
 )
 
-WEATHER_PREFIX = "weather:"
 _WEATHER = {
     "Te": "Site Outdoor Air Drybulb Temperature",
     "Ws": "Site Wind Speed",

@@ -14,10 +14,11 @@ from calibro_jax._errors import InputError, did_you_mean
 from calibro_jax._files.decoding import read_bytes
 from calibro_jax._files.runs import read_series
 from calibro_jax._files.settings import TableSettings
-from calibro_jax._simulators.processes import Launcher, RunFailed
+from calibro_jax._simulators.processes import LOG, Launcher, RunFailed, end_of
 
 PathLike = str | os.PathLike[str]
 Outputs = dict[str | None, pd.Series]
+WEATHER_PREFIX = "weather:"  # of outputs that are boundary conditions
 _PLACEHOLDER = re.compile(rb"\{\{ *([^{}\r\n]+?)(?::([-+0-9.]*[efgd]))? *\}\}")
 
 
@@ -58,6 +59,22 @@ def digest_of(*parts: Any) -> str:
 
 class Simulator:
     """What the runner needs of a simulator."""
+
+    def run(
+        self, parameters: Mapping[str, Any], folder: PathLike, *, timeout: float = 3600.0
+    ) -> Any:
+        """One run in ``folder``, to try the model out: its Series, or a dict of them."""
+        self._check(parameters, ())
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        try:
+            outputs = self._run(parameters, Path(folder), Launcher(timeout))
+        except RunFailed as failure:
+            raise InputError(
+                f"The run in {folder} failed. {failure}\n{end_of(Path(folder) / LOG)}"
+            ) from None
+        return outputs.get(
+            None, {k: s for k, s in outputs.items() if not str(k).startswith(WEATHER_PREFIX)}
+        )
 
     def _check(self, varied: Collection[str], fixed: Collection[str]) -> None:
         """Refuse parameters that do not fit it."""

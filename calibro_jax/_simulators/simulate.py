@@ -17,9 +17,8 @@ from calibro_jax._errors import CalibrationWarning, InputError, check_whole
 from calibro_jax._files.atomic import write_atomically
 from calibro_jax._runtime import cores
 from calibro_jax._simulators.designs import draw_design
-from calibro_jax._simulators.energyplus import WEATHER_PREFIX
 from calibro_jax._simulators.functions import Function
-from calibro_jax._simulators.programs import Simulator, digest_of
+from calibro_jax._simulators.programs import WEATHER_PREFIX, Simulator, digest_of
 from calibro_jax._simulators.runner import Outcome, Runner, dask_client
 
 # At this `emulator_influence` the emulator widens the intervals by about 2%.
@@ -38,10 +37,8 @@ def _kept_design(
 ) -> pd.DataFrame:
     """The design, grown from the one that was last used here, so that no finished run is wasted."""
     checked = make_priors(priors)
-    path = (
-        folder
-        / f"design-{digest_of(checked.names, checked.descriptions, checked.ranges.round(12).tolist(), kind, seed)[:12]}.json"
-    )
+    identity = checked.names, checked.descriptions, checked.ranges.round(12).tolist(), kind, seed
+    path = folder / f"design-{digest_of(identity)[:12]}.json"
     old = _read_design(path)
     check_whole("runs", runs, 1)
     if old is not None and len(old) >= runs:

@@ -1,0 +1,157 @@
+import os
+import subprocess
+import sys
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special, stats
+
+import calibro_jax as cj
+from benchmarks.known_targets import banana, known_targets, two_modes
+from calibro_jax._sampling.shear import fit_shear
+from calibro_jax._sampling.weights import effective_size, hdi, resample
+
+
+def assert_recovers(result, truth):
+    assert result.ess > 400 and result.log_evidence.se < 0.1 and not result.warnings
+    assert abs(result.log_evidence.estimate - truth) < 4 * result.log_evidence.se
+
+
+@pytest.mark.parametrize("name", known_targets())
+def test_known_evidence(name):
+    density, prior, truth = known_targets()[name]
+    result = cj.ais(density, prior)
+    assert_recovers(result, truth)
+    if density is two_modes:
+        assert result.weights @ (result.draws[:, 0] > 0) == pytest.approx(0.2, abs=0.06)
+
+
+def test_annealing_from_the_prior_is_right_and_repeatable():
+    _, prior, truth = known_targets()["banana"]
+    first, second = (cj.ais(banana, prior, start="prior", seed=3) for _ in range(2))
+    assert_recovers(first, truth)
+    assert len(first.temperatures) > 8
+    np.testing.assert_array_equal(first.log_weights, second.log_weights)
+
+
+def test_a_density_without_gradients_and_with_holes():
+    def density(x):
+        square = jax.lax.while_loop(
+            lambda s: s[0] < x[0] ** 2 - 1e9, lambda s: (s[0] + 1, s[1] * x[0]), (0.0, x @ x)
+        )[1]
+        return jnp.where(x[0] > 0, -2 * square, jnp.nan)
+
+    assert_recovers(cj.ais(density, 2, start="prior"), np.log(np.pi / 4))
+
+
+def test_a_spent_budget_warns():
+    with pytest.warns(cj.CalibrationWarning, match="low_ess"):
+        result = cj.ais(banana, 2, start="prior", budget=100)
+    assert result.warnings[0].figure == result.ess < 400
+
+
+def test_conjugate_numpyro_model():
+    y = np.array([0.3, 1.4, 0.9, 2.2, 1.1])
+
+    def model(y):
+        precision = numpyro.sample("precision", dist.Gamma(3.0, 2.0))
+        mean = numpyro.sample("mean", dist.Normal(0, precision**-0.5))
+        numpyro.deterministic("sd", precision**-0.5)
+        numpyro.sample("y", dist.Normal(mean, precision**-0.5), obs=y)
+
+    result = cj.ais(model, args=(y,))
+    assert_recovers(
+        result, stats.multivariate_t(np.zeros(5), 2 / 3 * (np.eye(5) + 1), df=6).logpdf(y)
+    )
+    assert set(result.draws) == {"precision", "mean", "sd"}
+    assert result.weights @ result.draws["mean"] == pytest.approx(y.sum() / 6, abs=0.05)
+
+
+def test_a_density_that_is_nowhere_finite_is_refused():
+    with pytest.raises(cj.InputError, match="NaN or infinite"):
+        cj.ais(lambda x: jnp.nan * x[0], 1)
+
+
+def test_chains_are_sharded_over_several_devices():
+    code = """
+import jax, numpy as np, calibro_jax as cj
+from calibro_jax._sampling import target
+original, spans = target.batched, set()
+def spy(*key):
+    def call(*arguments):
+        result = original(*key)(*arguments)
+        spans.add(len(result[0].sharding.device_set))
+        return result
+    return call
+target.batched = spy
+evidence = cj.ais(lambda x: -8 * (x - 1) @ (x - 1), 2, start="prior").log_evidence
+assert spans == {3}, spans
+assert abs(evidence.estimate - np.log(np.pi / 8)) < 4 * evidence.se
+"""
+    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=3", "JAX_PLATFORMS": "cpu"}
+    subprocess.run([sys.executable, "-c", code], env=os.environ | flags, check=True)
+
+
+def test_every_compiled_stage_lowers_for_cuda_without_a_callback(fit):
+    from calibro_jax._analysis import discrepancy, targets
+    from calibro_jax._model import hyperparameters, solvers
+    from calibro_jax._runtime import fitting
+    from calibro_jax._sampling import kernel, mixture, paths, target
+
+    series, table, observations = (
+        fit._record.series[0],
+        fit._record.priors.table,
+        list(fit._observations),
+    )
+    residuals = discrepancy.gather(observations[0], series.measured, series.offset)
+    data = np.zeros((16, 8)), np.zeros(16), np.ones(16), np.ones(8), 0.0
+    programs = [(hyperparameters.minimise, (np.zeros(10), 5, *data))]
+    with fitting():
+        for each in (
+            targets.posterior_target(table, observations, paper=True),
+            targets.evidence_target(table, observations),
+            discrepancy.make_target(residuals, solvers.exact(residuals)),
+        ):
+            identity = np.eye(each.dimension)
+            path = paths.Path.direct(mixture.Mixture.of(np.ones(1), identity[:1], identity[None]))
+            schedule = replace(path, end_precisions=np.stack([identity] * 2)).schedule(each, 0.0)
+            program = target.batched(kernel.anneal, each.density, 4, tuple(jax.local_devices()[:1]))
+            programs.append(
+                (program, ((each.data, schedule), (np.zeros((8, each.width)), np.arange(8))))
+            )
+        for program, arguments in programs:
+            text = jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module()
+            assert "stablehlo.while" in text and "callback" not in text and "lapack" not in text
+
+
+@given(st.integers(0, 999), st.integers(1, 6))
+def test_straightening_is_invertible_with_the_stated_jacobian(seed, dimension):
+    x = np.random.default_rng(seed).normal(0, 0.5, (400, dimension))
+    x[:, -1] = 0.1 * x[:, -1] + x[:, 0] ** 2 / 3
+    shear = fit_shear(
+        x, np.full(400, 1 / 400), 400, np.ones(dimension), np.arange(dimension) % 2 == 0
+    )
+    np.testing.assert_allclose(shear.bend(shear.straighten(x)), x, atol=1e-7)
+    jacobian = (shear.straighten(x[0] + 1e-6 * np.eye(dimension)) - shear.straighten(x[:1])) / 1e-6
+    assert np.linalg.slogdet(jacobian)[1] == pytest.approx(shear.log_slopes(x[0]).sum(), abs=1e-3)
+
+
+@given(st.integers(0, 999))
+def test_resampling_gives_each_draw_its_share(seed):
+    generator = np.random.default_rng(seed)
+    log_weights = generator.normal(0, 2, 50)
+    counts = np.bincount(resample(log_weights, 500, generator), minlength=50)
+    assert np.abs(counts - 500 * special.softmax(log_weights)).max() <= 1
+    assert 1 <= effective_size(log_weights) <= 50
+
+
+def test_weighted_hdi_of_an_exponential():
+    grid = np.linspace(0, 20, 20001)
+    assert hdi(grid, np.exp(-grid)) == pytest.approx((0, -np.log(0.05)), abs=0.01)
