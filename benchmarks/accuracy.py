@@ -1,0 +1,202 @@
+"""Statistical checks that take too long for the tests.
+
+python -m benchmarks.accuracy [--only ais solver free_float flux refinement workers]
+"""
+
+import argparse
+import sys
+import tempfile
+import time
+import warnings
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+import calibro_jax as cj
+from benchmarks.common import hardware, markdown
+from benchmarks.known_targets import known_targets
+from calibro_jax import testbox
+from calibro_jax._analysis import discrepancy
+from calibro_jax._runtime import fitting
+from calibro_jax._sampling.ais import Effort, sample
+from calibro_jax._sampling.interface import _from_density
+
+QUICK = {"discrepancy": "skip", "ess": 100}
+
+
+def ais() -> None:
+    """Each known target over 20 seeds, with `cj.ais`'s settings but compiled once."""
+    rows = []
+    for name, (density, prior, truth) in known_targets().items():
+        with fitting():
+            target = _from_density(density, prior).target()
+            runs = [
+                sample(target, np.random.default_rng(seed), Effort(), searches=24)
+                for seed in range(20)
+            ]
+        estimate, se = np.transpose(
+            [(run.log_evidence.estimate, run.log_evidence.se) for run in runs]
+        )
+        row = {"target": name, "within 3 se": f"{np.sum(abs(estimate - truth) < 3 * se)} of 20"}
+        rows.append(
+            row | {"se": f"{se.mean():.3f}", "sd over seeds": f"{estimate.std(ddof=1):.3f}"}
+        )
+    print(markdown(rows))
+
+
+def solver() -> None:
+    """The scalable solver against the exact one, at 1,500 steps.
+
+    The exact posterior is the scalable one's draws reweighted by the exact density, which takes
+    the Monte Carlo error of two separate runs out of the comparison.
+    """
+    from dataclasses import replace
+
+    from scipy import special
+
+    from calibro_jax._sampling.weights import effective_size, resample
+
+    weather = testbox.weather(1500)
+    for variant in ("M3", "M2"):
+        fit = cj.calibrate(
+            testbox.ensemble(variant, weather),
+            testbox.measurements(weather),
+            discrepancy="scalable",
+        )
+        series, generator = fit._record.series[0], np.random.default_rng(0)
+        found = series.discrepancy
+        with fitting():
+            residuals = discrepancy.gather(fit._observations[0], series.measured, series.offset)
+            draws = found.run.positions[resample(found.run.log_weights, 128, generator)]
+            exact, ours = (
+                discrepancy.make_target(
+                    residuals, discrepancy.build(residuals, rank, found.guide)
+                ).evaluate(draws)[1]
+                for rank in (0, found.rank)
+            )
+            names, r2 = list(series.measured.boundary), []
+            for log_weights in (exact - ours, np.zeros(len(draws))):
+                run = replace(found.run, positions=draws, log_weights=log_weights)
+                causes = discrepancy.with_r2(series.error.causes, names, residuals, run, generator)
+                r2.append(
+                    pd.Series({cause.boundary: cause.r2 for cause in causes}).sort_values(
+                        ascending=False
+                    )
+                )
+        print(
+            f"{variant}: rank {found.rank}, ln evidence off by {special.logsumexp(exact - ours) - np.log(128):.3f}, "
+            f"reweighted ESS {effective_size(exact - ours):.0f} of 128, R̃² off by {abs(r2[0] - r2[1]).max():.4f}, "
+            f"exact {r2[0].round(3).to_dict()}, same ranking {r2[0].index.equals(r2[1].index)}"
+        )
+
+
+def random_truth(seed: int) -> dict:
+    generator = np.random.default_rng([seed, 1])
+    return {name: generator.uniform(*bounds) for name, bounds in testbox.PRIORS["M3"].items()}
+
+
+def free_float() -> None:
+    """Calibrate on four days of heat pulses, and predict eight unheated days."""
+    coverage = []
+    for seed in range(20):
+        truth, heated = random_truth(seed), testbox.weather(seed=seed)
+        measured = testbox.measurements(heated, truth, seed=seed)
+        fit = cj.calibrate(testbox.ensemble("M3", heated), measured, **QUICK)
+        free = testbox.weather(768, seed=100 + seed, heated=False)
+        later = testbox.measurements(free, truth, seed=100 + seed)
+        coverage.append(fit.predict(testbox.ensemble("M3", free), later).scores["coverage"])
+    print(
+        f"free float: the 95% band holds {np.mean(coverage):.1%} ({min(coverage):.1%} to {max(coverage):.1%})"
+    )
+
+
+def flux(seeds: int = 12) -> None:
+    """Temperature alone against temperature and heat flux."""
+    covered, widths = [], []
+    for seed in range(seeds):
+        truth, weather = random_truth(seed), testbox.weather(seed=seed)
+        runs = testbox.ensemble("M3", weather, output="both")
+        series = {
+            key: testbox.measurements(weather, truth, seed=seed, output=key)
+            for key in ("indoor", "flux")
+        }
+        found = [cj.calibrate(runs, each, **QUICK).summary() for each in (series["indoor"], series)]
+        covered.append(
+            [pd.Series(truth).between(s["hdi_low"], s["hdi_high"]).mean() for s in found]
+        )
+        widths.append((found[1]["sd"] / found[0]["sd"]).mean())
+    alone, both = np.mean(covered, axis=0)
+    print(
+        f"flux: sds shrink to {np.mean(widths):.0%}; coverage {alone:.0%} alone and {both:.0%} with it"
+    )
+
+
+def refinement() -> None:
+    """A damped oscillator with wide priors. Distances are to the simulator's own posterior, in its sds."""
+    priors = {
+        "amplitude": (0.2, 5.0),
+        "frequency": (2.0, 14.0),
+        "damping": (0.1, 5.0),
+        "offset": (-1.0, 1.0),
+    }
+    steps = np.linspace(0, 1, 96)
+
+    def oscillator(z, xp=jnp):
+        return z[0] * xp.exp(-z[2] * steps) * xp.sin(z[1] * steps) + z[3]
+
+    def ensemble(table):
+        return cj.Ensemble(table, np.array([oscillator(z, np) for z in table.to_numpy()]), priors)
+
+    distances = []
+    for seed in range(10):
+        generator = np.random.default_rng(seed)
+        truth = [
+            low + (high - low) * generator.uniform(0.15, 0.85) for low, high in priors.values()
+        ]
+        measured = cj.Measurements(
+            oscillator(truth, np) + generator.normal(0, 0.02, 96), noise_sd=0.02
+        )
+        own = cj.calibrate(oscillator, measured, priors=priors, **QUICK).summary()
+        table = cj.design(priors, 30, seed=seed)
+        for _ in range(3):  # The batches of `cj.simulate(refine=30)`, without a process per run.
+            fit = cj.calibrate(ensemble(table), measured, seed=seed, **QUICK)
+            table = pd.concat([table, fit.propose_runs(10, seed=seed)], ignore_index=True)
+        found = [
+            cj.calibrate(ensemble(t), measured, **QUICK).summary()
+            for t in (table, cj.design(priors, 120, seed=seed))
+        ]
+        distances.append(
+            [
+                np.mean(np.hypot(s["mean"] - own["mean"], s["sd"] - own["sd"]) / own["sd"])
+                for s in found
+            ]
+        )
+    refined, filled = np.median(distances, axis=0)
+    print(
+        f"refinement: median distance {refined:.2f} sd from 30 + 30 runs, {filled:.2f} sd from 120"
+    )
+
+
+def workers() -> None:
+    """Runs that compute for a second, on one worker and on two."""
+    code = "import time\nwhile time.process_time() < 1: pass\nopen('y.csv', 'w').write('{{k}}\\n1.5\\n')"
+    command, times = cj.Command([sys.executable, "-S", "-c", code], "y.csv"), []
+    for count in (1, 2):
+        with tempfile.TemporaryDirectory() as folder:
+            start = time.perf_counter()
+            cj.simulate(command, {"k": (1, 2)}, 8, folder=folder, workers=count)
+            times.append(time.perf_counter() - start)
+    print(f"workers: two are {times[0] / times[1]:.2f} times as fast as one")
+
+
+if __name__ == "__main__":
+    sections = {f.__name__: f for f in (ais, solver, free_float, flux, refinement, workers)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=list(sections), default=list(sections))
+    warnings.simplefilter("ignore", cj.CalibrationWarning)
+    chosen = parser.parse_args().only
+    print(hardware())
+    for section in chosen:
+        sections[section]()
+        sys.stdout.flush()
