@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test manual lint bench
 
 demo: $(VENV)/base.stamp
 	$(BIN)/calibro-jax demo --out demo-output
 
 test: $(VENV)/test.stamp
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist loadfile --ignore tests/manual
+
+manual: $(VENV)/test.stamp
+	$(BIN)/python -m pytest -n 2 --dist loadfile tests/manual
 
 lint: $(VENV)/test.stamp
 	$(BIN)/ruff check .

@@ -1,0 +1,84 @@
+"""Every code sample of the manual, page by page, in a folder that holds the demo's output."""
+
+import re
+import runpy
+import shlex
+import shutil
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+from calibro_jax._cli import main
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"(<!-- needs a cluster -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
+every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("demo")
+    assert main(["demo", "--out", str(folder), "--quiet"]) == 0
+    return folder
+
+
+def run_command(line, monkeypatch, capsys):
+    program, *arguments = shlex.split(line, comments=True)
+    if program == "calibro-jax":
+        assert main(arguments) == 0
+    elif program == "make":  # These run the tests themselves, or install.
+        assert f"\n{arguments[0]}:" in (ROOT / "Makefile").read_text()
+    elif program == "pip":
+        for extra in re.findall(r"\[(\w+)\]", line):
+            assert f"\n{extra} = [" in (ROOT / "pyproject.toml").read_text()
+    elif arguments[0] == "-m":  # Benchmarks take up to hours, so only their flags are checked.
+        monkeypatch.setattr(sys, "argv", [arguments[1], *arguments[2:], "--help"])
+        monkeypatch.delitem(sys.modules, arguments[1], raising=False)
+        with pytest.raises(SystemExit, match="0"):
+            runpy.run_module(arguments[1], run_name="__main__")
+        usage = capsys.readouterr().out
+        assert all(flag in usage for flag in arguments if flag.startswith("--"))
+    else:
+        assert program == "python"
+        runpy.run_path(str(Path(arguments[0]).resolve()), run_name="__main__")
+
+
+@every_page
+def test_samples_run(page, demo, tmp_path, monkeypatch, capsys):
+    shutil.copytree(demo, tmp_path / "demo-output")
+    made = shutil.ignore_patterns("runs", "results")
+    shutil.copytree(ROOT / "examples", tmp_path / "examples", ignore=made)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    names = {"__name__": "__main__"}
+    for needs_cluster, language, text in BLOCK.findall(page.read_text()):
+        if file := re.match(r"# (\S+\.(py|toml))\n", text):
+            Path(file[1]).write_text(text)
+        elif language == "python":
+            code = compile(text, page.name, "exec")
+            if not needs_cluster:
+                exec(code, names)
+        else:
+            assert language == "sh", "A sample must be Python, commands, or a file with its name."
+            for line in text.splitlines():
+                run_command(line, monkeypatch, capsys)
+    plt.close("all")
+
+
+@every_page
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            titles = re.findall(r"(?m)^#+ (.*)", target.read_text())
+            assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+
+
+def test_every_warning_is_explained():
+    source = "".join(path.read_text() for path in (ROOT / "calibro_jax").rglob("*.py"))
+    codes = set(re.findall(r'Notice\(\s*"(\w+)"', source))
+    assert codes and codes <= set(re.findall(r"`(\w+)`", (ROOT / "docs/results.md").read_text()))
