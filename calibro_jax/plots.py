@@ -162,7 +162,7 @@ def posterior(fit: Fit, ax: Any = None) -> Any:
     """Each parameter's prior (grey) and posterior (blue), scaled to one height: one axes each."""
     priors, draws, summary = fit._record.priors, fit.draws, fit.summary()
     axes = axes_for(ax, *_grid(len(priors.names), 2.8, 1.7), least=len(priors.names))
-    grid = np.linspace(*priors.ranges, 200)
+    grid = np.linspace(priors.ranges[0], priors.ranges[1], 200)
     densities = np.exp(priors.table.log_density(grid, np))
     for index, (each, name) in enumerate(zip(axes.flat, priors.names)):
         each.fill_between(
@@ -178,7 +178,11 @@ def posterior(fit: Fit, ax: Any = None) -> Any:
         counts, edges = np.histogram(draws[name], 60, tuple(span), weights=fit.weights)
         counts = ndimage.gaussian_filter1d(counts, 2)
         each.fill_between(
-            np.linspace(*edges[[0, -1]], 60), counts / counts.max(), color=BLUE, alpha=0.75, lw=0
+            np.linspace(edges[0], edges[-1], 60),
+            counts / counts.max(),
+            color=BLUE,
+            alpha=0.75,
+            lw=0,
         )
         each.hlines(-0.05, *summary.loc[name, ["hdi_low", "hdi_high"]], color="black", lw=2)
         each.set(xlabel=label(name), yticks=[])

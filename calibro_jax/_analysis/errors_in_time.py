@@ -98,15 +98,6 @@ class ErrorModel:
         left, count = self.left_by(effects), len(self.residual) - fit.columns
         return 2 * fit.log_likelihood + count * np.log(left @ left / count), fit
 
-    def variance_along(self, directions: np.ndarray, fit: ErrorFit) -> np.ndarray:
-        """The variance that the fitted error has along each orthonormal direction (N, k)."""
-        decay = np.exp(-self.elapsed[1:] / np.exp(fit.log_memory))
-        weighted = directions * self.weight[:, None]
-        bands = np.array([np.ones(len(weighted)), np.append(-decay, 0)])
-        past = linalg.solve_banded((1, 0), bands, weighted)
-        process = np.sum(weighted * (2 * past - weighted), axis=0)
-        return fit.white_variance * (1 + np.exp(fit.log_ratio) * process)
-
 
 def lagged(values: np.ndarray, elapsed: np.ndarray, delay: float) -> np.ndarray:
     """Columns (N, k) through a first-order lag. It starts at their mean, and spans their gaps."""

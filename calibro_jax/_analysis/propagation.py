@@ -32,5 +32,6 @@ def output_moments(surrogate: Surrogate, draws: np.ndarray) -> tuple[np.ndarray,
         centre = means.mean(0) if centre is None else centre
         total = total + (means - centre).sum(0)
         square = square + ((means - centre) ** 2 + variances).sum(0)
+    assert centre is not None
     shift = total / len(draws)
     return centre + shift, np.maximum(square / len(draws) - shift**2, 0)

@@ -140,7 +140,8 @@ class Likelihood:
                     raise InputError(f"{name} must have shape {wanted}, not {value.shape}.")
                 if name == "observed":
                     value = jnp.where(o.weight > 0, value, 0.0)
-                observations[index] = replace(o, **{name: value})
+                changed: dict[str, Any] = {name: value}
+                observations[index] = replace(o, **changed)
         return replace(self, _observations=tuple(observations))
 
 

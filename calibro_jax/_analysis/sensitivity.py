@@ -69,7 +69,7 @@ def sobol_indices(
 
         centre = chunk(points[0], np.zeros(len(surrogate.basis)))[0] / _CHUNK
         parts = on_every_core(lambda pairs: chunk(pairs, centre), points)
-    mean, square, first, total = (sum(column) / _POINTS for column in zip(*parts))
+    mean, square, first, total = (np.sum(column, 0) / _POINTS for column in zip(*parts))
     variance = square - mean**2
     varying = np.where(variance > 1e-20 * variance.max(), variance, np.nan)
     overall = {"first_order": first.sum(1) / variance.sum(), "total": total.sum(1) / variance.sum()}

@@ -27,7 +27,7 @@ def as_floats(values: Any, what: str) -> np.ndarray:
         if np.asarray(values).dtype.kind in "mMc":
             raise TypeError("it holds dates, durations or complex numbers")
         if isinstance(values, np.ma.MaskedArray):
-            return values.astype(float).filled(np.nan)
+            return np.ma.filled(values.astype(float), np.nan)
         return np.array(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(

@@ -30,7 +30,7 @@ def as_time(values: Any, what: str) -> pd.Index:
     if isinstance(time, pd.DatetimeIndex):
         time = time.as_unit("ns")
     steps = np.diff(_seconds(time))
-    for row in np.flatnonzero(steps <= 0):
+    for row in np.flatnonzero(steps <= 0).tolist():
         if not _clocks_go_back(time, steps, row):
             raise InputError(
                 f"{what} does not run forward: row {row + 2} is {time[row + 1]}, after "

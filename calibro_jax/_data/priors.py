@@ -61,7 +61,7 @@ def _uniform(name: str, pair: Any) -> tuple[str, dict[str, Any]]:
 def _describe(distribution: Any) -> str:
     arguments = (getattr(distribution, key, None) for key in distribution.arg_constraints)
     shown = ", ".join(
-        f"{float(value):.6g}" for value in arguments if np.shape(value) == () and value is not None
+        f"{float(value):.6g}" for value in arguments if value is not None and np.shape(value) == ()
     )
     return f"{type(distribution).__name__}({shown})"
 
@@ -75,7 +75,8 @@ def _tabulate(name: str, distribution: Any) -> tuple[str, dict[str, Any]]:
     if type(distribution).__name__ == "Uniform":
         return _uniform(name, (low, high))
     kind = int(np.isfinite(low)) * model.ABOVE + int(np.isfinite(high)) * model.BELOW
-    bounds = (np.array(kind), *np.nan_to_num([low, high], posinf=0, neginf=0))
+    lower, upper = np.nan_to_num([low, high], posinf=0, neginf=0)
+    bounds = np.array(kind), lower, upper
     try:
         draws = np.asarray(distribution.sample(jax.random.key(0), (512,)), dtype=float)
     except NotImplementedError:

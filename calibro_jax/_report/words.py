@@ -51,7 +51,7 @@ def _effect(cause: Cause, series: SeriesRecord) -> str:
     return (
         f"{cause.boundary} is a confirmed cause (p {p_value(cause.p_value, '= ')}), acting {when}. Against the "
         f"measurements, the model is lowest where {cause.boundary} is near {high:.3g} and highest near "
-        f"{low:.3g}, a swing of {_quantity(np.ptp(error), series)}."
+        f"{low:.3g}, a swing of {_quantity(float(np.ptp(error)), series)}."
     )
 
 

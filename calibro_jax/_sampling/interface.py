@@ -159,7 +159,7 @@ def _from_model(model: Callable[[], Any]) -> Unbounded:
             return value
 
         trace = handlers.trace(handlers.substitute(model, substitute_fn=constrained)).get_trace()
-        prior = joint = sum(stretches)
+        prior = joint = sum(stretches, jnp.zeros(()))
         for site in (site for site in trace.values() if site["type"] == "sample"):
             terms = site["fn"].log_prob(site["value"])
             joint += jnp.sum(terms if site["scale"] is None else site["scale"] * terms)

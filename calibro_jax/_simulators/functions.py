@@ -117,11 +117,9 @@ class Function(Simulator):
         """From a live function. One of the user's own modules travels with it."""
         module = inspect.getmodule(getattr(function, "func", function))
         by_value = (
-            module is not None and _own_file(module) and sys.modules.get(module.__name__) is module
-        )
-        by_value = (
-            by_value
-            and module
+            module is not None
+            and _own_file(module)
+            and sys.modules.get(module.__name__) is module
             and module.__name__ not in cloudpickle.list_registry_pickle_by_value()
         )
         if by_value:

@@ -94,7 +94,7 @@ def respond(p: Mapping[str, Array], weather: Mapping[str, Array], step: float) -
     outside, sun, power, draught = (column[:day].mean() for column in rows)
     gains = (outdoors + draught * air) * outside + sunlit * sun + heated * power
     steady = jnp.linalg.solve(conductance + draught * jnp.diag(air), gains)
-    rows = tuple(jnp.concatenate([jnp.tile(c[:day], _SPIN_UP_DAYS), c]) for c in rows)
-    _, outputs = jax.lax.scan(advance, (steady, power), rows)
+    spun_up = tuple(jnp.concatenate([jnp.tile(c[:day], _SPIN_UP_DAYS), c]) for c in rows)
+    _, outputs = jax.lax.scan(advance, (steady, power), spun_up)
     indoor, flux = outputs[_SPIN_UP_DAYS * day :].T
     return {"indoor": indoor, "flux": flux}

@@ -117,7 +117,7 @@ def _fit(
 def _fit_each(
     inputs: Inputs, names: list[str], study: Study, client: Any, progress: bool
 ) -> Iterator[tuple[str, Fit]]:
-    def arguments(name: str) -> tuple[Any, ...]:
+    def arguments(name: str) -> tuple[Ensemble, dict[str, Measurements], str, int]:
         return inputs.ensembles[name], inputs.fitted, study.method, study.seed
 
     if client is None:
