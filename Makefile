@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test manual lint bench
+.PHONY: demo test test-slow manual lint bench
 
 demo: $(VENV)/base.stamp
 	$(BIN)/calibro-jax demo --out demo-output
 
 test: $(VENV)/test.stamp
-	$(BIN)/python -m pytest -n 2 --dist loadfile --ignore tests/manual
+	$(BIN)/python -m pytest -n 2 --dist loadfile --ignore tests/manual -m "not slow"
+
+test-slow: $(VENV)/test.stamp
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow
 
 manual: $(VENV)/test.stamp
 	$(BIN)/python -m pytest -n 2 --dist loadfile tests/manual

@@ -190,6 +190,7 @@ def test_the_demo_writes_a_template_and_overwrites_nothing(tmp_path):
     assert main(["demo", "--out", str(tmp_path)]) == 2 and study.read_text().endswith("# mine\n")
 
 
+@pytest.mark.slow
 @real_data
 @pytest.mark.parametrize(
     "folder, files, best_run",
@@ -206,6 +207,7 @@ def test_calibros_own_files(tmp_path, folder, files, best_run):
     assert results(tmp_path)["models"]["model"]["rmse"]["obs"] < 1.05 * best_run
 
 
+@pytest.mark.slow
 @real_data
 def test_the_annex_58_log_goes_in_by_the_minute(tmp_path):
     from benchmarks.annex58 import read
@@ -228,7 +230,4 @@ outputs.indoor = "o.csv"
 """)
     assert run(tmp_path / "study.toml", tmp_path / "out") == 0
     fit = cj.load(tmp_path / "out" / "M7.nc")
-    assert (
-        fit.measured["indoor"].observed == pytest.approx(expected.observed)
-        and fit.rmse["indoor"] < 0.3
-    )
+    assert fit.measured.observed == pytest.approx(expected.observed) and fit.rmse < 0.3

@@ -138,15 +138,12 @@ def find_layout(grid: Grid, path: Path, wanted: list[str], notes: list[str]) -> 
         names, units = comment, names
 
     body = list(zip(rows[start:], lines[start:]))
-    while (
-        body
-        and width > 2
-        and body[-1][0][:1] != [""]
-        and _filled(body[-1][0]) <= 1
-        and " " in "".join(body[-1][0])
-        and not is_value(body[-1][0][0])
-    ):
-        notes.append(f"{path}, line {body.pop()[1]}: a closing remark was passed over.")
+    for index in reversed([i for i, (row, _) in enumerate(body) if any(row) and width > 2]):
+        row, line = body[index]
+        if _filled(row) > 1 or " " not in row[0] or is_value(row[0]):
+            break
+        notes.append(f"{path}, line {line}: a closing remark was passed over.")
+        del body[index:]
     repeats = [line for row, line in body if row in (names, units)]
     if repeats:
         notes.append(f"{path}, line {repeats[0]}: a repeated header was passed over.")

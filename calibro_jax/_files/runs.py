@@ -41,6 +41,9 @@ def read_parameters(
         for i in range(table.width)
         if i not in labels and (table.names[i] or any(table.cells[:, i]))
     ]
+    columns = sorted({*table.without_remarks([i for i in columns if i not in names]), *names})
+    if not columns:
+        raise InputError(f"{path} has no column of numbers. Give each parameter one.")
     check_limit("parameters", len(columns))
     if not table.has_header:
         notes.append(f"{path} has no header, so its parameters are called V1, V2 and so on.")
@@ -59,6 +62,30 @@ def _by_label(own: list[str], labels: pd.Index) -> np.ndarray | None:
     return ours.get_indexer(theirs) if ours.is_unique and ours.isin(theirs).all() else None
 
 
+def _numbering(labels: list[str]) -> np.ndarray | None:
+    """The numbers in labels such as run1, run2 and so on, or None if they do not count."""
+    parts = [re.fullmatch(r"(.*?)(\d{1,9})(\D*)", label) for label in labels]
+    found = [part for part in parts if part]
+    if len(found) < len(labels) or len({(part[1], part[3]) for part in found}) != 1:
+        return None
+    counted = np.array([int(part[2]) for part in found])
+    return counted if len(set(counted)) == len(counted) > np.ptp(counted) / 2 else None
+
+
+def _check_order(path: Path, own: list[str], labels: pd.Index) -> None:
+    """Runs that go by position must not be numbered in another order, as run1, run10, run2 are."""
+    ours, theirs = _numbering(own), _numbering(list(map(str, labels)))
+    if ours is None:
+        return
+    expected = np.arange(len(ours)) if theirs is None else np.argsort(theirs)
+    if not np.array_equal(np.argsort(ours), expected):
+        raise InputError(
+            f"{path} numbers its runs {', '.join(own[:4])} and so on, which is not the order of the "
+            "parameters' rows. Put both in one order, or add a column `run` with these labels to "
+            "the parameters."
+        )
+
+
 def _is_time_header(row: np.ndarray) -> bool:
     steps = np.diff(row)
     return len(row) > 2 and steps[0] > 0 and bool(np.allclose(steps, steps[0], rtol=1e-3))
@@ -69,6 +96,12 @@ def _one_table(
 ) -> tuple[np.ndarray, pd.Index | None]:
     table, runs = Table(source.path, settings, notes), len(labels)
     columns, times, tags = table.value_columns(), table.time_columns(), table.label_columns()
+    if len(columns) != runs:  # Otherwise each column is a run, whatever it holds.
+        columns = table.without_remarks(columns)
+    if not columns:
+        raise InputError(
+            f"{source.path} has no column of numbers. Check that it holds the outputs."
+        )
     stamped = table.has_header and is_date(table.names[columns[0]])
     by_column = _by_label([table.names[i] for i in columns], labels) if table.has_header else None
     in_columns = len(columns) == runs and not stamped
@@ -100,10 +133,10 @@ def _one_table(
     time: pd.Index | None = None
     if way == "columns":
         table.check_alignment()
-        values, places = matrix().T, by_column
+        values, places, own = matrix().T, by_column, [table.names[i] for i in columns]
         time = table.time(times) if times else None
     else:
-        values, places = matrix(), by_row
+        values, places, own = matrix(), by_row, list(table.cells[:, tags[-1]]) if tags else []
         if timed:
             values, places, time = values[1:], None, pd.Index(values[0], name="time")
         elif stamped:
@@ -121,6 +154,8 @@ def _one_table(
             + ". "
             "Give every run a row or a column, leaving a failed one empty, or label the runs in both files."
         )
+    if places is None and len(own) == runs:
+        _check_order(source.path, own, labels)
     return values, time
 
 

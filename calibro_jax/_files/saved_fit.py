@@ -5,10 +5,12 @@ That group holds arrays and a JSON manifest that names them. The names of the re
 older manifests in `_decode`, and add a fixture to the tests.
 """
 
+import contextlib
 import dataclasses
 import io
 import json
 import os
+import sys
 from collections.abc import Callable
 from hashlib import sha256
 from pathlib import Path
@@ -131,7 +133,10 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     own.attrs = {"format": FORMAT, "arrays": len(arrays), "sha256": digest(manifest, arrays)}
     # HDF5 copes badly with a full disk, so the file is made in memory.
     buffer = io.BytesIO()
-    xr.DataTree.from_dict(groups(fit) | {_GROUP: own}).to_netcdf(buffer, engine="h5netcdf")
+    # With a Dask client about, xarray would ask the cluster to lock that memory.
+    dask = sys.modules.get("dask")
+    with dask.config.set(scheduler="synchronous") if dask else contextlib.nullcontext():
+        xr.DataTree.from_dict(groups(fit) | {_GROUP: own}).to_netcdf(buffer, engine="h5netcdf")
     write_atomically(path, buffer.getvalue())
 
 

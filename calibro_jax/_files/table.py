@@ -202,6 +202,18 @@ class Table:
             found.append(column)
         return found
 
+    def without_remarks(self, columns: Sequence[int]) -> list[int]:
+        """The columns less those that hold words and no digit, which are noted."""
+        kept = []
+        for column in columns:
+            cells = [c for c in self.cells[:, column] if c.lower() not in numbers.MISSING]
+            words = set(cells) - set(self.settings.missing)
+            if words and not any(re.search(r"\d", cell) for cell in words):
+                self.notes.append(f"{self._where(column)} holds only text, and was passed over.")
+            else:
+                kept.append(column)
+        return kept
+
     def value_columns(self) -> list[int]:
         """The columns that are neither labels nor time, nor both unnamed and empty."""
         others = {*self.label_columns(), *self.time_columns()}

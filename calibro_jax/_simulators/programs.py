@@ -57,6 +57,14 @@ def digest_of(*parts: Any) -> str:
     return sha256(repr(parts).encode()).hexdigest()
 
 
+def _stamp(path: Path) -> object:
+    """A small file's content, which a copy or a checkout keeps; a large one's size and date."""
+    status = path.stat()
+    if status.st_size < 32 << 20 and os.access(path, os.R_OK):
+        return sha256(path.read_bytes()).hexdigest()
+    return status.st_size, status.st_mtime
+
+
 class Simulator:
     """What the runner needs of a simulator."""
 
@@ -163,12 +171,8 @@ class Command(Simulator):
 
     def _digest(self) -> str:
         # A program or script that was rebuilt in place may give other results.
-        paths = [shutil.which(self._arguments[0]), *filter(os.path.isabs, self._arguments[1:])]
-        stamps = [
-            (os.path.getsize(p), os.path.getmtime(p))
-            for p in paths
-            if p and os.path.isabs(p) and os.path.isfile(p)
-        ]
+        paths = [shutil.which(self._arguments[0]), *self._arguments[1:]]
+        stamps = [_stamp(Path(p)) for p in paths if p and os.path.isabs(p) and os.path.isfile(p)]
         return digest_of(
             self._arguments, self._templates, self._files, self._results, self._settings, stamps
         )

@@ -14,7 +14,7 @@ import calibro_jax
 from calibro_jax._analysis.calibrate import calibrate
 from calibro_jax._analysis.comparison import compare_quietly
 from calibro_jax._analysis.fit import Fit
-from calibro_jax._analysis.prediction import Prediction
+from calibro_jax._analysis.prediction import Prediction, fitted
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.noise import noise_prior
@@ -170,7 +170,8 @@ def run_study(
     for name, fit in _fit_each(
         inputs, [name for name in paths if name not in found], study, client, progress
     ):
-        found[name] = Fit._of(replace(fit._record, source=sources[name]))
+        several = len(inputs.fitted) > 1
+        found[name] = Fit._of(replace(fit._record, source=sources[name], several=several))
         found[name].save(paths[name])
     fits = {name: found[name] for name in paths}
 
@@ -183,7 +184,10 @@ def run_study(
         }
     write_atomically(out / "results.json", results_json(fits, comparison, held_out))
     sobol = {name: sobol_by_series(fit) for name, fit in fits.items()}
-    predictions = {name: fit.predict() | held_out[name] for name, fit in fits.items()}
+    predictions = {
+        name: {series.name: fitted(series) for series in fit._record.series} | held_out[name]
+        for name, fit in fits.items()
+    }
     write_csv(comparison, out / "tables" / "comparison.csv")
     _write_tables(
         out / "tables",

@@ -4,6 +4,11 @@ import numpy as np
 from scipy import linalg, optimize
 
 
+def _relative(rows: np.ndarray) -> np.ndarray:
+    """The first row, and every other less the first."""
+    return np.concatenate([rows[:1], rows[1:] - rows[0]])
+
+
 class Emulator:
     """Processes conditioned on the runs.
 
@@ -27,21 +32,28 @@ class Emulator:
         for (amplitude, white, noise, decay), column in zip(
             kernels, ((coefficients - self._mean) / self._sd).T
         ):
-            covariance = amplitude * np.exp(-4 * squares @ decay) + (white + noise) * np.eye(
-                len(design)
-            )
+            # Runs are taken relative to the first. The kernel's large constant then cancels on
+            # paper, where in floating point it would cost the last eight digits.
+            varying = amplitude * np.expm1(-4 * squares @ decay)
+            varying[np.diag_indices_from(varying)] += white + noise
+            covariance = _relative(_relative(varying).T)
+            covariance[0, 0] += amplitude
             factor = linalg.cholesky(covariance, lower=True)
-            self._solved.append((factor, linalg.cho_solve((factor, True), column)))
+            weights = linalg.cho_solve((factor, True), _relative(column))
+            self._solved.append((factor, weights, varying[0], column[0]))
 
     def coefficients(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Means w' and variances (n, Q) at parameters (n, P), before any measurement noise."""
         squares = (((z - self._low) / self._span)[:, None] - self._design) ** 2
         means, variances = [], []
-        for (amplitude, white, _, decay), (factor, weights) in zip(self.kernels, self._solved):
-            cross = amplitude * np.exp(-4 * squares @ decay)
-            whitened = linalg.solve_triangular(factor, cross.T, lower=True, check_finite=False)
-            means.append(cross @ weights)
-            variances.append(amplitude + white - np.sum(whitened**2, axis=0))
+        for (amplitude, white, _, decay), solved in zip(self.kernels, self._solved):
+            factor, weights, first_row, first_value = solved
+            varying = amplitude * np.expm1(-4 * squares @ decay)
+            cross = _relative((varying - first_row).T)
+            whitened = linalg.solve_triangular(factor, cross, lower=True, check_finite=False)
+            means.append(first_value + weights @ cross)
+            prior = white + first_row[0] - 2 * varying[:, 0]
+            variances.append(prior - np.sum(whitened**2, axis=0))
         return self._mean + self._sd * np.transpose(means), self._sd**2 * np.transpose(variances)
 
     def __call__(self, z: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import optax
 import pytest
 from numpyro import infer, optim
 
@@ -112,12 +113,13 @@ def test_nuts_and_svi_agree_with_the_posterior():
     )
     mcmc.run(jax.random.key(0))
     guide = infer.autoguide.AutoNormal(fit.numpyro_model)
-    svi = infer.SVI(fit.numpyro_model, guide, optim.Adam(0.01), infer.Trace_ELBO())
-    medians = guide.median(svi.run(jax.random.key(0), 1500, progress_bar=False).params)
+    rate = optax.cosine_decay_schedule(0.05, 3000)
+    svi = infer.SVI(fit.numpyro_model, guide, optim.Adam(rate), infer.Trace_ELBO())
+    medians = guide.median(svi.run(jax.random.key(0), 3000, progress_bar=False).params)
     for name, draws in mcmc.get_samples().items():
         mean, sd = summary.loc[name, ["mean", "sd"]]
         assert abs(draws.mean() - mean) < 0.15 * sd and draws.std() == pytest.approx(sd, rel=0.12)
-        assert abs(medians[name] - mean) < 1.5 * sd
+        assert abs(medians[name] - mean) < 0.5 * sd
 
 
 def test_a_simulator_that_jax_cannot_trace_is_explained():

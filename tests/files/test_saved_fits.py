@@ -32,10 +32,8 @@ def test_a_loaded_fit_behaves_like_a_fresh_one(fit, saved, x64):
         repr(fit),
     )
     np.testing.assert_allclose(loaded.emulator(z), fit.emulator(z), atol=1e-7)
-    assert loaded.log_density(z) == pytest.approx(fit.log_density(z), abs=1e-5)
-    assert loaded.discrepancy_log_density(-np.ones(8)) == pytest.approx(
-        fit.discrepancy_log_density(-np.ones(8))
-    )
+    np.testing.assert_allclose(loaded.log_density(z), fit.log_density(z), atol=1e-5)
+    np.testing.assert_allclose(*(f.discrepancy_log_density(-np.ones(8)) for f in (loaded, fit)))
 
 
 def test_arviz_opens_it_and_claims_no_more_draws_than_there_are(fit, saved):

@@ -56,7 +56,9 @@ def write(path, names, rows, form):
     if form["empty"]:
         lines = [[], *lines[:-3], [], *lines[-3:], []]
     if form["delimiter"] == "xlsx":
-        pd.DataFrame(lines).to_excel(path.with_suffix(".xlsx"), header=False, index=False)
+        pd.DataFrame(map(pd.Series, lines)).to_excel(
+            path.with_suffix(".xlsx"), header=False, index=False
+        )
         return path.with_suffix(".xlsx")
     buffer, quoting = (
         io.StringIO(),
@@ -181,6 +183,26 @@ def test_runs_are_matched_by_label_and_an_absent_one_has_failed(tmp_path):
         OutputSource(tmp_path / "runs.csv"), pd.Index(list("abcd")), TableSettings(), []
     )
     np.testing.assert_array_equal(found, [VALUES[:, 2], VALUES[:, 1], [np.nan] * 12, VALUES[:, 0]])
+
+
+@pytest.mark.parametrize("in_rows", [False, True])
+def test_runs_numbered_in_another_order_are_not_paired_by_position(tmp_path, in_rows):
+    path, names = tmp_path / "runs.csv", [f"run{i + 1}" for i in range(12)]
+    table = pd.DataFrame(VALUES, names, list("xyz")).sort_index()  # run1, run10, run11, ...
+    (table if in_rows else table.T).to_csv(path)
+    with pytest.raises(cj.InputError, match="run1, run10, run11.*column `run`"):
+        read_outputs(OutputSource(path), pd.RangeIndex(12), TableSettings(), [])
+    found = read_outputs(OutputSource(path), pd.Index(names), TableSettings(), [])
+    np.testing.assert_array_equal(found, VALUES)
+
+
+def test_a_column_of_remarks_is_passed_over_with_a_note(tmp_path):
+    path, notes = tmp_path / "t.csv", []
+    pd.DataFrame(VALUES, columns=list("abc")).assign(status="ok").to_csv(path, index=False)
+    np.testing.assert_array_equal(read_parameters(path, TableSettings(), notes), VALUES)
+    found = read_outputs(OutputSource(path), pd.RangeIndex(3), TableSettings(), notes)
+    np.testing.assert_array_equal(found, VALUES.T)
+    assert len(notes) == 2 and all("'status'" in note for note in notes)
 
 
 def test_a_folder_with_a_file_per_run(tmp_path):

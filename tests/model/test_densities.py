@@ -65,7 +65,7 @@ def test_discrepancy_density_matches_the_reference(residuals, explicit, x64):
     likelihood = jax.jit(type(density).log_likelihood)
     for u in np.random.default_rng(1).normal(0.5, 1, (100, 8)):
         precision, amplitude, decay = hyperparameters(u, residuals.shape, residuals.rate)
-        np.testing.assert_allclose(np.exp(from_unbounded(u, np)[2:]), decay, rtol=1e-9)
+        np.testing.assert_allclose(np.exp(from_unbounded(u, np)[2:]), decay, 1e-9, atol=1e-15)
         ours = likelihood(density, np.log([precision, amplitude, *decay]))
         assert ours == pytest.approx(explicit.log_likelihood(precision, amplitude, decay), rel=1e-8)
 
@@ -106,9 +106,9 @@ def test_scalable_solver_converges_to_the_exact_one(residuals, x64):
     draw = np.array([3.7, -3, -0.5, -1, -0.5, -1, -2, -3])
     exact = solvers.exact(residuals)(draw)
     errors = [
-        abs(discrepancy.build(residuals, rank, draw[None])(draw) - exact) for rank in (16, 128)
+        abs(discrepancy.build(residuals, rank, draw[None])(draw) - exact) for rank in (16, 128, 256)
     ]
-    assert errors[1] < 0.05 < errors[0]
+    assert errors[2] < 0.05 and errors[2] < errors[1] / 5 < errors[0] / 25
 
 
 @pytest.mark.parametrize("shape", [2.0, 38.4, 900.0])

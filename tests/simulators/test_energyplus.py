@@ -21,6 +21,7 @@ def example(tmp_path_factory):
     return folder, runpy.run_path(str(folder / "make_data.py"), run_name="__main__")["TRUTH"]
 
 
+@pytest.mark.slow
 def test_the_leaky_box_wins_and_wind_is_the_sealed_ones_cause(example):
     folder, truth = example
     study = folder / "study.toml"

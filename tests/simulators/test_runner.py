@@ -17,6 +17,7 @@ from tests import toy
 
 PROGRAM = """
 import json, os, sys, time
+sys.argv[1] += "/ledger"
 k = json.load(open("input.json"))["k"]
 with open(sys.argv[1], "a") as ledger:
     print(k, os.getpid(), file=ledger)
@@ -31,7 +32,7 @@ def command(folder, fault=""):
     folder.mkdir(exist_ok=True)
     (folder / "my model.py").write_text(PROGRAM.format(fault=fault))
     (folder / "input.json.tpl").write_text('{"k": {{k}} }')
-    arguments = [sys.executable, "-S", "my model.py", f"{folder}/../{folder.name}/ledger", HOSTILE]
+    arguments = [sys.executable, "-S", "my model.py", str(folder), HOSTILE]
     return cj.Command(arguments, "out put.csv", template="input.json.tpl", base=folder)
 
 
@@ -147,9 +148,11 @@ def test_run_starts_no_program_unless_asked_and_notices_stale_runs(tmp_path, cap
 def test_an_interruption_leaves_no_process_and_repeats_no_finished_run(tmp_path, how):
     fault = "time.sleep(99 * (len(open(sys.argv[1]).readlines()) > 4 and not os.path.exists(sys.argv[1] + '-go')))"
     study = command_study(tmp_path, fault)
+    # A background job inherits an ignored Ctrl-C, where a terminal's does not.
+    start = "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+    start += "runpy.run_module('calibro_jax', run_name='__main__')"
     process = subprocess.Popen(
-        [sys.executable, "-m", "calibro_jax", "simulate", study, "--workers", "1", "--quiet"],
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        [sys.executable, "-c", start, "simulate", study, "--workers", "1", "--quiet"]
     )
     wait_until(lambda: len(ledger(tmp_path)) == 5)
     process.send_signal(how)
@@ -159,6 +162,7 @@ def test_an_interruption_leaves_no_process_and_repeats_no_finished_run(tmp_path,
     assert main(["simulate", study, "--quiet"]) == 0 and len(ledger(tmp_path)) == 9
 
 
+@pytest.mark.slow
 def test_dask_gives_the_local_results_even_when_a_worker_is_killed(tmp_path):
     from distributed import Client, LocalCluster
 

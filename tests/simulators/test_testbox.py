@@ -11,8 +11,13 @@ def test_steady_state_follows_the_heat_loss_coefficient_and_a_hand_calculation(w
     np.testing.assert_allclose(
         testbox.simulator("M3", calm)(list(parameters.values())), 10 + 80 / loss
     )
-    walls = 5.26 / (1 / 3.5 + 0.06 / 1.05 + 0.06 / 0.048 + 1 / 20)
-    assert loss == pytest.approx(walls + 0.27 / (1 / 8 + 1 / 4.2), rel=0.03)
+    # With the air at 1 K, the pane and the wall's face each lose what they gain.
+    pane, wall = 0.52**2, 6 * 0.96**2 - 0.52**2
+    films = 3.5 * np.array([pane, wall])
+    outwards = np.array([4.2 * pane, wall / (0.06 / 1.05 + 0.06 / 0.048 + 1 / 20)])
+    radiation = 5 * pane * np.array([[1, -1], [-1, 1]])
+    faces = np.linalg.solve(np.diag(films + outwards) + radiation, films)
+    assert float(loss) == pytest.approx(outwards @ faces)
 
 
 def test_each_variant_reduces_to_the_one_before(weather, x64):
