@@ -6,11 +6,45 @@ import jax
 import jax.numpy as jnp
 import numpyro
 from numpyro import distributions
-from numpyro.distributions import constraints
+from numpyro.distributions import constraints, transforms
 
 from calibro_jax._analysis.fit import Fit
 from calibro_jax._model.priors import ABOVE, BELOW, BETWEEN, PriorTable
 from calibro_jax._runtime import Array
+
+
+class _Centred(constraints.Constraint):
+    """A support whose unconstrained coordinate is centred on the prior, and scaled by it.
+
+    NumPyro starts between -2 and 2 in that coordinate. With its own, that can be far from every
+    run, where an emulator knows nothing and the density has false modes.
+    """
+
+    def __init__(self, kind: int, low: float, high: float, location: float, scale: float) -> None:
+        self.kind, self.low, self.high, self.location, self.scale = kind, low, high, location, scale
+
+    @property
+    def plain(self) -> Any:
+        return {
+            ABOVE: constraints.greater_than(self.low),
+            BELOW: constraints.less_than(self.high),
+        }.get(self.kind, constraints.real)
+
+    def __call__(self, value: Array) -> Array:
+        return self.plain(value)
+
+    def feasible_like(self, prototype: Array) -> Array:
+        return transforms.biject_to(self)(jnp.zeros_like(prototype))
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return (), ((), dict(vars(self)))
+
+
+@transforms.biject_to.register(_Centred)
+def _centred_transform(support: _Centred) -> Any:
+    location = -support.location if support.kind == BELOW else support.location
+    centre = transforms.AffineTransform(location, support.scale)
+    return transforms.ComposeTransform([centre, transforms.biject_to(support.plain)])
 
 
 class _Tabulated(distributions.Distribution):
@@ -24,12 +58,11 @@ class _Tabulated(distributions.Distribution):
 
     @property
     def support(self) -> Any:
-        low, high = float(self.table.low[0]), float(self.table.high[0])
-        return {
-            ABOVE: constraints.greater_than(low),
-            BELOW: constraints.less_than(high),
-            BETWEEN: constraints.interval(low, high),
-        }.get(int(self.table.kind[0]), constraints.real)
+        t = self.table
+        low, high, location, scale = (float(v[0]) for v in (t.low, t.high, t.location, t.scale))
+        if t.kind[0] == BETWEEN:
+            return constraints.interval(low, high)
+        return _Centred(int(t.kind[0]), low, high, location, scale)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         grid, mass = self.table.cumulative()

@@ -122,6 +122,18 @@ def test_nuts_and_svi_agree_with_the_posterior():
         assert abs(medians[name] - mean) < 0.5 * sd
 
 
+@pytest.mark.parametrize(
+    "prior", [dist.Normal(2000, 100), dist.Gamma(8, 20), dist.TruncatedNormal(-50, 2, high=-3)]
+)
+def test_numpyro_starts_inside_the_prior(prior):
+    from calibro_jax._analysis.numpyro_export import _prior
+    from calibro_jax._data.priors import make_priors
+
+    support = _prior(make_priors({"k": prior}).table, 0).support
+    starts = dist.biject_to(support)(jnp.array([-2.0, 2.0]))
+    assert np.sort(prior.cdf(starts)) == pytest.approx([0.02, 0.98], abs=0.02)
+
+
 def test_a_simulator_that_jax_cannot_trace_is_explained():
     with pytest.raises(cj.InputError, match="jax.numpy"):
         cj.calibrate(

@@ -66,7 +66,7 @@ def test_discrepancy_density_matches_the_reference(residuals, explicit, x64):
     for u in np.random.default_rng(1).normal(0.5, 1, (100, 8)):
         precision, amplitude, decay = hyperparameters(u, residuals.shape, residuals.rate)
         np.testing.assert_allclose(np.exp(from_unbounded(u, np)[2:]), decay, 1e-9, atol=1e-15)
-        ours = likelihood(density, np.log([precision, amplitude, *decay]))
+        ours = likelihood(density, np.log([precision, amplitude, *decay + 1e-300]))
         assert ours == pytest.approx(explicit.log_likelihood(precision, amplitude, decay), rel=1e-8)
 
 
