@@ -31,8 +31,8 @@ from calibro_jax._sampling.ais import LEAST_ESS, Effort, Estimate, Run, sample
 from calibro_jax._sampling.weights import resample
 
 METHODS = ("robust", "paper")
-# The posterior's density is cheap, and its intervals are what users quote.
-_POSTERIOR_FACTOR = 10
+# The posterior's intervals are what users quote, so it gets more draws: far more if they are cheap.
+_POSTERIOR_FACTOR, _LARGE_POSTERIOR_FACTOR = 10, 2
 _white_log_evidence = jax.jit(white_log_evidence)
 
 
@@ -62,7 +62,7 @@ def calibrate(
             preset also takes ``"skip"``, which saves most of the time and loses only R̃².
         start: Anneal from a ``"fitted"`` density or from the ``"prior"``.
         ess: The effective sample size that each factor of the evidence must exceed. The
-            posterior gets ten times as many.
+            posterior gets ten times as many, or twice as many for a large ensemble.
         budget: The most evaluations to spend on each density.
         progress: Show a progress bar. A string labels it.
     """
@@ -132,7 +132,8 @@ class _Job:
         errors = self._rein_in(prepared, priors, errors, guess, generator)
         widened = [error.widened_variance for error in errors]
         target = posterior_target(priors.table, self._observations(prepared, widened), self.paper)
-        effort = replace(self.effort, ess=_POSTERIOR_FACTOR * self.effort.ess)
+        factor = _LARGE_POSTERIOR_FACTOR if target.large else _POSTERIOR_FACTOR
+        effort = replace(self.effort, ess=factor * self.effort.ess)
         posterior = sample(target, generator, effort, guess, 5)
         self.notices += posterior.shortfall("the posterior")
         chosen = posterior.positions[resample(posterior.log_weights, 1024, generator)]

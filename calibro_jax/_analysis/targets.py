@@ -60,6 +60,12 @@ def _bytes_per_chain(observation: Observation, whole_series: bool) -> float:
     return 8 * (4 * surrogate.weights.size + 4 * filtered)
 
 
+def _large(observations: list[Observation]) -> bool:
+    """Whether the emulators have more than about 300 runs of 32 components."""
+    emulators = [o.surrogate for o in observations if not isinstance(o.surrogate, Direct)]
+    return sum(emulator.weights.size for emulator in emulators) > 10_000
+
+
 def posterior_target(priors: PriorTable, observations: list[Observation], paper: bool) -> Target:
     """The parameters' posterior."""
     problem, count = make_problem(priors, observations), len(priors.kind)
@@ -70,6 +76,7 @@ def posterior_target(priors: PriorTable, observations: list[Observation], paper:
         count,
         len(problem.priors.kind),
         sum(_bytes_per_chain(o, False) for o in observations),
+        large=_large(observations),
         bounded=priors.uniform,
     )
 
@@ -89,5 +96,6 @@ def evidence_target(priors: PriorTable, observations: list[Observation]) -> Targ
         3 * len(observations) + count,
         3 * len(observations) + len(problem.priors.kind),
         sum(_bytes_per_chain(o, True) for o in observations),
+        large=_large(observations),
         bounded=np.append(np.zeros(3 * len(observations), bool), priors.uniform),
     )

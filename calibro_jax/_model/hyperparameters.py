@@ -146,8 +146,13 @@ def _select_inputs(problem: _Problem, free: np.ndarray, full: float, count: int)
     return mask
 
 
-def fit_hyperparameters(design: np.ndarray, target: np.ndarray, floor: float) -> Hyperparameters:
-    """Fit a standardised coefficient (M,) over a design (M, P) scaled to [-0.5, 0.5]."""
+def fit_hyperparameters(
+    design: np.ndarray, target: np.ndarray, floor: float, negligible: float = 0.0
+) -> Hyperparameters:
+    """Fit a standardised coefficient (M,) over a design (M, P) scaled to [-0.5, 0.5].
+
+    A large ensemble is not polished if its leave-one-out error is already ``negligible``.
+    """
     runs, count = design.shape
     width = padded_size(count, 8)
     some = np.random.default_rng(0).permutation(runs)
@@ -164,8 +169,14 @@ def fit_hyperparameters(design: np.ndarray, target: np.ndarray, floor: float) ->
     mask = _select_inputs(problem, free, value, count)
     if mask.sum() < count:
         free, _ = problem.fit(free, mask, _POLISH_STEPS)
+
+    def kernel(free: np.ndarray) -> Hyperparameters:
+        values = _decode(free, np)
+        return Hyperparameters(values[0], values[1], floor, (values[2:] * mask)[:count])
+
     if runs > _SEARCH_RUNS:
-        problem = _Problem(design[some[:_POLISH_RUNS]], target[some[:_POLISH_RUNS]], floor)
-        free, _ = problem.fit(free, mask, _POLISH_STEPS)
-    values = _decode(free, np)
-    return Hyperparameters(values[0], values[1], floor, (values[2:] * mask)[:count])
+        data = design[some[:_POLISH_RUNS]], target[some[:_POLISH_RUNS]]
+        weights, variance = kernel(free).solve(*data)
+        if np.sqrt(np.mean((weights * variance) ** 2)) > negligible:
+            free, _ = _Problem(*data, floor).fit(free, mask, _POLISH_STEPS)
+    return kernel(free)

@@ -11,6 +11,7 @@ from calibro_jax._runtime import cores, on_every_core
 # A component is unpredictable when its leave-one-out error keeps this share of its variance.
 _UNPREDICTABLE = 0.7
 _GIVE_UP_AFTER = 3
+_NEGLIGIBLE = 0.15  # noise sd: such an error in a coefficient widens a posterior by 1%
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +76,8 @@ def train(design: np.ndarray, outputs: np.ndarray, noise_sd: float | None, most:
         kernel = Hyperparameters(1.0, 1.0, 0.0, np.zeros(len(columns)))
         if sd[q] > 0:
             floor = truncation / sd[q] ** 2
-            found = fit_hyperparameters(unit[rows][:, columns], targets[rows, q], floor)
+            negligible = _NEGLIGIBLE * (noise_sd or 0.0) / sd[q]
+            found = fit_hyperparameters(unit[rows][:, columns], targets[rows, q], floor, negligible)
             roughness = found.roughness[np.argsort(columns)]
             kernel = Hyperparameters(found.amplitude, found.nugget, floor, roughness)
         weights, variance = kernel.solve(unit, targets[:, q])

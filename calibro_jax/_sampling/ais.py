@@ -15,7 +15,7 @@ from calibro_jax._sampling.weights import effective_size, flatten, normalise
 
 LEAST_ESS = 400
 LARGEST_SE = 0.1  # nats
-_DISAPPOINTING = 0.06  # effective draws per chain
+_DISAPPOINTING, _DISAPPOINTING_IF_LARGE = 0.06, 0.015  # effective draws per chain
 
 
 @dataclass(frozen=True)
@@ -133,7 +133,7 @@ def sample(
         spent += pilot
         # A run can meet weights that its pilot missed. It then becomes a pilot itself.
         retry = attempt < 2 and path.length == 1 and spent < budget / 3
-        least = _DISAPPOINTING if retry else 0.0
+        least = retry * (_DISAPPOINTING_IF_LARGE if target.large else _DISAPPOINTING)
         parts = _run_frozen(target, path, generator, efficiency, wanted, budget - spent, least)
         log_weights = np.concatenate([part.log_weights for part in parts])
         positions = np.concatenate([part.positions for part in parts])

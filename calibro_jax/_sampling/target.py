@@ -31,6 +31,7 @@ class Target:
     width: int
     bytes_per_chain: float = 1e4
     costly: bool = False  # milliseconds per evaluation: worth a smaller pilot
+    large: bool = False  # about a millisecond: too dear to anneal while a start will do
     differentiable: bool = True
     bounded: np.ndarray | None = None  # (D,), true where the density sees x through the normal CDF
     fading: np.ndarray | None = None  # (D,), true where x stops mattering as it falls below zero

@@ -75,7 +75,7 @@ def tune(
     best = Path.direct(fitted.only_prior() if from_prior else fitted)
     if from_prior or must_anneal:
         efficiency = 0.0
-    if efficiency > (_POOR_IF_COSTLY if target.costly else _POOR):
+    if efficiency > (_POOR_IF_COSTLY if target.costly or target.large else _POOR):
         return best, efficiency, spent
 
     count = 128 if target.costly else 512
