@@ -20,7 +20,7 @@ from calibro_jax import testbox
 from calibro_jax._analysis import discrepancy
 from calibro_jax._runtime import fitting
 from calibro_jax._sampling.ais import Effort, sample
-from calibro_jax._sampling.interface import _from_density
+from calibro_jax._sampling.interface import SEARCHES, _from_density
 
 QUICK = {"discrepancy": "skip", "ess": 100}
 
@@ -32,7 +32,7 @@ def ais() -> None:
         with fitting():
             target = _from_density(density, prior).target()
             runs = [
-                sample(target, np.random.default_rng(seed), Effort(), searches=24)
+                sample(target, np.random.default_rng(seed), Effort(), searches=SEARCHES)
                 for seed in range(20)
             ]
         estimate, se = np.transpose(

@@ -16,6 +16,8 @@ from calibro_jax._sampling.ais import LEAST_ESS, Effort, Estimate, sample
 from calibro_jax._sampling.target import Target
 from calibro_jax._sampling.weights import normalise, resample
 
+SEARCHES = 96  # for modes; nothing is known of a density that a user brings
+
 
 @dataclass(frozen=True, eq=False)
 class AISResult:
@@ -209,7 +211,7 @@ def ais(
         else:
             unbounded = _from_density(lambda x: target(x, *args, **(kwargs or {})), prior)
         effort = Effort(ess, budget, start == "prior")
-        run = sample(unbounded.target(), np.random.default_rng(seed), effort, searches=24)
+        run = sample(unbounded.target(), np.random.default_rng(seed), effort, searches=SEARCHES)
         draws = jax.device_get(unbounded.constrain(run.positions))
     notices = tuple(run.shortfall("the target"))
     for notice in notices:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, spatial
 
 from calibro_jax._errors import InputError
 from calibro_jax._runtime import on_every_core
@@ -88,6 +88,17 @@ def prior_spread(target: Target, generator: np.random.Generator) -> np.ndarray:
     return (high - low) / 2
 
 
+def _summits(points: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The draws in the order of their distance from any better one, farthest first.
+
+    The best draws tend to share one basin. A draw with nothing better nearby marks its own.
+    """
+    order = np.argsort(-values)[: max(1, np.isfinite(values).sum() // 2)]
+    distance = spatial.distance.cdist(points[order], points[order])
+    distance[np.triu_indices(len(order))] = np.inf
+    return order[np.argsort(-distance.min(1), kind="stable")]
+
+
 def find_modes(
     target: Target, generator: np.random.Generator, guesses: np.ndarray | None, searches: int
 ) -> Mixture:
@@ -95,10 +106,10 @@ def find_modes(
     spread = prior_spread(target, generator)
     starts = [] if guesses is None else list(guesses)
     if searches:
-        pool = target.sample_prior(generator, 64 if target.costly else 512)
+        pool = target.sample_prior(generator, 64 if target.costly else max(512, 32 * searches))
         values = target.evaluate(pool)[1]
-        best = np.argsort(-values)[: (searches + 1) // 2]
-        # The best draws tend to share one basin, so half of the searches start anywhere.
+        best = _summits(pool / spread, values)[: (searches + 1) // 2]
+        # In many dimensions no draw is near a summit, so half of the searches start anywhere.
         rest = np.setdiff1d(np.flatnonzero(np.isfinite(values)), best)[: searches // 2]
         starts += list(pool[np.concatenate([best, rest])])
     found = sorted(on_every_core(lambda x: _climb(target, x, spread), starts), key=lambda f: -f[0])

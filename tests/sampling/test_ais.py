@@ -33,6 +33,18 @@ def test_known_evidence(name):
         assert result.weights @ (result.draws[:, 0] > 0) == pytest.approx(0.2, abs=0.06)
 
 
+def test_a_mode_with_a_small_basin_is_found_under_every_seed():
+    from calibro_jax._runtime import fitting
+    from calibro_jax._sampling.interface import SEARCHES, _from_density
+    from calibro_jax._sampling.modes import find_modes
+
+    with fitting():
+        target = _from_density(*known_targets()["two modes, 4-D"][:2]).target()
+        for seed in range(8):
+            found = find_modes(target, np.random.default_rng(seed), None, SEARCHES)
+            assert found.shares == pytest.approx([0.8, 0.2], abs=0.01)
+
+
 def test_annealing_from_the_prior_is_right_and_repeatable():
     _, prior, truth = known_targets()["banana"]
     first, second = (cj.ais(banana, prior, start="prior", seed=3) for _ in range(2))
