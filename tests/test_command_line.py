@@ -119,6 +119,7 @@ def test_a_holdout_is_scored_and_a_hostile_model_name_stays_inside(tmp_path):
     assert pd.read_csv(next((tmp_path / "out" / "tables").glob("proposed*"))).shape == (3, 2)
 
 
+@pytest.mark.slow
 def test_calibro_comma_lists(tmp_path):
     runs = toy.runs()
     runs.parameters.to_csv(tmp_path / "inputs.csv", index=False)

@@ -125,8 +125,41 @@ def fit_shear(
     positions = shear.warp(positions)
     centre, covariance = moments(positions, weights)
     spread = np.sqrt(np.diag(covariance)) + 1e-12 * prior_spread
-    leaders = pad(np.eye(dimension)[order[:4]], 4, dimension)
-    shear = replace(shear, centre=centre, spread=spread, leaders=leaders)
+    shear = replace(shear, centre=centre, spread=spread)
+    fitted, log_volume, gram = _fit_in_order(shear, order, positions, weights, size)
+    # A bend can only be taken out of a coordinate that comes after the one that drives it.
+    bent = _bent(gram, dimension)
+    other = order[np.argsort(bent[order], kind="stable")]
+    if not np.array_equal(other, order):
+        rival, rival_volume, _ = _fit_in_order(shear, other, positions, weights, size)
+        if rival_volume < log_volume - 0.5:
+            return rival
+    return fitted
+
+
+def _bent(gram: np.ndarray, dimension: int) -> np.ndarray:
+    """True for each coordinate that the others predict far better by curves than by lines."""
+
+    def left(target: int, terms: np.ndarray) -> float:
+        inner, cross = gram[np.ix_(terms, terms)] + 1e-8 * np.eye(len(terms)), gram[terms, target]
+        return gram[target, target] - cross @ np.linalg.solve(inner, cross)
+
+    features = np.arange(dimension, _KINDS * dimension)
+    others = [np.append(0, features[features % dimension != j]) for j in range(dimension)]
+    return np.array(
+        [
+            left(dimension + j, terms) < 0.4 * left(dimension + j, terms[:dimension])
+            for j, terms in enumerate(others)
+        ]
+    )
+
+
+def _fit_in_order(
+    shear: Shear, order: np.ndarray, positions: np.ndarray, weights: np.ndarray, size: float
+) -> tuple[Shear, float, np.ndarray]:
+    """The shear, ln of the volume that it leaves the warped draws, and its features' Gram matrix."""
+    dimension, spread, log_volume = len(order), shear.spread, 0.0
+    shear = replace(shear, leaders=pad(np.eye(dimension)[order[:4]], 4, dimension))
     single, products = shear.features(positions)
     columns = np.hstack([*single, products]) * np.sqrt(weights)[:, None]
     gram = columns.T @ columns
@@ -152,8 +185,10 @@ def fit_shear(
                 break
             terms.append(int(gains.argmax()))
             full, left = regress(terms)
+        log_volume += np.log(max(left[target, target], 1e-12)) / 2
         if len(terms) > len(linear):  # The linear part stays with the mixture's covariances.
             coefficients[terms, coordinate] = full * spread[coordinate]
             coefficients[linear, coordinate] -= plain * spread[coordinate]
     separate = coefficients[: _KINDS * dimension].reshape(_KINDS, dimension, dimension)
-    return replace(shear, separate=separate, paired=coefficients[_KINDS * dimension :])
+    paired = coefficients[_KINDS * dimension :]
+    return replace(shear, separate=separate, paired=paired), log_volume, gram

@@ -76,6 +76,7 @@ def test_gaps_and_failed_runs_barely_move_the_posterior(fit, runs, measured):
     assert {("gaps", 38), ("failed_runs", 5)} <= {(w.code, w.figure) for w in damaged.warnings}
 
 
+@pytest.mark.slow
 def test_a_flux_series_narrows_the_posterior(fit, weather, measured):
     series = {"indoor": measured, "flux": testbox.measurements(weather[:192], output="flux")}
     both = cj.calibrate(testbox.ensemble("M3", weather, output="both"), series, **QUICK)

@@ -155,6 +155,14 @@ def test_straightening_is_invertible_with_the_stated_jacobian(seed, dimension):
     assert np.linalg.slogdet(jacobian)[1] == pytest.approx(shear.log_slopes(x[0]).sum(), abs=1e-3)
 
 
+@pytest.mark.parametrize("prior_spread", [[1.0, 9.0], [9.0, 1.0]])
+def test_a_banana_is_straightened_whichever_coordinate_is_wider(prior_spread):
+    x = np.random.default_rng(0).normal(0, [1, 0.2], (1000, 2))
+    x[:, 1] += x[:, 0] ** 2
+    shear = fit_shear(x, np.full(1000, 1e-3), 1000, np.array(prior_spread), None)
+    assert np.linalg.det(np.cov(shear.straighten(x).T)) == pytest.approx(0.2**2, rel=0.2)
+
+
 @given(st.integers(0, 999))
 def test_resampling_gives_each_draw_its_share(seed):
     generator = np.random.default_rng(seed)

@@ -194,6 +194,7 @@ def test_dask_gives_the_local_results_even_when_a_worker_is_killed(tmp_path):
     assert cj.load(out / "full.nc").summary().loc["a", "mean"] == pytest.approx(1.2, abs=0.05)
 
 
+@pytest.mark.slow
 def test_refinement_adds_runs_at_the_posterior_and_stops_when_they_are_enough(tmp_path):
     steps = np.linspace(0, 1, toy.STEPS)
 
