@@ -25,6 +25,7 @@ import pandas as pd
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._errors import InputError, check_choice, check_whole, did_you_mean
+from calibro_jax._precision import fresh
 from calibro_jax._runtime import Array, fitting
 from calibro_jax._simulators import thermal
 from calibro_jax._simulators.designs import design
@@ -153,7 +154,8 @@ def simulator(
 
     def simulate(z: Array) -> Any:
         values = jnp.asarray(z, dtype=float)
-        return _pick(_respond(dict(zip(names, values, strict=True)), columns, step), output)
+        named = dict(zip(names, values, strict=True))
+        return _pick(_respond(named, fresh(columns), step), output)
 
     return simulate
 

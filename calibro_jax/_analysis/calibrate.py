@@ -26,6 +26,7 @@ from calibro_jax._data.pairing import named_series, varying_conditions
 from calibro_jax._data.priors import Priors, make_priors
 from calibro_jax._errors import InputError, Notice, check_choice, check_whole
 from calibro_jax._model.calibration import Observation, white_log_evidence
+from calibro_jax._precision import borrowing
 from calibro_jax._runtime import fitting, pad
 from calibro_jax._sampling.ais import LEAST_ESS, Effort, Estimate, Run, sample
 from calibro_jax._sampling.weights import resample
@@ -81,7 +82,12 @@ def calibrate(
 
     label = progress if isinstance(progress, str) else "Calibrating"
     layout = "{desc}: {percentage:3.0f}%|{bar:20}| {elapsed}{postfix}"
-    with fitting(), tqdm(total=5, desc=label, disable=not progress, bar_format=layout) as bar:
+    count = len(priors) if isinstance(priors, Mapping) else 0
+    with (
+        borrowing(runs, count),
+        fitting(),
+        tqdm(total=5, desc=label, disable=not progress, bar_format=layout) as bar,
+    ):
         job = _Job(method == "paper", int(seed), Effort(ess, budget, start == "prior"), bar)
         if isinstance(runs, Ensemble):
             simulate, ensemble, table = None, runs, runs._priors

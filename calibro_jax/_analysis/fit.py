@@ -18,6 +18,7 @@ from calibro_jax._data.measurements import Measurements
 from calibro_jax._errors import InputError, Notice, check_whole
 from calibro_jax._model.calibration import Observation
 from calibro_jax._model.surrogate import Surrogate, condition
+from calibro_jax._precision import borrowing
 from calibro_jax._runtime import fitting
 from calibro_jax._sampling.ais import Estimate
 from calibro_jax._sampling.weights import resample
@@ -205,7 +206,7 @@ class Fit:
         """``mode(observed=None, noise_sd=None)``: a pytree, differentiated implicitly."""
         priors = self._record.priors
         draws = self.sample(256).to_numpy()
-        with fitting():
+        with borrowing(self._simulate, len(priors.names)), fitting():
             start = draws[np.nanargmax(jax.vmap(self.log_density)(draws))]
         return Mode(self.log_density, start, priors.support, priors.spread)
 
@@ -213,7 +214,8 @@ class Fit:
         """The derivatives of ln evidence by each measurement and by the noise level."""
         from calibro_jax._analysis.gradients import evidence_gradient
 
-        return evidence_gradient(self)
+        with borrowing(self._simulate, len(self.parameter_names)):
+            return evidence_gradient(self)
 
     def numpyro_model(self, observed: Any = None, noise_sd: Any = None) -> Any:
         """A NumPyro model with a site per parameter. Called inside another, it returns z (P,)."""

@@ -20,6 +20,7 @@ from calibro_jax._errors import InputError, Notice
 from calibro_jax._model.basis import MOST_COMPONENTS
 from calibro_jax._model.surrogate import Surrogate, condition
 from calibro_jax._model.training import train
+from calibro_jax._precision import borrowing
 from calibro_jax._runtime import fitting
 from calibro_jax._sampling.weights import hdi
 
@@ -150,7 +151,7 @@ def predict(fit: Fit, runs: Any, measured: Any) -> Any:
         return fit._each(map(fitted, fit._record.series))
     if not isinstance(runs, Ensemble) and not callable(runs):
         raise InputError("runs must be a cj.Ensemble or a JAX function.")
-    with fitting():
+    with borrowing(runs, len(fit.parameter_names)), fitting():
         simulate = None if isinstance(runs, Ensemble) else runs
         ensemble = runs if simulate is None else run_simulator(simulate, fit._record.priors)
         if set(ensemble.parameters) != set(fit.parameter_names):

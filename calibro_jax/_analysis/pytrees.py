@@ -15,6 +15,7 @@ from calibro_jax._errors import InputError, did_you_mean
 from calibro_jax._model.calibration import Observation, paper_log_likelihood, robust_log_likelihood
 from calibro_jax._model.priors import PriorTable
 from calibro_jax._model.surrogate import Surrogate, pad_parameters
+from calibro_jax._precision import borrowing, fresh
 from calibro_jax._runtime import Array
 
 if TYPE_CHECKING:
@@ -73,12 +74,12 @@ class Emulator:
     def __call__(self, z: Any) -> Any:
         """The predicted series (N,) at parameters (P,), or a dict of series."""
         z = as_parameters(z, self.parameter_names)
-        return per_series(self._keys, (_mean(each, z) for each in self._surrogates))
+        return per_series(self._keys, (_mean(fresh(each), z) for each in self._surrogates))
 
     def variance(self, z: Any) -> Any:
         """The variance (N,) of the emulator's own error at each step."""
         z = as_parameters(z, self.parameter_names)
-        return per_series(self._keys, (_variance(each, z) for each in self._surrogates))
+        return per_series(self._keys, (_variance(fresh(each), z) for each in self._surrogates))
 
     @property
     def loo_rmse(self) -> Any:
@@ -94,9 +95,9 @@ class Emulator:
         """First-order and total Sobol indices over the priors."""
         from calibro_jax._analysis.sensitivity import sobol_indices
 
-        found = (
-            sobol_indices(s, self._priors, self.parameter_names, seed) for s in self._surrogates
-        )
+        names = self.parameter_names
+        with borrowing(getattr(self._surrogates[0], "simulate", None), len(names)):
+            found = [sobol_indices(s, self._priors, names, seed) for s in self._surrogates]
         return per_series(self._keys, found)
 
     def __repr__(self) -> str:
@@ -119,7 +120,9 @@ class Likelihood:
         ``observed`` (N,) and the scalar ``noise_sd`` default to the fit's; with several series
         they are dicts. The gaps, and any widening for model error, stay those of the fit.
         """
-        return _log_likelihood(self._given(observed, noise_sd), as_parameters(z, self._names))
+        return _log_likelihood(
+            fresh(self._given(observed, noise_sd)), as_parameters(z, self._names)
+        )
 
     def _given(self, observed: Any, noise_sd: Any) -> "Likelihood":
         observations = list(self._observations)
@@ -160,7 +163,7 @@ class LogDensity:
     _priors: PriorTable
 
     def __call__(self, z: Any) -> Array:
-        return _log_density(self, as_parameters(z, self._likelihood._names))
+        return _log_density(fresh(self), as_parameters(z, self._likelihood._names))
 
 
 @jax.jit
@@ -181,7 +184,7 @@ class Mode:
     def __call__(self, observed: Any = None, noise_sd: Any = None) -> Array:
         """The mode (P,), found from the fit's own. A parameter on a bound has no gradient."""
         likelihood = self._density._likelihood._given(observed, noise_sd)
-        return _mode(replace(self, _density=replace(self._density, _likelihood=likelihood)))
+        return _mode(fresh(replace(self, _density=replace(self._density, _likelihood=likelihood))))
 
 
 @jax.jit

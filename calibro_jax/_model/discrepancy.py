@@ -14,6 +14,7 @@ from scipy import special
 from calibro_jax._model.calibration import log_gamma_density
 from calibro_jax._model.gaussian import correlation, gaussian_terms
 from calibro_jax._model.priors import LOG_ROOT_TWO_PI
+from calibro_jax._precision import fresh
 from calibro_jax._runtime import Array
 
 _BETA = 0.1  # α ~ Beta(1, 0.1)
@@ -72,7 +73,7 @@ class Discrepancy:
         return log_gamma_density(hyperparameters[0], self.shape, self.rate) + logistic
 
     def __call__(self, hyperparameters: Array) -> Array:
-        return _log_posterior(self, jnp.asarray(hyperparameters, dtype=float))
+        return _log_posterior(fresh(self), jnp.asarray(hyperparameters, dtype=float))
 
 
 @jax.jit

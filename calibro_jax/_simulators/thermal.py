@@ -21,7 +21,7 @@ _INSIDE, _OUTSIDE = 3.5, 20.0  # W/m²K: convection within, convection and radia
 _RADIATION = 5.0  # W/m²K, between the pane and the walls
 _GLAZING = 4.2  # W/m²K, from the inner pane to the outdoor air
 _SUNLIT = 0.1  # share of the south façade's irradiance that the white faces absorb, on average
-_THICKNESS = np.array([0.006, 0.009, 0.015, 0.02, 0.02, 0.02, 0.015, 0.015])
+_THICKNESS = (0.006, 0.009, 0.015, 0.02, 0.02, 0.02, 0.015, 0.015)
 _INSULATION = np.array([0, 0, 0, 1, 1, 1, 0, 0], dtype=bool)
 _NODE_AIR, _NODE_GLASS, _NODE_SURFACE, _NODES = 0, 1, 2, 3 + len(_THICKNESS)
 _LONGEST_SUBSTEP = 300.0  # s
@@ -37,8 +37,9 @@ def _network(p: Mapping[str, Array]) -> tuple[Array, Array, Array]:
         layers = p["wall_k"], p["wall_k"], p["wall_c"], p["wall_c"]
     else:
         layers = p["wall_ins_k"], p["wall_ext_k"], p["wall_ins_c"], p["wall_ext_c"]
-    half = _THICKNESS / 2 / jnp.where(_INSULATION, *layers[:2])
-    cells = 1e3 * jnp.where(_INSULATION, *layers[2:]) * _THICKNESS * _WALL_AREA
+    thickness = np.array(_THICKNESS)
+    half = thickness / 2 / jnp.where(_INSULATION, *layers[:2])
+    cells = 1e3 * jnp.where(_INSULATION, *layers[2:]) * thickness * _WALL_AREA
     capacity = jnp.concatenate([jnp.array([_AIR_CAPACITY, _GLASS_CAPACITY, 0.0]), cells])
     pairs = [(_NODE_AIR, _NODE_GLASS), (_NODE_AIR, _NODE_SURFACE), (_NODE_GLASS, _NODE_SURFACE)]
     pairs += [(node, node + 1) for node in range(_NODE_SURFACE, _NODES - 1)]

@@ -56,6 +56,25 @@ def test_pytrees_pass_through_every_transformation_in_either_precision(fit):
     assert abs((single[2] - double[2]) * sd).max() < 0.1
 
 
+def test_closures_work_in_one_precision_after_the_other():
+    fit, programs = toy.calibrate(), []
+    for x64 in (True, False):
+        with jax.enable_x64(x64):
+            programs.append(jax.jit(lambda z: fit.emulator(z).sum() + fit.log_density(z)))
+            assert programs[-1](toy.TRUTH).dtype == (np.float64 if x64 else np.float32)
+
+
+@pytest.mark.slow
+def test_a_simulator_with_numpy_constants_serves_float32_before_and_after_its_fit():
+    shapes = toy.SHAPES.copy()
+    simulate = jax.jit(lambda z: (z[:, None] * shapes).sum(0))
+    before = simulate(toy.TRUTH)
+    fit = cj.calibrate(simulate, cj.Measurements(toy.observed()), priors=toy.PRIORS, ess=100)
+    np.testing.assert_allclose(fit.emulator(toy.TRUTH), before, atol=1e-5)
+    assert fit.sobol().overall["total"].sum() == pytest.approx(1, abs=0.03)
+    assert (jnp.ones(96) * shapes).dtype == np.float32
+
+
 def test_gradient_of_the_mode(fit, x64):
     y, noise = fit.measured.observed, fit.measured.noise_sd
     direction, sd = np.sin(np.arange(384) / 20), fit.summary()["sd"].to_numpy()
