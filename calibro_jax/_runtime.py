@@ -98,10 +98,23 @@ def working_memory() -> int:
     return int((device.memory_stats() or {}).get("bytes_limit", 4 << 30)) // 8
 
 
-def vector_width(bytes_per_chain: float, most: int) -> int:
-    """How many chains to vmap at once: a power of two that fits the working memory."""
-    fits = max(1.0, working_memory() / bytes_per_chain)
-    return min(most, 1 << int(np.log2(fits)))
+def batches_can_deadlock() -> bool:
+    """Before JAX 0.12, a large batch of factorisations waits for the CPU pool that it runs on.
+
+    Programs that do so at the same time can take every thread of the pool, and then none ends.
+    """
+    return jax.__version_info__ < (0, 12) and jax.default_backend() == "cpu"
+
+
+def vector_width(bytes_per_chain: float, most: int, matrix_size: int | None) -> int:
+    """How many chains to vmap at once: a power of two that fits the working memory.
+
+    ``matrix_size`` is the order of the largest matrix that a chain factorises, if that is known.
+    """
+    fits = working_memory() / bytes_per_chain
+    if batches_can_deadlock():  # A batch this small is factorised in place.
+        fits = min(fits, 70_000 / matrix_size**3 if matrix_size else 1)
+    return min(most, 1 << int(np.log2(max(1.0, fits))))
 
 
 def padded_size(size: int, multiple: int) -> int:

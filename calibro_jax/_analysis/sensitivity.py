@@ -8,8 +8,8 @@ import pandas as pd
 from scipy.stats import qmc
 
 from calibro_jax._model.priors import PriorTable
-from calibro_jax._model.surrogate import Surrogate
-from calibro_jax._runtime import Array, fitting, on_every_core, pad
+from calibro_jax._model.surrogate import Direct, Surrogate
+from calibro_jax._runtime import Array, batches_can_deadlock, fitting, on_every_core, pad
 
 _POINTS, _CHUNK = 4096, 128
 
@@ -68,7 +68,10 @@ def sobol_indices(
             return jax.device_get(_sums(on_device, pairs[:, 0], pairs[:, 1], centre, swap))
 
         centre = chunk(points[0], np.zeros(len(surrogate.basis)))[0] / _CHUNK
-        parts = on_every_core(lambda pairs: chunk(pairs, centre), points)
+        if isinstance(surrogate, Direct) and batches_can_deadlock():
+            parts = [chunk(pairs, centre) for pairs in points]
+        else:
+            parts = on_every_core(lambda pairs: chunk(pairs, centre), points)
     mean, square, first, total = (np.sum(column, 0) / _POINTS for column in zip(*parts))
     variance = square - mean**2
     varying = np.where(variance > 1e-20 * variance.max(), variance, np.nan)

@@ -60,6 +60,11 @@ def _bytes_per_chain(observation: Observation, whole_series: bool) -> float:
     return 8 * (4 * surrogate.weights.size + 4 * filtered)
 
 
+def _matrix_size(observations: list[Observation]) -> int | None:
+    direct = isinstance(observations[0].surrogate, Direct)
+    return None if direct else max(len(o.used) for o in observations)
+
+
 def _large(observations: list[Observation]) -> bool:
     """Whether the emulators have more than about 300 runs of 32 components."""
     emulators = [o.surrogate for o in observations if not isinstance(o.surrogate, Direct)]
@@ -76,6 +81,7 @@ def posterior_target(priors: PriorTable, observations: list[Observation], paper:
         count,
         len(problem.priors.kind),
         sum(_bytes_per_chain(o, False) for o in observations),
+        matrix_size=_matrix_size(observations),
         large=_large(observations),
         bounded=priors.uniform,
     )
@@ -96,6 +102,7 @@ def evidence_target(priors: PriorTable, observations: list[Observation]) -> Targ
         3 * len(observations) + count,
         3 * len(observations) + len(problem.priors.kind),
         sum(_bytes_per_chain(o, True) for o in observations),
+        matrix_size=_matrix_size(observations),
         large=_large(observations),
         bounded=np.append(np.zeros(3 * len(observations), bool), priors.uniform),
     )

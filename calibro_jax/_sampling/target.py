@@ -30,6 +30,7 @@ class Target:
     dimension: int
     width: int
     bytes_per_chain: float = 1e4
+    matrix_size: int | None = None  # of the largest factorisation; unknown in a user's code
     costly: bool = False  # milliseconds per evaluation: worth a smaller pilot
     large: bool = False  # about a millisecond: too dear to anneal while a start will do
     differentiable: bool = True
@@ -51,7 +52,7 @@ class Target:
         """``chain(density, data, shared, *row)`` for each row, in batches of one fixed shape."""
         devices = tuple(jax.local_devices())
         size, count = self.batch * len(devices), len(rows[0])
-        width = vector_width(self.bytes_per_chain, self.batch)
+        width = vector_width(self.bytes_per_chain, self.batch, self.matrix_size)
         program = batched(chain, self.density, width, devices)
         shared = self._on_device, jax.tree.map(jnp.asarray, shared)
 
