@@ -14,7 +14,7 @@ from calibro_jax._analysis.records import SeriesRecord
 from calibro_jax._analysis.targets import evidence_target, posterior_target
 from calibro_jax._model import solvers
 from calibro_jax._model.calibration import Observation, white_log_evidence
-from calibro_jax._runtime import Array, fitting, on_every_core, pad
+from calibro_jax._runtime import Array, fitting, on_every_core, pad, vector_width
 from calibro_jax._sampling.ais import Run
 from calibro_jax._sampling.target import Density, Target
 
@@ -44,7 +44,7 @@ def _chunk_gradient(
 
 def _expected_gradient(target: Target, run: Run, pick: Any) -> Any:
     """The mean, over the weighted draws, of the gradient by the ``pick``-ed parts of the data."""
-    weights, size = run.weights, 2 if target.costly else 32
+    weights, size = run.weights, vector_width(target.bytes_per_chain, 32, target.matrix_size)
     kept = np.flatnonzero(weights > 1e-3 / len(weights))
     data = jax.device_put(target.data)
 
