@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -140,7 +141,8 @@ def test_every_compiled_stage_lowers_for_cuda_without_a_callback(fit):
             )
         for program, arguments in programs:
             text = jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module()
-            assert "stablehlo.while" in text and "callback" not in text and "lapack" not in text
+            calls = " ".join(re.findall(r"custom_call @(\w+)", text))
+            assert "stablehlo.while" in text and not re.search("callback|lapack", calls)
 
 
 @given(st.integers(0, 999), st.integers(1, 6))
