@@ -3,7 +3,8 @@
 Parameters that trade off lie along a thin ridge, which bounds and nonlinearity bend. No small
 mixture follows such a ridge into its tails. So a bounded parameter that the data pin down is first
 taken back to its own scale. Then each coordinate is shifted by a fitted function of those before
-it, the least constrained coming first, and the mixture is fitted to what is left.
+it, and the mixture is fitted to what is left. The least constrained come first, unless moving the
+bent ones last straightens more.
 """
 
 from dataclasses import dataclass, replace
@@ -18,7 +19,7 @@ from calibro_jax._sampling.weights import moments
 
 LOOSE = 0.85
 _KINDS = 6
-_PAIRS = np.triu_indices(4, 1)  # products among the four least constrained coordinates
+_PAIRS = np.triu_indices(4, 1)  # products among the first four coordinates of the order
 
 
 def looseness(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
