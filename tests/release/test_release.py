@@ -1,0 +1,75 @@
+"""Programs written against a release keep working, and what it stored opens whole."""
+
+import json
+
+import h5py
+import pytest
+
+import calibro_jax as cj
+from tests.release import surface
+
+RELEASE = surface.FIXTURES / "release-0.1"
+
+
+def recorded(name):
+    return json.loads((RELEASE / f"{name}.json").read_text())
+
+
+def accepts_the_same_calls(old, new):
+    """Old parameters keep their place and default, and any new one is optional."""
+    positional = [p for p in old if p[1] != "KEYWORD_ONLY"]
+    added = [p for p in new if p not in old]
+    return (
+        new[: len(positional)] == positional
+        and all(p in new for p in old)
+        and all(default is not None for _, _, default in added)
+    )
+
+
+def test_the_check_of_signatures_sees_each_kind_of_break():
+    a, b = ["a", "POSITIONAL_OR_KEYWORD", None], ["b", "POSITIONAL_OR_KEYWORD", "1"]
+    seed = ["seed", "KEYWORD_ONLY", "0"]
+    assert accepts_the_same_calls([a, seed], [a, b, seed])
+    for new in ([a], [b, a, seed], [a, ["seed", "KEYWORD_ONLY", "1"]], [a, [*b[:2], None], seed]):
+        assert not accepts_the_same_calls([a, seed], new)
+
+
+def test_released_names_take_the_same_calls():
+    now = surface.names()
+    broken = [
+        name
+        for name, old in recorded("names").items()
+        if name not in now or old is not None and not accepts_the_same_calls(old, now[name])
+    ]
+    assert not broken
+
+
+def test_released_flags_mean_the_same():
+    now, old = surface.flags(), recorded("flags")
+    for flag, meaning in old.items():
+        assert set(meaning.pop("choices") or ()) <= set(now[flag].pop("choices") or ()), flag
+        assert now[flag] == meaning, flag
+    commands = {flag.split()[0] for flag in old}
+    added = [flag for flag in now.keys() - old.keys() if flag.split()[0] in commands]
+    assert not [flag for flag in added if now[flag]["required"]]
+
+
+@pytest.mark.parametrize("name", ["full", "paper"])
+def test_format_1_fits_give_the_values_that_the_release_read(name):
+    now = surface.values(cj.load(surface.FIXTURES / "format-1" / f"{name}.nc"))
+    for key, old in recorded(name).items():
+        # These are computed again from the stored kernels, on another processor's rounding.
+        computed = key.startswith(("emulator", "log density", "discrepancy"))
+        close = {"rel": 1e-9, "abs": 1e-4 * computed, "nan_ok": True}
+        assert now[key] == [pytest.approx(v, **close) if type(v) is float else v for v in old], key
+
+
+@pytest.mark.parametrize("name", ["full", "paper"])
+def test_a_format_1_fit_is_saved_again_under_the_same_names(name, tmp_path):
+    def manifest(path):
+        with h5py.File(path) as file:
+            return file["calibro_jax/manifest"][()].tobytes()
+
+    original = surface.FIXTURES / "format-1" / f"{name}.nc"
+    cj.load(original).save(tmp_path / "again.nc")
+    assert manifest(tmp_path / "again.nc") == manifest(original)
