@@ -57,7 +57,7 @@ def _bytes_per_chain(observation: Observation, whole_series: bool) -> float:
     if isinstance(surrogate, Direct):
         return 8 * 16 * len(observation.observed)
     filtered = len(observation.observed) * (surrogate.basis.shape[1] + 4) if whole_series else 0
-    return 8 * (4 * surrogate.weights.size + 4 * filtered)
+    return 8 * (4 * surrogate.processes.weights.size + 4 * filtered)
 
 
 def _matrix_size(observations: list[Observation]) -> int | None:
@@ -68,7 +68,7 @@ def _matrix_size(observations: list[Observation]) -> int | None:
 def _large(observations: list[Observation]) -> bool:
     """Whether the emulators have more than about 300 runs of 32 components."""
     emulators = [o.surrogate for o in observations if not isinstance(o.surrogate, Direct)]
-    return sum(emulator.weights.size for emulator in emulators) > 10_000
+    return sum(emulator.processes.weights.size for emulator in emulators) > 10_000
 
 
 def posterior_target(priors: PriorTable, observations: list[Observation], paper: bool) -> Target:

@@ -13,6 +13,7 @@ from scipy.linalg import solve_triangular
 
 from calibro_jax._model.hyperparameters import stable_cholesky
 from calibro_jax._model.training import Training, centre_and_span, standardise
+from calibro_jax._precision import in_float64, rounding_error
 from calibro_jax._runtime import Array, on_every_core, pad, padded_components, padded_size
 
 # The variance costs M² per component, so beyond this many runs it is taken from a subset.
@@ -24,27 +25,16 @@ def _curved_part(products: Array, log_envelope: Array, xp: Array = jnp) -> Array
     """``exp(log_envelope) (eᵗ - 1 - t)``: the kernel less its constant and linear terms.
 
     A smooth simulator gives a nearly flat kernel and huge weights that cancel. Taking the first
-    two Taylor terms out, and summing them beforehand, keeps float32 predictions accurate.
+    two Taylor terms out keeps the variance, a small difference of such sums, positive.
     """
-    envelope = xp.exp(log_envelope)
-    direct = xp.exp(log_envelope + products) - envelope * (1 + products)
-    if products.dtype == np.float64:
-        return direct
-    t = xp.clip(products, -1, 1)
-    series = xp.ones_like(t)
-    for order in range(11, 2, -1):
-        series = 1 + series * t / order
-    return xp.where(abs(products) < 1, envelope * series * t * t / 2, direct)
+    return xp.exp(log_envelope + products) - xp.exp(log_envelope) * (1 + products)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Emulated:
+class Processes:
     """One Gaussian process per component, conditioned on the runs."""
 
-    offset: Array  # (N,), with the mean coefficients folded in
-    basis: Array  # (N, Q)
-    truncation: Array  # (N,)
     centre: Array  # (P,)
     span: Array  # (P,)
     design: Array  # (M, P); the first m runs serve the variance
@@ -58,12 +48,12 @@ class Emulated:
     amplitude: Array  # (Q,), the user's units squared
     nugget: Array  # (Q,), likewise
 
-    def coefficients(self, z: Array) -> tuple[Array, Array]:
+    def moments(self, z: Array) -> tuple[Array, Array]:
         """Mean and variance (Q,) of the coefficients, about the offset, at padded z."""
         x = (z - self.centre) / self.span
         stretched = self.stretch * x[None, :]
         square = jnp.sum(stretched * x[None, :], axis=1)
-        products = jnp.matmul(stretched, self.design.T, precision=_EXACT)
+        products = jnp.matmul(stretched, self.design.T)
         curved = _curved_part(products, self.decay - square[:, None] / 2)
         linear = jnp.exp(-square / 2)[:, None] * jnp.concatenate(
             [jnp.ones_like(square)[:, None], jnp.sqrt(self.stretch) * x[None, :]], axis=1
@@ -71,12 +61,37 @@ class Emulated:
         mean = jnp.sum(curved * self.weights, 1) + jnp.sum(linear * self.trend, 1)
 
         def apply(matrices: Array, vectors: Array) -> Array:
-            return jnp.einsum("qij,qj->qi", matrices, vectors, precision=_EXACT)
+            return jnp.einsum("qij,qj->qi", matrices, vectors)
 
         known = apply(self.whiten, curved[:, : self.whiten.shape[1]])
         unknown_trend = apply(self.trend_root, linear - apply(self.cross, known))
         left = jnp.maximum(_curved_part(square, -square) - jnp.sum(known**2, 1), 0)
         return mean, self.amplitude * (left + jnp.sum(unknown_trend**2, 1)) + self.nugget
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Emulated:
+    """The series as a basis, and a process for each coefficient."""
+
+    offset: Array  # (N,), with the mean coefficients folded in
+    basis: Array  # (N, Q)
+    truncation: Array  # (N,)
+    processes: Processes
+    remainder: Processes  # what float32 drops of each of their numbers
+
+    @property
+    def centre(self) -> Array:
+        return self.processes.centre
+
+    def coefficients(self, z: Array) -> tuple[Array, Array]:
+        """Mean and variance (Q,) of the coefficients, about the offset, at padded z.
+
+        The weights can be 10⁸ times the sum that they cancel to, so float32 never sums them.
+        """
+        if z.dtype == np.float64:
+            return self.processes.moments(z)
+        return in_float64(Processes.moments)(self.processes, self.remainder, z)
 
     def parts(self, z: Array) -> tuple[Array, Array, Array]:
         """The series is ``offset + basis @ w``, with w of this mean and variance."""
@@ -172,12 +187,13 @@ def condition(training: Training) -> Emulated:
         name: pad(np.stack([c[name] for c in components]), size, *first.shape)
         for name, first in components[0].items()
     }
+    processes = Processes(
+        pad(centre, width), pad(span, width, fill=1.0), pad(unit, runs, width), **stacked
+    )
     return Emulated(
         offset=training.offset + training.basis @ mean,
         basis=pad(training.basis, len(training.offset), size),
         truncation=training.truncation,
-        centre=pad(centre, width),
-        span=pad(span, width, fill=1.0),
-        design=pad(unit, runs, width),
-        **stacked,
+        processes=processes,
+        remainder=rounding_error(processes),
     )

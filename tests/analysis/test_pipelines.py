@@ -56,6 +56,28 @@ def test_pytrees_pass_through_every_transformation_in_either_precision(fit):
     assert abs((single[2] - double[2]) * sd).max() < 0.1
 
 
+def test_float32_keeps_its_digits_where_the_emulator_is_all_but_exact():
+    """Many runs of a smooth response give the worst-conditioned kernels."""
+    time, priors = np.linspace(0, 1, toy.STEPS), {"level": (1, 3), "rate": (1, 6)}
+    table = cj.design(priors, toy.RUNS)
+    runs = cj.Ensemble(
+        table, [level * np.exp(-rate * time) for level, rate in table.values], priors
+    )
+    noise = np.random.default_rng(0).normal(0, 0.002, toy.STEPS)
+    fit = toy.calibrate(runs, 2.7 * np.exp(-5 * time) + noise, 0.002)
+    draws, sd = fit.sample(20).to_numpy(), fit.summary()["sd"].to_numpy()
+
+    def at(emulator, density, z):
+        return emulator(z), jax.grad(density)(z), jax.hessian(density)(z)
+
+    program = jax.jit(jax.vmap(at, (None, None, 0)))
+    single = jax.device_get(program(fit.emulator, fit.log_density, draws))
+    with jax.enable_x64(True):
+        double = jax.device_get(program(fit.emulator, fit.log_density, draws))
+    for low, high, scale in zip(single, double, (1 / 0.002, sd, np.outer(sd, sd))):
+        assert low.dtype == np.float32 and abs((low - high) * scale).max() < 0.01
+
+
 def test_closures_work_in_one_precision_after_the_other():
     fit, programs = toy.calibrate(), []
     for x64 in (True, False):
