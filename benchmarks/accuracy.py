@@ -17,10 +17,12 @@ import calibro_jax as cj
 from benchmarks.common import hardware, markdown
 from benchmarks.known_targets import known_targets
 from calibro_jax import testbox
-from calibro_jax._analysis import discrepancy
-from calibro_jax._runtime import fitting
+from calibro_jax._api.ais import SEARCHES
+from calibro_jax._inference import discrepancy
+from calibro_jax._runtime.threads import fitting
 from calibro_jax._sampling.ais import Effort, sample
-from calibro_jax._sampling.interface import SEARCHES, _from_density
+from calibro_jax._sampling.modes import find_modes
+from calibro_jax._sampling.unbounded import from_density
 
 QUICK = {"discrepancy": "skip", "ess": 100}
 
@@ -30,10 +32,10 @@ def ais() -> None:
     rows = []
     for name, (density, prior, truth) in known_targets().items():
         with fitting():
-            target = _from_density(density, prior).target()
+            target = from_density(density, prior).target()
             runs = [
-                sample(target, np.random.default_rng(seed), Effort(), searches=SEARCHES)
-                for seed in range(20)
+                sample(target, generator, Effort(), find_modes(target, generator, (), SEARCHES))
+                for generator in map(np.random.default_rng, range(20))
             ]
         estimate, se = np.transpose(
             [(run.log_evidence.estimate, run.log_evidence.se) for run in runs]
@@ -64,10 +66,12 @@ def solver() -> None:
             testbox.measurements(weather),
             discrepancy="scalable",
         )
-        series, generator = fit._record.series[0], np.random.default_rng(0)
+        series, generator = fit._model.series[0], np.random.default_rng(0)
         found = series.discrepancy
         with fitting():
-            residuals = discrepancy.gather(fit._observations[0], series.measured, series.offset)
+            residuals = discrepancy.gather(
+                fit.log_likelihood._observations[0], series.measured, series.offset
+            )
             draws = found.run.positions[resample(found.run.log_weights, 128, generator)]
             exact, ours = (
                 discrepancy.make_target(

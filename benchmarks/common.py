@@ -5,7 +5,7 @@ from pathlib import Path
 
 import jax
 
-from calibro_jax._runtime import cores
+from calibro_jax._runtime.threads import cores
 
 
 def float64():

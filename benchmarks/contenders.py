@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from calibro_jax._runtime import pad
+from calibro_jax._runtime.arrays import pad
+from calibro_jax._sampling.paths import AnnealingPath
 
 
 def surmise_posterior(runs, measured, bounds: np.ndarray, seed: int):
@@ -101,11 +102,10 @@ def our_random_walk(
     from dataclasses import replace
 
     from calibro_jax._sampling.mixture import Mixture
-    from calibro_jax._sampling.paths import Path
 
     identity = np.eye(target.dimension)
     start = Mixture.of(np.ones(1), pad(np.zeros((1, 1)), 1, target.dimension), identity[None])
-    path = Path(start.only_prior(), temperatures, step_sizes, np.stack([identity] * 2), 1)
+    path = AnnealingPath(start.only_prior(), temperatures, step_sizes, np.stack([identity] * 2), 1)
     return path.run(
         replace(target, differentiable=False), np.random.default_rng(seed), chains
     ).log_weights

@@ -22,10 +22,11 @@ import calibro_jax as cj
 from benchmarks import contenders
 from benchmarks.common import float64, hardware
 from calibro_jax import reference, testbox
-from calibro_jax._analysis import discrepancy, targets
+from calibro_jax._inference import discrepancy, targets
 from calibro_jax._model import solvers
-from calibro_jax._runtime import fitting
+from calibro_jax._runtime.threads import fitting
 from calibro_jax._sampling.ais import Effort, sample
+from calibro_jax._sampling.modes import find_modes
 
 BOUNDS = np.array(list(testbox.PRIORS["M3"].values()))
 
@@ -100,7 +101,7 @@ def against_reference(repeats: int) -> None:
         ours = cost(
             method,
             lambda s, m=method: (
-                cj.calibrate(runs, measured, method=m, seed=s)._record.log_evidence.estimate
+                cj.calibrate(runs, measured, method=m, seed=s)._model.log_evidence.estimate
             ),
             repeats,
         )
@@ -110,10 +111,15 @@ def against_reference(repeats: int) -> None:
 def paper_targets():
     runs, measured = case()
     fit = cj.calibrate(runs, measured, method="paper", ess=100)
-    series, observations = fit._record.series[0], list(fit._observations)
+    series, observations = fit._model.series[0], list(fit.log_likelihood._observations)
     residuals = discrepancy.gather(observations[0], series.measured, series.offset)
-    inside = targets.posterior_target(fit._record.priors.table, observations, True)
+    inside = targets.posterior_target(fit._model.priors.table, observations, True)
     return inside, discrepancy.make_target(residuals, solvers.exact(residuals)), residuals
+
+
+def integrate(target, generator) -> float:
+    modes = find_modes(target, generator, (), 8)
+    return sample(target, generator, Effort(), modes).log_evidence.estimate
 
 
 def against_blackjax(repeats: int) -> None:
@@ -125,9 +131,7 @@ def against_blackjax(repeats: int) -> None:
         with fitting():
             ours = cost(
                 "ours",
-                lambda s, t=target: (
-                    sample(t, np.random.default_rng(s), Effort()).log_evidence.estimate
-                ),
+                lambda s, t=target: integrate(t, np.random.default_rng(s)),
                 repeats,
             )
             theirs = cost(

@@ -6,55 +6,83 @@ Names are imported when first used, so importing the package is quick and change
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from calibro_jax._errors import CalibrationWarning, InputError
-
-__version__ = "0.1.0"
+from calibro_jax._errors import CalibrationWarning, InputError, Notice
+from calibro_jax._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from calibro_jax._analysis.calibrate import calibrate
-    from calibro_jax._analysis.comparison import compare
-    from calibro_jax._analysis.emulation import fit_emulator
-    from calibro_jax._analysis.fit import Fit
-    from calibro_jax._analysis.pytrees import Emulator
+    from calibro_jax._api.ais import AISResult, ais
+    from calibro_jax._api.calibrate import calibrate
+    from calibro_jax._api.compare import compare
+    from calibro_jax._api.fit import Fit
+    from calibro_jax._api.fit_emulator import fit_emulator
+    from calibro_jax._api.load import load
+    from calibro_jax._api.simulate import simulate
+    from calibro_jax._api.write_report import write_report
     from calibro_jax._data.ensemble import Ensemble
     from calibro_jax._data.measurements import Measurements
-    from calibro_jax._files.csv_export import write_csv
-    from calibro_jax._files.saved_fit import load
-    from calibro_jax._report.page import write_report
-    from calibro_jax._sampling.interface import ais
+    from calibro_jax._model.discrepancy import DiscrepancyDensity
+    from calibro_jax._results.densities import Likelihood, LogDensity
+    from calibro_jax._results.derived import Derived
+    from calibro_jax._results.emulator import Emulator
+    from calibro_jax._results.gradients import EvidenceGradient
+    from calibro_jax._results.mode import Mode
+    from calibro_jax._results.prediction import Prediction
+    from calibro_jax._results.sensitivity import Sobol
+    from calibro_jax._sampling.estimate import Estimate
+    from calibro_jax._simulators.command import Command
     from calibro_jax._simulators.designs import design
     from calibro_jax._simulators.energyplus import EnergyPlus
-    from calibro_jax._simulators.programs import Command
-    from calibro_jax._simulators.simulate import simulate
+    from calibro_jax._storage.csv_export import write_csv
 
 _HOMES = {
-    "Command": "_simulators.programs",
+    "AISResult": "_api.ais",
+    "Command": "_simulators.command",
+    "Derived": "_results.derived",
+    "DiscrepancyDensity": "_model.discrepancy",
+    "Emulator": "_results.emulator",
     "EnergyPlus": "_simulators.energyplus",
-    "Emulator": "_analysis.pytrees",
     "Ensemble": "_data.ensemble",
-    "Fit": "_analysis.fit",
+    "Estimate": "_sampling.estimate",
+    "EvidenceGradient": "_results.gradients",
+    "Fit": "_api.fit",
+    "Likelihood": "_results.densities",
+    "LogDensity": "_results.densities",
     "Measurements": "_data.measurements",
-    "ais": "_sampling.interface",
-    "calibrate": "_analysis.calibrate",
-    "compare": "_analysis.comparison",
+    "Mode": "_results.mode",
+    "Prediction": "_results.prediction",
+    "Sobol": "_results.sensitivity",
+    "ais": "_api.ais",
+    "calibrate": "_api.calibrate",
+    "compare": "_api.compare",
     "design": "_simulators.designs",
-    "fit_emulator": "_analysis.emulation",
-    "load": "_files.saved_fit",
-    "simulate": "_simulators.simulate",
-    "write_csv": "_files.csv_export",
-    "write_report": "_report.page",
+    "fit_emulator": "_api.fit_emulator",
+    "load": "_api.load",
+    "simulate": "_api.simulate",
+    "write_csv": "_storage.csv_export",
+    "write_report": "_api.write_report",
 }
 _MODULES = ("plots", "reference", "testbox")
 
 __all__ = [
+    "AISResult",
     "CalibrationWarning",
     "Command",
+    "Derived",
+    "DiscrepancyDensity",
     "Emulator",
     "EnergyPlus",
     "Ensemble",
+    "Estimate",
+    "EvidenceGradient",
     "Fit",
     "InputError",
+    "Likelihood",
+    "LogDensity",
     "Measurements",
+    "Mode",
+    "Notice",
+    "Prediction",
+    "Sobol",
     "ais",
     "calibrate",
     "compare",

@@ -11,8 +11,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NoReturn
 
-from calibro_jax import __version__
-from calibro_jax._errors import CalibrationWarning, InputError, check_whole, printable
+from calibro_jax._errors import InputError, check_whole, printable
+from calibro_jax._version import __version__
 
 
 class _Parser(argparse.ArgumentParser):
@@ -128,12 +128,13 @@ def _keep_compiled_programs() -> None:
 
 
 def _execute(options: argparse.Namespace) -> str:
-    from calibro_jax._files.study import read_study
+    # Imported here so that --help and a mistyped flag answer at once.
     from calibro_jax._simulators.runner import dask_client
     from calibro_jax._studies.calibro import calibro_study
     from calibro_jax._studies.demo import write_demo
     from calibro_jax._studies.running import run_study
     from calibro_jax._studies.simulating import simulate_study
+    from calibro_jax._studies.study_file import read_study
 
     flags = vars(options)
     check_whole("--seed", flags.get("seed") or 0, 0)
@@ -173,12 +174,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="replace")
     try:
         options = _parser().parse_args(arguments)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", CalibrationWarning)  # The summary lists them.
-            if arguments is None and threading.current_thread() is threading.main_thread():
-                signal.signal(signal.SIGTERM, signal.default_int_handler)
-                _keep_compiled_programs()
-            print(printable(_execute(options)))
+        if arguments is None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, signal.default_int_handler)
+            _keep_compiled_programs()
+        print(printable(_execute(options)))
     except InputError as error:
         print(printable(f"calibro-jax: {error}"), file=sys.stderr)
         return 2

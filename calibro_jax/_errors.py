@@ -17,14 +17,30 @@ class CalibrationWarning(UserWarning):
 
 @dataclass(frozen=True)
 class Notice:
-    """A kept warning: a stable ``code``, a ``message`` with a next step, and its ``figure``."""
+    """A warning that is kept with a result.
+
+    Attributes:
+        code: A stable name, such as ``"at_bound"``.
+        message: What is doubtful, and the next step.
+        figure: The number that raised it, or None.
+
+    Example:
+        >>> codes = {notice.code for notice in fit.warnings}
+    """
 
     code: str
     message: str
     figure: float | None = None
 
-    def _emit(self) -> None:
-        warnings.warn(f"[{self.code}] {self.message}", CalibrationWarning, stacklevel=3)
+
+def warn(notices: Iterable[Notice]) -> None:
+    """Raise each notice once, on behalf of the caller of a public function.
+
+    Only the public functions do this, so that none of our own code need silence a warning:
+    Python's filters belong to the whole process, and threads leave them in disorder.
+    """
+    for notice in dict.fromkeys(notices):
+        warnings.warn(f"[{notice.code}] {notice.message}", CalibrationWarning, stacklevel=3)
 
 
 def printable(text: str) -> str:

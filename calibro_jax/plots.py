@@ -1,25 +1,17 @@
-"""Plots of a fit. Each draws on the Matplotlib axes it is given, or on new ones, and returns them.
-
-With several series, ``series`` names the one to show; the default is the first.
-"""
+"""Plots of a fit. Each draws on the Matplotlib axes it is given, or on new ones, and returns them."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from matplotlib import dates, ticker
-from scipy import ndimage
+from matplotlib.axes import Axes
 
-from calibro_jax._analysis.comparison import compare_quietly
-from calibro_jax._analysis.confirmation import delayed_condition
-from calibro_jax._analysis.fit import Fit
-from calibro_jax._analysis.prediction import Prediction, fitted
-from calibro_jax._analysis.records import SeriesRecord
-from calibro_jax._data.clock import elapsed_steps
+from calibro_jax._api.fit import Fit, models_of
 from calibro_jax._errors import InputError, did_you_mean
-from calibro_jax._report.axes import BLUE, GREY, ORANGE, axes_for, label, tidy
-from calibro_jax._report.words import duration
+from calibro_jax._inference.fitted_model import FittedSeries
+from calibro_jax._report import figures
+from calibro_jax._results.prediction import Prediction, predict_fitted
+from calibro_jax._results.sensitivity import Sobol
 
 __all__ = [
     "annealing",
@@ -33,285 +25,177 @@ __all__ = [
     "sobol",
 ]
 
-_MOST_PAIRS = 7
 
-
-def _series(fit: Fit, name: str | None) -> SeriesRecord:
-    found = {series.name: series for series in fit._record.series}
+def _series(fit: Fit, name: str | None) -> FittedSeries:
+    found = {series.name: series for series in fit._model.series}
     if name is not None and name not in found:
         raise InputError(f"The fit has no series {name!r}. {did_you_mean(name, found)}")
-    return found[name] if name is not None else fit._record.series[0]
+    return found[name] if name is not None else fit._model.series[0]
 
 
-def prediction(source: Fit | Prediction, ax: Any = None, *, series: str | None = None) -> Any:
-    """The measurements in the predictive bands. Given two axes, or none, the residual too."""
-    predicted = fitted(_series(source, series)) if isinstance(source, Fit) else source
-    table = predicted.table
-    axes = axes_for(ax, 2, 1, (8, 4.4), least=1, sharex=True, height_ratios=(3, 1.2))
-    top, time = axes.flat[0], table.index
-    top.fill_between(
-        time,
-        table["low"],
-        table["high"],
-        color=BLUE,
-        alpha=0.16,
-        lw=0,
-        label="95%, with error and noise",
-    )
-    top.fill_between(
-        time,
-        table["simulator_low"],
-        table["simulator_high"],
-        color=BLUE,
-        alpha=0.4,
-        lw=0,
-        label="95%, simulator",
-    )
-    top.plot(time, table["mean"], color=BLUE, lw=1)
-    top.plot(
-        time,
-        table["observed"],
-        ".",
-        color="black",
-        ms=2.5 if len(table) < 2000 else 0.8,
-        label="measured",
-    )
-    top.set_ylabel(label(predicted.name, predicted.unit))
-    top.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small")
-    if axes.size > 1:
-        axes.flat[1].axhline(0, color=GREY, lw=0.8)
-        axes.flat[1].plot(time, table["observed"] - table["mean"], color=ORANGE, lw=0.8)
-        axes.flat[1].set_ylabel("measured\n− simulated")
-    if isinstance(time, pd.DatetimeIndex):
-        for each in axes.flat:
-            each.xaxis.set_major_formatter(
-                dates.ConciseDateFormatter(each.xaxis.get_major_locator(), tz=time.tz)
-            )
-    else:
-        axes.flat[-1].set_xlabel(label(str(time.name or "time")))
-    return tidy(axes, ax)
+def prediction(
+    source: Fit | Prediction, ax: Any = None, *, series: str | None = None
+) -> Axes | np.ndarray:
+    """The measurements in the predictive bands.
+
+    Args:
+        source: A fit, or what its ``predict`` gave.
+        ax: One axes, or two to show the residual as well, as the default does.
+        series: Which series of a fit. The default is the first.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: The fit has no such series.
+
+    Example:
+        >>> axes = plots.prediction(fit)
+    """
+    predicted = predict_fitted(_series(source, series)) if isinstance(source, Fit) else source
+    return figures.prediction(predicted, ax)
 
 
-def _bars(ax: Any, names: list[str], values: Any, low: Any, high: Any, marked: Any) -> None:
-    rows = np.arange(len(names))
-    ax.barh(rows, values, color=np.where(marked, ORANGE, BLUE), height=0.6)
-    ax.hlines(rows, low, high, color="black", lw=1.2)
-    ax.axvline(0, color=GREY, lw=0.8)
-    ax.set_yticks(rows, [label(name) for name in names])
-    ax.set_ylim(len(names) - 0.4, -0.6)
+def attribution(fit: Fit, ax: Any = None) -> Axes | np.ndarray:
+    """R̃² of each boundary condition, with its 95% HDI. Confirmed causes are orange.
+
+    Args:
+        fit: The fit.
+        ax: One axes.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: The fit has no boundary conditions, or skipped the discrepancy analysis.
+
+    Example:
+        >>> axes = plots.attribution(fit)
+    """
+    return figures.attribution(fit._model, ax)
 
 
-def attribution(fit: Fit, ax: Any = None) -> Any:
-    """R̃² of each boundary condition, with its 95% HDI. Confirmed causes are orange."""
-    table = fit.attribution
-    if table["r2"].isna().all():
-        raise InputError(
-            "This fit has no R̃². It needs boundary conditions and a discrepancy analysis."
-        )
-    axes = axes_for(ax, 1, 1, (6, 1.1 + 0.35 * len(table)))
-    names = (
-        table["boundary"]
-        if len(fit._record.series) == 1
-        else table["series"] + ": " + table["boundary"]
-    )
-    _bars(
-        axes.flat[0],
-        list(names),
-        table["r2"],
-        table["hdi_low"],
-        table["hdi_high"],
-        table["confirmed"],
-    )
-    axes.flat[0].set_xlim(right=max(0.2, axes.flat[0].get_xlim()[1]))
-    axes.flat[0].set_xlabel(r"$\tilde{R}^2$, share of the discrepancy (orange: confirmed cause)")
-    return tidy(axes, ax)
+def effects(fit: Fit, ax: Any = None) -> Axes | np.ndarray:
+    """The error against each confirmed cause, taken at its delay.
+
+    Args:
+        fit: The fit.
+        ax: An axes per cause.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> axes = plots.effects(fit)
+    """
+    return figures.effects(fit._model, ax)
 
 
-def effects(fit: Fit, ax: Any = None) -> Any:
-    """The error against each confirmed cause, taken at its delay: one axes per cause."""
-    causes = [(s, c) for s in fit._record.series for c in s.error.causes if c.shape is not None]
-    axes = axes_for(ax, *_grid(len(causes), 3.2, 2.8), least=1)
-    if not causes:
-        axes.flat[0].text(
-            0.5, 0.5, "No cause is confirmed.", ha="center", transform=axes.flat[0].transAxes
-        )
-    for each, (series, cause) in zip(axes.flat, causes):
-        measured = series.measured
-        angle, elapsed = cause.boundary in measured.angles, elapsed_steps(measured._index)[0]
-        condition = delayed_condition(
-            measured.boundary[cause.boundary], angle, elapsed, cause.delay or 0
-        )
-        each.axhline(0, color=GREY, lw=0.8)
-        each.plot(condition, series.error.residual, ".", color=GREY, ms=2, alpha=0.6)
-        each.plot(*np.asarray(cause.shape)[:2], "o-", color=ORANGE, ms=4)
-        lag = f", lagged {duration(cause.delay, measured)}" if cause.delay else ""
-        each.set(
-            xlabel=label(cause.boundary) + lag,
-            ylabel="error of " + label(series.name, measured.unit),
-        )
-    return tidy(axes, ax, len(causes))
+def posterior(fit: Fit, ax: Any = None) -> Axes | np.ndarray:
+    """Each parameter's prior (grey) and posterior (blue), with its 95% HDI.
+
+    Args:
+        fit: The fit.
+        ax: An axes per parameter.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: There are too few axes.
+
+    Example:
+        >>> axes = plots.posterior(fit)
+    """
+    return figures.posterior(fit._model, ax)
 
 
-def _grid(count: int, width: float, height: float) -> tuple[int, int, tuple[float, float]]:
-    columns = min(3, max(count, 1))
-    rows = -(-max(count, 1) // columns)
-    return rows, columns, (max(4.5, width * columns), height * rows)
+def pairs(fit: Fit, ax: Any = None, *, parameters: list[str] | None = None) -> Axes | np.ndarray:
+    """Posterior draws, pair by pair.
+
+    Args:
+        fit: The fit.
+        ax: (P - 1, P - 1) axes, for P parameters shown.
+        parameters: Their names. The default is the 7 most correlated.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: A name is unknown, or there are too few parameters or axes.
+
+    Example:
+        >>> axes = plots.pairs(fit, parameters=["rc", "crack_area"])
+    """
+    return figures.pairs(fit._model, ax, parameters=parameters)
 
 
-def posterior(fit: Fit, ax: Any = None) -> Any:
-    """Each parameter's prior (grey) and posterior (blue), scaled to one height: one axes each."""
-    priors, draws, summary = fit._record.priors, fit.draws, fit.summary()
-    axes = axes_for(ax, *_grid(len(priors.names), 2.8, 1.7), least=len(priors.names))
-    grid = np.linspace(priors.ranges[0], priors.ranges[1], 200)
-    densities = np.exp(priors.table.log_density(grid, np))
-    for index, (each, name) in enumerate(zip(axes.flat, priors.names)):
-        each.fill_between(
-            grid[:, index],
-            0.5 * densities[:, index] / densities[:, index].max(),
-            color=GREY,
-            alpha=0.3,
-            lw=0,
-        )
-        span = np.quantile(
-            draws[name], [0.0002, 0.9998], weights=fit.weights, method="inverted_cdf"
-        )
-        counts, edges = np.histogram(draws[name], 60, tuple(span), weights=fit.weights)
-        counts = ndimage.gaussian_filter1d(counts, 2)
-        each.fill_between(
-            np.linspace(edges[0], edges[-1], 60),
-            counts / counts.max(),
-            color=BLUE,
-            alpha=0.75,
-            lw=0,
-        )
-        each.hlines(-0.05, *summary.loc[name, ["hdi_low", "hdi_high"]], color="black", lw=2)
-        each.set(xlabel=label(name), yticks=[])
-        each.xaxis.set_major_locator(ticker.MaxNLocator(4))
-        each.spines["left"].set_visible(False)
-    return tidy(axes, ax, len(priors.names))
+def evidence(fits: Mapping[str, Fit], ax: Any = None) -> Axes | np.ndarray:
+    """How far each variant is behind the best, with the line beyond which that is decisive.
+
+    Args:
+        fits: The variants, by name.
+        ax: One axes.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: The fits cannot be compared.
+
+    Example:
+        >>> axes = plots.evidence({"leaky": fit, "sealed": sealed})
+    """
+    return figures.evidence(models_of(fits), ax)
 
 
-def pairs(fit: Fit, ax: Any = None, *, parameters: list[str] | None = None) -> Any:
-    """Posterior draws, pair by pair, on (P - 1)² axes. By default, of the 7 most correlated."""
-    draws = fit.sample(800)
-    for name in parameters or []:
-        if name not in draws:
-            raise InputError(f"There is no parameter {name!r}. {did_you_mean(name, draws)}")
-    strongest = (draws.corr().abs() - np.eye(draws.shape[1])).max().nlargest(_MOST_PAIRS)
-    names = parameters or [name for name in draws if name in strongest]
-    size = len(names) - 1
-    if size < 1:
-        raise InputError("A pair plot needs two parameters or more.")
-    axes = axes_for(ax, size, size, (1.5 + 1.3 * size,) * 2, sharex="col", sharey="row").reshape(
-        size, size
-    )
-    for (row, column), each in np.ndenumerate(axes):
-        each.set_visible(column <= row)
-        if column <= row:
-            each.plot(
-                draws[names[column]], draws[names[row + 1]], ".", color=BLUE, ms=2, alpha=0.35
-            )
-            each.locator_params(nbins=3)
-            each.tick_params(labelsize="x-small")
-            each.set_xlabel(label(names[column]) if row == size - 1 else "")
-            each.set_ylabel(label(names[row + 1]) if column == 0 else "")
-    return tidy(axes, ax)
+def emulator(fit: Fit, ax: Any = None, *, series: str | None = None) -> Axes | np.ndarray:
+    """Each run's leave-one-out error against what the emulator expected.
+
+    Args:
+        fit: The fit.
+        ax: One axes.
+        series: Which series. The default is the first.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: The fit has no such series, or calls a JAX simulator directly.
+
+    Example:
+        >>> axes = plots.emulator(fit)
+    """
+    return figures.emulator(_series(fit, series), ax)
 
 
-def evidence(fits: Mapping[str, Fit], ax: Any = None) -> Any:
-    """How far each variant is behind the best, with the line beyond which that is decisive."""
-    table = compare_quietly(fits)
-    axes = axes_for(ax, 1, 1, (6, 1.1 + 0.4 * len(table)))
-    each, factor = axes.flat[0], table["log10_bayes_factor"]
-    _bars(each, list(table.index), factor, table["hdi_low"], table["hdi_high"], factor == 0)
-    for row, (value, word) in enumerate(zip(table["hdi_high"], table["verdict"])):
-        each.annotate(
-            word, (value, row), (4, 0), textcoords="offset points", va="center", fontsize="small"
-        )
-    each.axvline(2, color=GREY, lw=0.8, ls=":")
-    each.set_xlim(0, max(3, 1.25 * table["hdi_high"].max()))
-    each.set_xlabel("log10 Bayes factor of the best over this variant")
-    return tidy(axes, ax)
+def annealing(fit: Fit, ax: Any = None) -> Axes | np.ndarray:
+    """The effective share of the chains along each density's path. A good start needs one step.
+
+    Args:
+        fit: The fit.
+        ax: One axes.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> axes = plots.annealing(fit)
+    """
+    return figures.annealing(fit._model, ax)
 
 
-def emulator(fit: Fit, ax: Any = None, *, series: str | None = None) -> Any:
-    """Each run's leave-one-out error against what the emulator expected, beside the fit's residual."""
-    record = _series(fit, series)
-    training = record.training
-    if training is None:
-        raise InputError("This fit calls the simulator itself, so it has no emulator to check.")
-    axes = axes_for(ax, 1, 1, (4.6, 3.6))
-    each, steps = axes.flat[0], len(training.offset)
-    expected, found = (
-        np.sqrt(squares.sum(1) / steps + training.truncation.mean())
-        for squares in (training.loo_variance, training.loo_error**2)
-    )
-    ends = [min(expected.min(), found.min()), max(expected.max(), found.max())]
-    each.loglog(ends, ends, color=GREY, lw=0.8)
-    each.loglog(expected, found, ".", color=BLUE, label="a run, left out")
-    each.axhline(
-        np.sqrt(record.error.total_variance),
-        color=ORANGE,
-        ls="--",
-        lw=1,
-        label="residual of the fit",
-    )
-    each.xaxis.set_minor_formatter(ticker.NullFormatter())
-    each.xaxis.set_major_locator(
-        ticker.LogLocator(subs=(1, 2, 5) if ends[1] < 50 * ends[0] else (1,))
-    )
-    each.xaxis.set_major_formatter("{x:g}")
-    each.set(
-        xlabel=label("expected RMSE", record.measured.unit),
-        ylabel=label("actual RMSE", record.measured.unit),
-    )
-    each.legend(frameon=False, fontsize="small", loc="center left")
-    return tidy(axes, ax)
+def sobol(indices: Sobol, ax: Any = None) -> Axes | np.ndarray:
+    """The total index of the most influential parameters at each step.
 
+    Args:
+        indices: One series' result of ``fit.sobol()``.
+        ax: One axes.
 
-def annealing(fit: Fit, ax: Any = None) -> Any:
-    """The effective share of the chains along each density's path. A good start needs one step."""
-    record = fit._record
-    runs = {"posterior": record.posterior, "evidence": record.evidence}
-    runs |= {f"discrepancy of {s.name}": s.discrepancy.run for s in record.series if s.discrepancy}
-    axes = axes_for(ax, 1, 1, (4.6, 3.6))
-    each = axes.flat[0]
-    for name, run in runs.items():
-        if run is not None:
-            each.plot(
-                run.temperatures,
-                run.path_efficiency,
-                ".-",
-                label=f"{label(name)}: ESS {run.ess:.0f}",
-            )
-    each.set(
-        xlabel="temperature, from the start to the target",
-        ylabel="effective draws per chain",
-        ylim=(0, 1.05),
-    )
-    each.legend(frameon=False, fontsize="small", loc="lower left")
-    return tidy(axes, ax)
+    Returns:
+        The axes.
 
-
-def sobol(indices: Any, ax: Any = None) -> Any:
-    """The total index of the most influential parameters at each step, from ``fit.sobol()``."""
-    axes = axes_for(ax, 1, 1, (8, 2.8))
-    each, names = axes.flat[0], indices.overall["total"].nlargest(8).index
-    lines = each.plot(
-        indices.total.index,
-        indices.total[names],
-        lw=1.1,
-        marker="." if len(indices.total) < 30 else "",
-    )
-    each.legend(
-        lines,
-        [" " + label(name) for name in names],
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
-        frameon=False,
-        fontsize="small",
-    )
-    each.set(ylabel="total Sobol index", ylim=(0, 1.02))
-    if isinstance(indices.total.index, pd.DatetimeIndex):
-        each.xaxis.set_major_formatter(dates.ConciseDateFormatter(each.xaxis.get_major_locator()))
-    return tidy(axes, ax)
+    Example:
+        >>> axes = plots.sobol(fit.sobol())
+    """
+    return figures.sobol(indices, ax)

@@ -25,8 +25,9 @@ import pandas as pd
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._errors import InputError, check_choice, check_whole, did_you_mean
-from calibro_jax._precision import fresh
-from calibro_jax._runtime import Array, fitting
+from calibro_jax._runtime.arrays import Array
+from calibro_jax._runtime.precision import new_views
+from calibro_jax._runtime.threads import fitting
 from calibro_jax._simulators import thermal
 from calibro_jax._simulators.designs import design
 
@@ -155,7 +156,7 @@ def simulator(
     def simulate(z: Array) -> Any:
         values = jnp.asarray(z, dtype=float)
         named = dict(zip(names, values, strict=True))
-        return _pick(_respond(named, fresh(columns), step), output)
+        return _pick(_respond(named, new_views(columns), step), output)
 
     return simulate
 

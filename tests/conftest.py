@@ -3,6 +3,8 @@
 import os
 import tempfile
 
+from tests import toy
+
 # Set before JAX is imported; the workers and any subprocess inherit them.
 _scratch = None if "JAX_COMPILATION_CACHE_DIR" in os.environ else tempfile.TemporaryDirectory()
 if _scratch:
@@ -55,3 +57,8 @@ def paper_fit(runs, measured):
 @pytest.fixture(scope="session")
 def sealed_fit(weather, measured):
     return cj.calibrate(testbox.ensemble("M2", weather), measured, discrepancy="skip", ess=100)
+
+
+@pytest.fixture(scope="session")
+def plain():
+    return toy.calibrate()

@@ -11,6 +11,7 @@ _PHASE = 2 * np.pi * np.arange(STEPS) / 24
 SHAPES = np.array([np.sin(_PHASE), np.cos(3 * _PHASE) + 1])
 PRIORS = {"a": (0.0, 2.0), "b": (0.0, 1.0)}
 TRUTH = np.array([1.2, 0.4])
+DRIFT = 0.6 * np.sin(np.linspace(0, 4, STEPS))
 WIND = np.random.default_rng(5).gamma(3, size=STEPS).round(3)
 
 

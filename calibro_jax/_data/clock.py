@@ -8,6 +8,10 @@ import pandas as pd
 from calibro_jax._errors import InputError
 
 _HOUR = 3600.0
+_CLOCK_CHANGE_MONTHS = (3, 4, 10, 11)  # in either hemisphere
+_CLOCK_CHANGES_APART = pd.Timedelta(days=150)  # A second step back this soon is disorder.
+_STAMP_DECIMALS = 3  # Spreadsheets round stamps: a thousandth of a step is no difference.
+_LEAST_OVERLAP = 0.25  # With fewer stamps in common, the year or the zone is likelier wrong.
 
 
 def as_time(values: Any, what: str) -> pd.Index:
@@ -51,9 +55,10 @@ def _clocks_go_back(time: pd.Index, steps: np.ndarray, row: int) -> bool:
         return False
     stamp, typical = time[row + 1], np.median(steps[steps > 0])
     others = time[np.flatnonzero(steps <= 0) + 1]
-    alone = np.sum(abs(others - stamp) < pd.Timedelta(days=150)) == 1
+    alone = np.sum(abs(others - stamp) < _CLOCK_CHANGES_APART) == 1
     one_hour = 0 < steps[row] + _HOUR <= 1.5 * typical and typical <= _HOUR
-    return bool(one_hour and alone and stamp.month in (3, 4, 10, 11) and (stamp.hour + 1) % 24 <= 4)
+    at_night = (stamp.hour + 1) % 24 <= 4
+    return bool(one_hour and alone and at_night and stamp.month in _CLOCK_CHANGE_MONTHS)
 
 
 def elapsed_steps(time: pd.Index) -> tuple[np.ndarray, float]:
@@ -89,14 +94,15 @@ def match(wanted: pd.Index, available: pd.Index, what: str) -> np.ndarray:
 
     def keys(time: pd.Index) -> pd.MultiIndex:
         since = (time - wanted[0]).total_seconds() if dated[0] else time - wanted[0]
-        # Spreadsheets round stamps: a thousandth of a step is no difference.
-        return pd.MultiIndex.from_arrays([np.round(since / step, 3), time.duplicated()])
+        return pd.MultiIndex.from_arrays(
+            [np.round(since / step, _STAMP_DECIMALS), time.duplicated()]
+        )
 
     theirs = keys(available)
     if theirs.has_duplicates:
         raise InputError(f"Some time stamps of {what} all but coincide. Remove or average them.")
     positions = theirs.get_indexer(keys(wanted))
-    if np.sum(positions >= 0) < min(len(wanted), len(available)) / 4:
+    if np.sum(positions >= 0) < _LEAST_OVERLAP * min(len(wanted), len(available)):
         raise InputError(
             f"Only {np.sum(positions >= 0)} time stamps of {what} ({available[0]} to "
             f"{available[-1]}) are those of a measurement ({wanted[0]} to {wanted[-1]}). Check the "

@@ -8,9 +8,13 @@ import pandas as pd
 
 from calibro_jax._data.arrays import as_columns, as_floats, as_vector, from_xarray, own_index
 from calibro_jax._data.clock import as_time
-from calibro_jax._data.limits import check_limit
+from calibro_jax._data.limits import check_limit, fewest_runs
 from calibro_jax._data.priors import make_priors
 from calibro_jax._errors import InputError, Notice, did_you_mean
+
+# A prior may reach this share of the runs' range beyond them, or as far as a few of their gaps,
+# before the emulator is said to extrapolate.
+SAFE_EXTRAPOLATION, _SAFE_GAPS = 0.1, 4
 
 
 def _table(outputs: Any, runs: int, what: str) -> Any:
@@ -141,7 +145,7 @@ class Ensemble:
 
     def _varied(self, design: pd.DataFrame, priors: Mapping[str, Any] | None) -> pd.DataFrame:
         """The parameters that the runs can say something about."""
-        if len(design) < max(4, design.shape[1] + 2):
+        if len(design) < fewest_runs(design.shape[1]):
             raise InputError(
                 f"{len(design)} runs are usable ({len(self.failed)} failed), too few for "
                 f"{design.shape[1]} parameters. Ten or more runs per parameter work well."
@@ -191,7 +195,7 @@ def _coverage_notices(design: pd.DataFrame, quantile: Any) -> list[Notice]:
                 f"({first:.4g} to {last:.4g}). Check its units, or run the simulator over the prior."
             )
         beyond = max(first - low, high - last) / (last - first)
-        if beyond > max(0.1, 4 / len(column)):
+        if beyond > max(SAFE_EXTRAPOLATION, _SAFE_GAPS / len(column)):
             message = (
                 f"The prior of {name!r} reaches {beyond:.0%} of the runs' range ({first:.4g} to "
                 f"{last:.4g}) beyond it, where the emulator extrapolates. Add runs there, or "

@@ -16,3 +16,8 @@ def check_limit(what: str, count: int) -> None:
     most, way_out = _LIMITS[what]
     if count > most:
         raise InputError(f"There are {count:,} {what}, and the limit is {most:,}. {way_out}")
+
+
+def fewest_runs(parameters: int) -> int:
+    """The runs that fix a plane over the parameters and leave one to check it, and at least 4."""
+    return max(4, parameters + 2)

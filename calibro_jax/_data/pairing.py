@@ -9,7 +9,7 @@ from calibro_jax._data.clock import elapsed_steps, match
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.limits import check_limit
 from calibro_jax._data.measurements import Measurements
-from calibro_jax._data.resampling import make_bins
+from calibro_jax._data.resampling import SAME_STEP, make_bins
 from calibro_jax._errors import InputError, Notice, did_you_mean
 
 
@@ -44,7 +44,7 @@ def pair(
     what = "the outputs" if key is None else f"the outputs {key!r}"
     if bins is not None:
         if time is not None and time.dtype.kind == "M":
-            if elapsed_steps(time)[1] < 0.99 * elapsed_steps(bins.time)[1]:
+            if elapsed_steps(time)[1] < SAME_STEP * elapsed_steps(bins.time)[1]:
                 own = make_bins(time, bins.period)
                 outputs, time = np.array([own.mean(run) for run in outputs]), own.time
         elif outputs.shape[1] == len(bins.of_row):

@@ -8,11 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from calibro_jax._data import prior_table
 from calibro_jax._data.limits import check_limit
+from calibro_jax._data.prior_table import KNOTS, PriorTable
 from calibro_jax._errors import InputError
-from calibro_jax._model import priors as model
-from calibro_jax._model.priors import KNOTS, PriorTable
-from calibro_jax._runtime import fitting
+from calibro_jax._runtime.arrays import LOG_ROOT_TWO_PI
+from calibro_jax._runtime.threads import fitting
+
+_MASS_TOLERANCE = 0.03  # A table further than this from unit mass has missed part of its prior.
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +30,12 @@ class Priors:
     def support(self) -> np.ndarray:
         """Lower and upper bounds (2, P), infinite where there is none."""
         kind = self.table.kind
-        low = np.where((kind == model.ABOVE) | (kind == model.BETWEEN), self.table.low, -np.inf)
-        high = np.where((kind == model.BELOW) | (kind == model.BETWEEN), self.table.high, np.inf)
+        low = np.where(
+            (kind == prior_table.ABOVE) | (kind == prior_table.BETWEEN), self.table.low, -np.inf
+        )
+        high = np.where(
+            (kind == prior_table.BELOW) | (kind == prior_table.BETWEEN), self.table.high, np.inf
+        )
         return np.array([low, high])
 
     @property
@@ -41,7 +48,16 @@ class Priors:
     @property
     def spread(self) -> np.ndarray:
         """Each prior's sd, from quantiles, so that a heavy tail has one too."""
-        return self.table.quantile((np.arange(200)[:, None] + 0.5) / 200).std(0)
+        return self._evenly_spread.std(0)
+
+    @property
+    def mean(self) -> np.ndarray:
+        """Each prior's mean, likewise."""
+        return self._evenly_spread.mean(0)
+
+    @property
+    def _evenly_spread(self) -> np.ndarray:
+        return self.table.quantile((np.arange(200)[:, None] + 0.5) / 200)
 
 
 def _uniform(name: str, pair: Any) -> tuple[str, dict[str, Any]]:
@@ -54,7 +70,7 @@ def _uniform(name: str, pair: Any) -> tuple[str, dict[str, Any]]:
         ) from None
     if not -np.inf < low < high < np.inf:
         raise InputError(f"The prior of {name!r} needs finite bounds, the lower first: {pair!r}.")
-    row = {"kind": model.BETWEEN, "low": low, "high": high, "location": 0.0, "scale": 1.0}
+    row = {"kind": prior_table.BETWEEN, "low": low, "high": high, "location": 0.0, "scale": 1.0}
     return f"uniform({low:.6g}, {high:.6g})", row | {"excess": 0 * KNOTS, "slope": 0 * KNOTS}
 
 
@@ -74,24 +90,24 @@ def _tabulate(name: str, distribution: Any) -> tuple[str, dict[str, Any]]:
     high = float(getattr(support, "upper_bound", np.inf))
     if type(distribution).__name__ == "Uniform":
         return _uniform(name, (low, high))
-    kind = int(np.isfinite(low)) * model.ABOVE + int(np.isfinite(high)) * model.BELOW
+    kind = int(np.isfinite(low)) * prior_table.ABOVE + int(np.isfinite(high)) * prior_table.BELOW
     lower, upper = np.nan_to_num([low, high], posinf=0, neginf=0)
     bounds = np.array(kind), lower, upper
     try:
         draws = np.asarray(distribution.sample(jax.random.key(0), (512,)), dtype=float)
     except NotImplementedError:
         raise InputError(f"The prior of {name!r} cannot be sampled. Use a proper one.") from None
-    first, location, last = np.percentile(model.unconstrain(*bounds, draws, np), [16, 50, 84])
+    first, location, last = np.percentile(prior_table.unconstrain(*bounds, draws, np), [16, 50, 84])
     scale = (last - first) / 2
     step = 1e-4
     u = KNOTS + np.array([[0], [-step], [step]])
     x = location + scale * u
-    z = model.constrain(*bounds, x, np)
+    z = prior_table.constrain(*bounds, x, np)
     log_density = np.asarray(distribution.log_prob(z), dtype=float)
-    log_density = log_density + model.log_stretch(*bounds, x, np) + np.log(scale)
-    excess = log_density + u**2 / 2 + model.LOG_ROOT_TWO_PI
+    log_density = log_density + prior_table.log_stretch(*bounds, x, np) + np.log(scale)
+    excess = log_density + u**2 / 2 + LOG_ROOT_TWO_PI
     # Where z rounds to a bound or the density underflows, the tails go on as a normal's.
-    resolved = np.abs(model.unconstrain(*bounds, z, np) - x) < 1e-3 * step * scale
+    resolved = np.abs(prior_table.unconstrain(*bounds, z, np) - x) < 1e-3 * step * scale
     sound = np.flatnonzero(np.all(resolved & (log_density > -700) & np.isfinite(excess), axis=0))
     if len(sound) < 10:
         raise InputError(f"The prior of {name!r} has no finite density. Check its arguments.")
@@ -124,7 +140,7 @@ def make_priors(given: Any) -> Priors:
         }
     )
     for name, mass in zip(given, table.cumulative()[1][-1]):
-        if not abs(mass - 1) < 0.03:
+        if not abs(mass - 1) < _MASS_TOLERANCE:
             raise InputError(
                 f"The prior of {name!r} integrates to {mass:.3g} over its declared support, not 1. "
                 "Use a distribution whose density is smooth inside its support."

@@ -9,6 +9,8 @@ from calibro_jax._data.clock import elapsed_steps, second_pass
 from calibro_jax._data.limits import check_limit
 from calibro_jax._errors import InputError
 
+SAME_STEP = 0.99  # A step within 1% of another is the same one, less a logger's jitter.
+
 
 @dataclass(frozen=True, eq=False)
 class Bins:
@@ -60,7 +62,7 @@ def make_bins(time: pd.Index | None, period: str) -> Bins:
         raise InputError(
             f'resample cannot be {period!r}. Give a fixed period, such as "15min", "1h" or "1D".'
         ) from None
-    if length.total_seconds() < 0.99 * elapsed_steps(time)[1]:
+    if length.total_seconds() < SAME_STEP * elapsed_steps(time)[1]:
         raise InputError(
             f"resample = {period!r} is shorter than the step of the data. Choose a longer period."
         )

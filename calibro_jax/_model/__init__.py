@@ -1,1 +1,1 @@
-"""Kernels, emulators and densities: JAX and NumPy only, with no knowledge of files or tables."""
+"""The densities of the measurements (Monari, section 2.1.2, Observation model)."""

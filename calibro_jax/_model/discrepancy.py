@@ -11,28 +11,34 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from calibro_jax._model.calibration import log_gamma_density
-from calibro_jax._model.gaussian import correlation, gaussian_terms
-from calibro_jax._model.priors import LOG_ROOT_TWO_PI
-from calibro_jax._precision import fresh
-from calibro_jax._runtime import Array
+from calibro_jax._emulator.gaussian import gaussian_terms
+from calibro_jax._emulator.kernels import correlation
+from calibro_jax._model.observation import log_gamma_density
+from calibro_jax._runtime.arrays import LOG_ROOT_TWO_PI, Array
+from calibro_jax._runtime.precision import new_views
 
-_BETA = 0.1  # α ~ Beta(1, 0.1)
+_BETA = 0.1  # α ~ Beta(1, 0.1) (Monari, section 2.2)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Discrepancy:
-    """The density of v̂, from r points that are either the steps or a compression of them.
+class DiscrepancyDensity:
+    """The unnormalised log posterior of the discrepancy's hyperparameters. It is a pytree.
 
-    The exact solver has every step as a point, no ``noise_shape`` and no ``remainder``. Calling
-    it gives the log posterior of the hyperparameters, whose integral is ``p(v̂)``.
+    Call it with ``(ln noise precision, ln amplitude, ln(-ln α) ...)``: an α per boundary condition
+    that varies, in their order, and a last one for the decoy. Its integral is ``p(v̂)``. Its fields
+    are the solver's own: r points, which are the steps or a compression of them.
+
+    Example:
+        >>> value = fit.discrepancy_log_density(np.array([3.7, -3, -1, -1, -2, -2, -3, -4]))
     """
 
     points: Array  # (r, F), boundary conditions on [-0.5, 0.5]; an angle takes two columns
     gain: Array  # (r,), each point's weight; 0 for padding
     columns: Array  # (r, Q + 1), K and then y*
-    noise_shape: Array | None  # (r, r), the covariance that unit white noise has at the points
+    noise_shape: (
+        Array | None
+    )  # (r, r), of unit white noise at the points; None if they are the steps
     remainder: Array  # (Q + 1, Q + 1), Gram matrix of what the points do not carry
     log_volume: Array  # -ln |noise_shape|
     owner: Array  # (F, S), 1 where a column belongs to a condition; all 0 for padding
@@ -42,11 +48,11 @@ class Discrepancy:
     shape: Array  # a*
     rate: Array  # b*
 
-    def log_likelihood(self, hyperparameters: Array) -> Array:
-        """``ln p(v̂ | hyperparameters)``. H is never built.
+    def log_likelihood(self, hyperparameters: Array) -> jax.Array:
+        """``ln p(v̂ | hyperparameters)`` (Monari, section 2.1.2, Observation model, equation 6).
 
-        With ``C = ζ + I/λ*``, ``ln|HᵀCH| = ln|C| + ln|KᵀC⁻¹K|``, and the quadratic form is the
-        generalised least-squares residual of y* on K. Both are taken in units of the noise.
+        H is never built. With ``C = ζ + I/λ*``, ``ln|HᵀCH| = ln|C| + ln|KᵀC⁻¹K|``, and the quadratic
+        form is the generalised least-squares residual of y* on K. Both are in units of the noise.
         """
         log_precision, size = hyperparameters[0], len(self.gain)
         ratio = jnp.exp(log_precision + hyperparameters[1]) * self.variance
@@ -67,17 +73,18 @@ class Discrepancy:
         volume = log_determinant + self.log_volume + log_inner - free * log_precision
         return -free * LOG_ROOT_TWO_PI - (volume + square) / 2
 
-    def log_scale_prior(self, hyperparameters: Array) -> Array:
+    def log_scale_prior(self, hyperparameters: Array) -> jax.Array:
         """The log prior of the first two hyperparameters. A uniform τ² makes the second logistic."""
         logistic = -jax.nn.softplus(hyperparameters[1]) - jax.nn.softplus(-hyperparameters[1])
         return log_gamma_density(hyperparameters[0], self.shape, self.rate) + logistic
 
-    def __call__(self, hyperparameters: Array) -> Array:
-        return _log_posterior(fresh(self), jnp.asarray(hyperparameters, dtype=float))
+    def __call__(self, hyperparameters: Array) -> jax.Array:
+        """The log posterior, a scalar, at hyperparameters (2 + S + 1,)."""
+        return _log_posterior(new_views(self), jnp.asarray(hyperparameters, dtype=float))
 
 
 @jax.jit
-def _log_posterior(density: Discrepancy, hyperparameters: Array) -> Array:
+def _log_posterior(density: DiscrepancyDensity, hyperparameters: Array) -> Array:
     log_roughness = hyperparameters[2:]
     roughness = jnp.exp(log_roughness)
     # ln(1 - α), which is ln(-ln α) to working precision when α is all but 1.
@@ -99,7 +106,7 @@ def from_unbounded(x: Array, xp: Array = jnp) -> Array:
     return xp.concatenate([x[..., :2], xp.log(xp.where(near_one, small, large))], axis=-1)
 
 
-def sampler_density(density: Discrepancy, x: Array) -> tuple[Array, Array]:
+def sampler_density(density: DiscrepancyDensity, x: Array) -> tuple[Array, Array]:
     """Log prior and log posterior in the sampler's coordinates."""
     active = density.owner.max(0)
     prior = density.log_scale_prior(x) - jnp.sum(active * (x[2:] ** 2 / 2 + LOG_ROOT_TWO_PI))

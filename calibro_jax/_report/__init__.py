@@ -1,1 +1,1 @@
-"""Results in words, as text and as a page."""
+"""Results as plots, words and a page."""

@@ -5,9 +5,10 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from calibro_jax._analysis.fit import Fit
 from calibro_jax._errors import printable
+from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._report import words
+from calibro_jax._results import tables
 
 
 def _bullets(title: str, lines: list[str]) -> list[str]:
@@ -17,38 +18,39 @@ def _bullets(title: str, lines: list[str]) -> list[str]:
     return ["\n".join([title, *wrapped])] if lines else []
 
 
-def _tables(fit: Fit) -> list[str]:
-    tables = words.parameter_table(fit), words.cause_table(fit)
+def _tables(model: FittedModel) -> list[str]:
+    tables = words.parameter_table(model), words.cause_table(model)
     return [table.to_string(index=False) for table in tables if len(table)]
 
 
-def describe_fit(fit: Fit) -> str:
+def describe_fit(model: FittedModel) -> str:
     """One fit."""
-    evidence = fit.log10_evidence
-    title = f"Fit ({fit.method}): log10 evidence {evidence.estimate:.2f} ± {evidence.se:.2f}, ESS {fit.ess:.0f}"
-    warnings = [f"[{notice.code}] {notice.message}" for notice in fit.warnings]
+    evidence = model.log_evidence._in_log10()
+    title = f"Fit ({model.method}): log10 evidence {evidence.estimate:.2f} ± {evidence.se:.2f}, "
+    title += f"ESS {model.posterior.ess:.0f}"
+    warnings = [f"[{notice.code}] {notice.message}" for notice in model.notices]
     parts = [
         title,
-        *_tables(fit),
-        *_bullets("Error", words.describe_error(fit)),
+        *_tables(model),
+        *_bullets("Error", words.describe_error(model)),
         *_bullets("Warnings", warnings),
     ]
     return printable("\n\n".join(parts))
 
 
-def describe_study(fits: Mapping[str, Fit], comparison: pd.DataFrame) -> str:
+def describe_study(models: Mapping[str, FittedModel], comparison: pd.DataFrame) -> str:
     """The answer, the comparison and the best variant."""
-    answer = words.answer(fits, comparison)
+    answer = words.answer(models, comparison)
     others = [
-        f"{name}: confirmed causes {', '.join(fit.attribution.query('confirmed')['boundary']) or 'none'}; "
-        f"warnings {', '.join(dict.fromkeys(notice.code for notice in fit.warnings)) or 'none'}"
-        for name, fit in fits.items()
+        f"{name}: confirmed causes {', '.join(tables.attribution(model).query('confirmed')['boundary']) or 'none'}; "
+        f"warnings {', '.join(dict.fromkeys(notice.code for notice in model.notices)) or 'none'}"
+        for name, model in models.items()
         if name != comparison.index[0]
     ]
     parts = [
         textwrap.fill(f"{answer.headline} {answer.certainty}", 100),
-        words.comparison_table(fits, comparison).to_string(index=False),
-        *_tables(fits[comparison.index[0]]),
+        words.comparison_table(models, comparison).to_string(index=False),
+        *_tables(models[comparison.index[0]]),
         *_bullets("What is left of its error", answer.error),
         *_bullets("What to try next", answer.next_steps),
         *_bullets("Warnings", [f"[{code}] {message}" for code, message in answer.warnings]),

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from calibro_jax._analysis.confirmation import Cause
-from calibro_jax._analysis.fit import Fit
-from calibro_jax._analysis.records import SeriesRecord
-from calibro_jax._analysis.tables import rmse
 from calibro_jax._data.clock import elapsed_steps
 from calibro_jax._data.measurements import Measurements
+from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
+from calibro_jax._residuals.confirmation import Cause
+from calibro_jax._results import tables
+from calibro_jax._results.tables import rmse
+
+_SMALLEST_P = 1e-12  # Further out, a p-value is that of the error model's tail, not the data's.
 
 
 @dataclass(frozen=True)
@@ -35,11 +37,11 @@ def duration(steps: float, measured: Measurements) -> str:
     return f"{seconds / size:.3g} {name}"
 
 
-def _quantity(value: float, series: SeriesRecord) -> str:
+def _quantity(value: float, series: FittedSeries) -> str:
     return f"{value:.3g} {series.measured.unit or ''}".strip()
 
 
-def _effect(cause: Cause, series: SeriesRecord) -> str:
+def _effect(cause: Cause, series: FittedSeries) -> str:
     assert cause.shape is not None
     condition, error, _ = cause.shape
     when = (
@@ -57,13 +59,13 @@ def _effect(cause: Cause, series: SeriesRecord) -> str:
 
 def p_value(value: float, equals: str = "") -> str:
     """A p-value, without digits that the test cannot vouch for."""
-    return "< 1e-12" if value < 1e-12 else f"{equals}{value:.2g}"
+    return f"< {_SMALLEST_P:g}" if value < _SMALLEST_P else f"{equals}{value:.2g}"
 
 
-def describe_error(fit: Fit) -> list[str]:
+def describe_error(model: FittedModel) -> list[str]:
     """How large the remaining error is, and what drives it."""
     lines = []
-    for series in fit._record.series:
+    for series in model.series:
         size = f"The error of {series.name} is {_quantity(rmse(series), series)} (RMSE)."
         causes = [cause for cause in series.error.causes if cause.confirmed]
         if causes:
@@ -82,30 +84,30 @@ def describe_error(fit: Fit) -> list[str]:
     return lines
 
 
-def _next_steps(fit: Fit) -> list[str]:
-    codes, steps = {notice.code for notice in fit.warnings}, []
+def _next_steps(model: FittedModel) -> list[str]:
+    codes, steps = {notice.code for notice in model.notices}, []
     if "outside_envelope" in codes:
         steps.append("Check units and time stamps first: the runs do not reach the measurements.")
-    for cause in fit.attribution.query("confirmed").head(1).itertuples():
+    for cause in tables.attribution(model).query("confirmed").head(1).itertuples():
         rivals = f" (or to {cause.alike}, which is too alike to rule out)" if cause.alike else ""
         steps.append(
             f"Improve how the model responds to {cause.boundary}{rivals}, and add that as a variant."
         )
-    piled = fit.summary()["at_bound"].dropna()
+    piled = tables.summary(model)["at_bound"].dropna()
     if len(piled):
         steps.append(f"Move the range of {', '.join(piled.index)}; the warnings suggest where to.")
     if "emulator_coarse" in codes:
         steps.append("Add runs near the posterior: the emulator is what limits the result.")
-    if not steps and any(series.error.structured for series in fit._record.series):
+    if not steps and any(series.error.structured for series in model.series):
         steps.append(
             "Look for sensor drift, a wrong initial state, or a condition that was not logged."
         )
     return steps or ["These data ask for no change. Test the model on a held-out period."]
 
 
-def answer(fits: Mapping[str, Fit], comparison: pd.DataFrame) -> Answer:
+def answer(models: Mapping[str, FittedModel], comparison: pd.DataFrame) -> Answer:
     """Which variant to keep, how sure that is, what is wrong with it, and what to try."""
-    best, fit = comparison.index[0], fits[comparison.index[0]]
+    best, model = comparison.index[0], models[comparison.index[0]]
     headline, certainty = f"{best} is calibrated.", "There is no other variant to compare it with."
     if len(comparison) > 1:
         rival, row = comparison.index[1], comparison.iloc[1]
@@ -121,20 +123,20 @@ def answer(fits: Mapping[str, Fit], comparison: pd.DataFrame) -> Answer:
             certainty = (
                 f"The evidence for it over the runner-up, {rival}, is {row['verdict']} ({factor})."
             )
-    notices = (*comparison.attrs["warnings"], *fit.warnings)
+    notices = (*comparison.attrs["warnings"], *model.notices)
     return Answer(
         headline,
         certainty,
-        describe_error(fit),
-        _next_steps(fit),
+        describe_error(model),
+        _next_steps(model),
         [(n.code, n.message) for n in notices],
     )
 
 
-def parameter_table(fit: Fit) -> pd.DataFrame:
+def parameter_table(model: FittedModel) -> pd.DataFrame:
     """The summary, with as many digits as each sd supports."""
     rows = {}
-    for name, row in fit.summary().iterrows():
+    for name, row in tables.summary(model).iterrows():
         size = max(abs(row["mean"]), row["sd"])
         digits = int(
             np.clip(
@@ -156,9 +158,9 @@ def parameter_table(fit: Fit) -> pd.DataFrame:
     )
 
 
-def cause_table(fit: Fit) -> pd.DataFrame:
+def cause_table(model: FittedModel) -> pd.DataFrame:
     """The attribution, for reading."""
-    measured = {series.name: series.measured for series in fit._record.series}
+    measured = {series.name: series.measured for series in model.series}
     rows = [
         {
             "condition": f"{row.series}: {row.boundary}" if len(measured) > 1 else row.boundary,
@@ -170,12 +172,12 @@ def cause_table(fit: Fit) -> pd.DataFrame:
             "R̃²": "" if np.isnan(row.r2) else f"{row.r2:z.2f}",
             "95% HDI": "" if np.isnan(row.r2) else f"{row.hdi_low:z.2f} to {row.hdi_high:z.2f}",
         }
-        for row in fit.attribution.itertuples()
+        for row in tables.attribution(model).itertuples()
     ]
     return pd.DataFrame(rows)
 
 
-def comparison_table(fits: Mapping[str, Fit], comparison: pd.DataFrame) -> pd.DataFrame:
+def comparison_table(models: Mapping[str, FittedModel], comparison: pd.DataFrame) -> pd.DataFrame:
     """The comparison, for reading."""
     rows = [
         {
@@ -183,7 +185,7 @@ def comparison_table(fits: Mapping[str, Fit], comparison: pd.DataFrame) -> pd.Da
             "verdict": row["verdict"],
             "log10 Bayes factor": f"{row['log10_bayes_factor']:.2f}",
             "log10 evidence": f"{row['log10_evidence']:.2f} ± {row['se']:.2f}",
-            "RMSE": ", ".join(f"{rmse(series):.3g}" for series in fits[name]._record.series),
+            "RMSE": ", ".join(f"{rmse(series):.3g}" for series in models[name].series),
         }
         for name, row in comparison.iterrows()
     ]

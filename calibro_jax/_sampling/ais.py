@@ -5,33 +5,21 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from calibro_jax._errors import InputError, Notice
-from calibro_jax._sampling.mixture import refit
-from calibro_jax._sampling.modes import find_modes, prior_spread
-from calibro_jax._sampling.paths import Chains, Path
+from calibro_jax._errors import InputError, Notice, check_choice, check_whole
+from calibro_jax._sampling.estimate import Estimate
+from calibro_jax._sampling.mixture import Mixture, refit
+from calibro_jax._sampling.modes import prior_spread
+from calibro_jax._sampling.paths import AnnealingPath, Chains
 from calibro_jax._sampling.target import Target
 from calibro_jax._sampling.tuning import tune
-from calibro_jax._sampling.weights import effective_size, flatten, normalise
+from calibro_jax._sampling.weights import effective_size, normalise, resample, temper
 
-LEAST_ESS = 400
-LARGEST_SE = 0.1  # nats
-_DISAPPOINTING, _DISAPPOINTING_IF_LARGE = 0.06, 0.015  # effective draws per chain
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A Monte Carlo estimate with its standard error."""
-
-    estimate: float
-    se: float
-
-    @property
-    def hdi(self) -> tuple[float, float]:
-        """The 95% interval of the Monte Carlo error, which is normal once the ESS is adequate."""
-        return self.estimate - 1.96 * self.se, self.estimate + 1.96 * self.se
-
-    def _in_log10(self) -> "Estimate":
-        return Estimate(self.estimate / float(np.log(10)), self.se / float(np.log(10)))
+LEAST_ESS = 400  # fixes a mean to 5% of its sd, and ln evidence to 0.05
+LARGEST_SE = 0.1  # of ln evidence: well inside the narrowest band of the Bayes factor's verdicts
+_RESTARTS = 2  # A third would seldom find what two have missed.
+_RESTART_BUDGET = 1 / 3  # Past this share, a new pilot would leave too little for the run.
+_REFIT_DRAWS = 100  # effective draws that the weights are tempered to, before a restart's refit
+_LEAST_PLANNED_EFFICIENCY = 0.02  # keeps one unlucky weight from ordering a huge batch
 
 
 @dataclass(frozen=True)
@@ -42,9 +30,17 @@ class Effort:
     budget: int | None = None  # evaluations of the density, pilot included
     from_prior: bool = False
 
+    @classmethod
+    def checked(cls, ess: int, budget: int | None, start: str) -> "Effort":
+        """From a user's settings."""
+        check_choice("start", start, ("fitted", "prior"))
+        check_whole("ess", ess, 1)
+        check_whole("budget", 1 if budget is None else budget, 1)
+        return cls(ess, budget, start == "prior")
+
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class AnnealedSample:
     """Weighted draws of one target, and the path that made them."""
 
     positions: np.ndarray  # (n, D)
@@ -72,6 +68,10 @@ class Run:
         variance = max(count / self.ess - 1, 0) / (count - 1)
         return Estimate(float(self.path_log_evidence[-1]), float(np.sqrt(variance)))
 
+    def resampled(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        """Equally weighted positions (count, D)."""
+        return self.positions[resample(self.log_weights, count, generator)]
+
     def shortfall(self, what: str) -> list[Notice]:
         """A warning if the budget ran out first."""
         if self.ess >= min(self.ess_wanted, LEAST_ESS) and self.log_evidence.se <= LARGEST_SE:
@@ -86,7 +86,7 @@ class Run:
 
 def _run_frozen(
     target: Target,
-    path: Path,
+    path: AnnealingPath,
     generator: np.random.Generator,
     efficiency: float,
     wanted: int,
@@ -100,7 +100,7 @@ def _run_frozen(
         ess <= wanted and chains * path.cost < budget and efficiency >= least_efficiency
     ):
         # An ESS above 1 / LARGEST_SE² implies that standard error, so one rule serves both.
-        needed = 1.05 * (wanted - ess) / max(efficiency, 0.02)
+        needed = 1.05 * (wanted - ess) / max(efficiency, _LEAST_PLANNED_EFFICIENCY)
         count = int(min(needed, max(3 * wanted, chains / 2), budget / path.cost - chains))
         parts.append(path.run(target, generator, max(1, -(-count // block)) * block))
         chains += len(parts[-1].log_weights)
@@ -110,17 +110,17 @@ def _run_frozen(
 
 
 def sample(
-    target: Target,
-    generator: np.random.Generator,
-    effort: Effort,
-    guesses: np.ndarray | None = None,
-    searches: int = 8,
-) -> Run:
-    """Run chains until the ESS and the standard error are reached, or the budget is spent."""
-    budget = effort.budget or (30_000 if target.costly else 6_000_000)
+    target: Target, generator: np.random.Generator, effort: Effort, modes: Mixture
+) -> AnnealedSample:
+    """Integrate a target by AIS (Monari, section 2.4, Model selection, equation 9).
+
+    The start is fitted from the ``modes``. Chains run until the ESS and the standard error are
+    reached, or the budget is spent.
+    """
+    budget = effort.budget or target.cost.budget
     wanted = max(effort.ess, int(1 / LARGEST_SE**2))
-    start, spent = find_modes(target, generator, guesses, searches), 0
-    for attempt in range(3):
+    start, spent = modes, 0
+    for attempt in range(_RESTARTS + 1):
         path, efficiency, pilot = tune(
             target,
             start,
@@ -128,12 +128,12 @@ def sample(
             effort.from_prior,
             budget - spent,
             wanted,
-            attempt == 2 and not target.costly,
+            attempt == _RESTARTS and target.cost.anneals_after_restarts,
         )
         spent += pilot
         # A run can meet weights that its pilot missed. It then becomes a pilot itself.
-        retry = attempt < 2 and path.length == 1 and spent < budget / 3
-        least = retry * (_DISAPPOINTING_IF_LARGE if target.large else _DISAPPOINTING)
+        retry = attempt < _RESTARTS and path.length == 1 and spent < _RESTART_BUDGET * budget
+        least = retry * target.cost.restart_efficiency
         parts = _run_frozen(target, path, generator, efficiency, wanted, budget - spent, least)
         log_weights = np.concatenate([part.log_weights for part in parts])
         positions = np.concatenate([part.positions for part in parts])
@@ -142,7 +142,12 @@ def sample(
             break
         spread = prior_spread(target, generator)
         start = refit(
-            path.start, positions, flatten(log_weights, 100), generator, spread, target.bounded
+            path.start,
+            positions,
+            temper(log_weights, _REFIT_DRAWS),
+            generator,
+            spread,
+            target.bounded,
         )
     if ess == 0:
         raise InputError(
@@ -150,7 +155,7 @@ def sample(
         )
     gaps = np.concatenate([part.trace.gap for part in parts])
     running = np.cumsum(gaps * np.diff(path.temperatures), axis=1)
-    return Run(
+    return AnnealedSample(
         positions,
         log_weights,
         path.temperatures,

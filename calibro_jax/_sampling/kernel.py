@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from calibro_jax._runtime import Array
+from calibro_jax._runtime.arrays import Array
 from calibro_jax._sampling.mixture import Mixture
 from calibro_jax._sampling.target import Density
 
 MOST_TEMPERATURES = 512
+# The acceptance rates at which each kind of move mixes fastest.
+_HAMILTONIAN_ACCEPTANCE, _RANDOM_WALK_ACCEPTANCE = 0.75, 0.3
 
 
 @jax.tree_util.register_dataclass
@@ -69,7 +71,7 @@ def anneal(
 ) -> tuple[Array, Array, Trace]:
     """Carry a draw of the start to the target: its position, log weight and trace."""
     key = jax.random.key(seed)
-    wanted = 0.75 if schedule.differentiable else 0.3
+    wanted = _HAMILTONIAN_ACCEPTANCE if schedule.differentiable else _RANDOM_WALK_ACCEPTANCE
 
     def visit(state: tuple[Array, ...], row: tuple[Array, ...]) -> tuple[Any, Trace]:
         (x, log_weight, boost), (index, previous, temperature, scale, step_size) = state, row

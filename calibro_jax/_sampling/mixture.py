@@ -8,13 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from calibro_jax._runtime import Array, pad
+from calibro_jax._runtime.arrays import Array, pad
 from calibro_jax._sampling.shear import Shear, fit_shear
 from calibro_jax._sampling.weights import effective_size, moments, normalise, resample
 
 MOST_COMPONENTS = 8
 # The prior's share bounds the weights wherever the components have missed some mass.
 PRIOR_SHARE = 0.04
+_LEAST_FREEDOM = 5.0  # of the Student-t: heavy enough to bound the weights in a target's tails
+_LEAST_SHARE = 0.025  # keeps a component in play until the next round can judge it
+_REFIT_DRAWS = 2000  # More would only slow the fit.
+_SPARE_DRAWS = 20  # effective draws that a component needs beyond its number of parameters
+_SPLIT_DISTANCE = 0.7  # sds either way; the halves then keep about half of the variance
+_SCALE_PER_COVARIANCE = 0.9  # A Student-t is wider than its scale matrix.
 
 
 @jax.tree_util.register_dataclass
@@ -37,7 +43,9 @@ class Mixture:
     ) -> "Mixture":
         """Components with the given scale matrices (C, D, D)."""
         dimension = means.shape[1]
-        freedom = max(5.0, dimension)  # Heavier tails would waste most draws in many dimensions.
+        freedom = max(
+            _LEAST_FREEDOM, dimension
+        )  # Heavier tails would waste most draws in many dimensions.
         factors = np.linalg.cholesky(scales)
         log_peaks = (
             special.gammaln((freedom + dimension) / 2)
@@ -123,7 +131,7 @@ def _split_heaviest(mixture: Mixture, positions: np.ndarray, weights: np.ndarray
     # The third moments show a bend as well as a skew.
     third = np.stack([(whitened * (own * axis)[:, None]).T @ whitened for axis in whitened.T])
     direction = np.linalg.eigh(np.einsum("ijk,ljk->il", third, third))[1][:, -1]
-    step = 0.7 * np.linalg.solve(mixture.whitening[c], direction)
+    step = _SPLIT_DISTANCE * np.linalg.solve(mixture.whitening[c], direction)
     shares, means = mixture.shares.copy(), mixture.means.copy()
     shares[c] /= 2
     means[c] -= step
@@ -148,7 +156,7 @@ def refit(
     size, dimension = effective_size(log_weights), positions.shape[1]
     if size < 2:
         return mixture
-    kept, counts = np.unique(resample(log_weights, 2000, generator), return_counts=True)
+    kept, counts = np.unique(resample(log_weights, _REFIT_DRAWS, generator), return_counts=True)
     positions, weights = positions[kept], normalise(np.log(counts))
     # The components keep their draws while the coordinates change under them.
     old, shear = (
@@ -165,7 +173,7 @@ def refit(
         mixture.scales * ratio[:, None] * ratio[..., None],
     )
     mixture = Mixture.of(mixture.shares, belongs @ positions, scales, shear)
-    affordable = min(MOST_COMPONENTS, int(size / (dimension * (dimension + 3) / 2 + 20)))
+    affordable = min(MOST_COMPONENTS, int(size / (dimension * (dimension + 3) / 2 + _SPARE_DRAWS)))
     for _ in range(min(2, affordable - len(mixture.shares))):
         mixture = _split_heaviest(mixture, positions, weights)
     # Each component is held to where it was by a few imaginary draws, so none can collapse.
@@ -177,6 +185,6 @@ def refit(
             mean, covariance = moments(positions, belongs[c] / shares[c])
             trust = shares[c] * size / (shares[c] * size + hold)
             means[c] += trust * (mean - means[c])
-            scales[c] += trust * (0.9 * covariance - scales[c])
-        mixture = Mixture.of(np.maximum(shares, 0.025), means, scales, shear)
+            scales[c] += trust * (_SCALE_PER_COVARIANCE * covariance - scales[c])
+        mixture = Mixture.of(np.maximum(shares, _LEAST_SHARE), means, scales, shear)
     return mixture

@@ -1,20 +1,50 @@
 """Finding the modes of a target, and a first mixture that sits on them."""
 
+from collections.abc import Iterable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, spatial
 
 from calibro_jax._errors import InputError
-from calibro_jax._runtime import on_every_core
+from calibro_jax._runtime.threads import on_every_core
 from calibro_jax._sampling.mixture import MOST_COMPONENTS, Mixture
 from calibro_jax._sampling.shear import LOOSE, Shear, looseness
 from calibro_jax._sampling.target import Target
 
-_NEGLIGIBLE = 12.0  # nats below the best mode
+_NEGLIGIBLE_LOG_MASS = 12.0  # below the best mode's: under a hundred-thousandth of the integral
+_SAME_MODE = 2.0  # squared Mahalanobis distance, within which a search has met a known mode
+_STALLED_STEPS, _STALLED_GAIN = 5, 0.01  # A search ends when so many steps gain this little.
+_LEAST_CURVATURE = 0.5  # per prior variance: no mode is taken as much wider than the prior
+_LEAST_SHARE = 0.05  # of the best mode's, since a Laplace estimate of mass is rough
+_FIRST_WARPED = 8  # bounded parameters; with more, most draws would fall outside some bound
+# The part of a standard normal that lies below about 0.7, as a mean and a variance.
+_FLAT_MEAN, _FLAT_VARIANCE = -0.6, 0.7
+_FLAT_INFLATION = 1.3  # The other coordinates spread once one has left the model.
+_FLAT_LEAST_DROP = 0.5  # in ln mass, so that the peak stays first
 
 
-def _climb(target: Target, start: np.ndarray, spread: np.ndarray) -> tuple[float, np.ndarray]:
+class LaplaceMode(NamedTuple):
+    """A mode, with the mass and covariance of the Gaussian that touches it."""
+
+    log_mass: float
+    position: np.ndarray
+    covariance: np.ndarray
+
+    def distance(self, position: np.ndarray) -> float:
+        """The squared Mahalanobis distance of a position (D,)."""
+        offset = position - self.position
+        return float(offset @ np.linalg.solve(self.covariance, offset))
+
+
+def prior_spread(target: Target, generator: np.random.Generator) -> np.ndarray:
+    """A robust sd of each coordinate under the prior."""
+    low, high = np.percentile(target.sample_prior(generator, 512), [16, 84], axis=0)
+    return (high - low) / 2
+
+
+def _maximise(target: Target, start: np.ndarray, spread: np.ndarray) -> tuple[float, np.ndarray]:
     worst = [0.0]
 
     def objective(step: np.ndarray) -> tuple[float, np.ndarray]:
@@ -25,119 +55,131 @@ def _climb(target: Target, start: np.ndarray, spread: np.ndarray) -> tuple[float
         worst[0] = max(worst[0], -value)
         return -value, -gradient * spread
 
-    def settled(intermediate_result: optimize.OptimizeResult) -> None:
+    def stop_if_stalled(intermediate_result: optimize.OptimizeResult) -> None:
         # The library's own tolerance is relative, and a log density has no natural zero.
         history.append(intermediate_result.fun)
-        if len(history) > 5 and history[-6] - history[-1] < 0.01:
+        if (
+            len(history) > _STALLED_STEPS
+            and history[-_STALLED_STEPS - 1] - history[-1] < _STALLED_GAIN
+        ):
             raise StopIteration
 
     history: list[float] = []
-    options = {"maxfun": 60 if target.costly else 300, "maxcor": 30, "ftol": 0, "gtol": 1e-3}
-    end = (
-        start
-        + spread
-        * optimize.minimize(
-            objective,
-            np.zeros_like(start),
-            jac=True,
-            method="L-BFGS-B",
-            options=options,
-            callback=settled,
-        ).x
+    result = optimize.minimize(
+        objective,
+        np.zeros_like(start),
+        jac=True,
+        method="L-BFGS-B",
+        options={"maxfun": target.cost.search_evaluations, "maxcor": 30, "ftol": 0, "gtol": 1e-3},
+        callback=stop_if_stalled,
     )
+    end = start + spread * result.x
     value = target.value_and_gradient(end)[0]
     return (value if np.isfinite(value) else -np.inf), end
 
 
-def _curvature(target: Target, mode: np.ndarray, spread: np.ndarray) -> np.ndarray:
-    """The Laplace covariance, no wider than the prior allows.
-
-    Differences of the gradient reuse its compiled program, where a Hessian would need its own.
-    """
+def _laplace_covariance(target: Target, mode: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """Differences of the gradient reuse its compiled program, where a Hessian would need its own."""
     size = 1e-5 if target.differentiable else 1e-3
     here = target.value_and_gradient(mode)[1]
     rows = [here - target.value_and_gradient(mode + step)[1] for step in np.diag(size * spread)]
     hessian = np.nan_to_num(np.array(rows) * spread / size, posinf=0, neginf=0)
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
-    values = np.maximum(np.abs(values), max(0.5, 1e-13 * np.abs(values).max()))
+    values = np.maximum(np.abs(values), max(_LEAST_CURVATURE, 1e-13 * np.abs(values).max()))
     return (vectors / values) @ vectors.T * np.outer(spread, spread)
 
 
-def _plateaus(
-    target: Target, best: tuple[float, np.ndarray, np.ndarray]
-) -> list[tuple[float, np.ndarray, np.ndarray]]:
-    """Components for the shelves beside a peak, where a fading coordinate follows its prior.
+def _flat_regions(target: Target, best: LaplaceMode) -> list[LaplaceMode]:
+    """Components beside a peak, where one coordinate leaves the likelihood and follows its prior.
 
-    A shelf has no mode to find, and is too low to be met by a pilot but too wide to ignore.
+    Such a region has no mode to find, and is too low to be met by a pilot but too wide to ignore.
     """
-    mass, mode, covariance = best
-    shelves = []
-    for j in np.flatnonzero(target.fading if target.fading is not None else []):
-        position, scale = mode.copy(), 1.3 * covariance
-        position[j], scale[j], scale[:, j] = -0.6, 0, 0
-        scale[j, j] = 0.7
-        drop = target.value_and_gradient(mode)[0] - target.value_and_gradient(position)[0]
-        if covariance[j, j] < 0.7 and drop < _NEGLIGIBLE:
-            shelves.append((mass - max(drop + np.log(covariance[j, j]) / 2, 0.5), position, scale))
-    return shelves
+    regions = []
+    for j in np.flatnonzero([] if target.flat_below_zero is None else target.flat_below_zero):
+        position, scale = best.position.copy(), _FLAT_INFLATION * best.covariance
+        position[j], scale[j], scale[:, j] = _FLAT_MEAN, 0, 0
+        scale[j, j], variance = _FLAT_VARIANCE, best.covariance[j, j]
+        drop = target.value_and_gradient(best.position)[0] - target.value_and_gradient(position)[0]
+        if variance < _FLAT_VARIANCE and drop < _NEGLIGIBLE_LOG_MASS:
+            log_mass = best.log_mass - max(drop + np.log(variance) / 2, _FLAT_LEAST_DROP)
+            regions.append(LaplaceMode(log_mass, position, scale))
+    return regions
 
 
-def prior_spread(target: Target, generator: np.random.Generator) -> np.ndarray:
-    """A robust sd of each coordinate under the prior."""
-    low, high = np.percentile(target.sample_prior(generator, 512), [16, 84], axis=0)
-    return (high - low) / 2
-
-
-def _summits(points: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The draws in the order of their distance from any better one, farthest first.
+def nearest_better_order(points: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Indices of the points by their distance from any better one, farthest first.
 
     The best draws tend to share one basin. A draw with nothing better nearby marks its own.
     """
-    order = np.argsort(-values)[: max(1, np.isfinite(values).sum() // 2)]
+    order = np.argsort(-values)
     distance = spatial.distance.cdist(points[order], points[order])
     distance[np.triu_indices(len(order))] = np.inf
-    return order[np.argsort(-distance.min(1), kind="stable")]
+    return order[np.argsort(-distance.min(1, initial=np.inf), kind="stable")]
 
 
-def find_modes(
-    target: Target, generator: np.random.Generator, guesses: np.ndarray | None, searches: int
-) -> Mixture:
-    """Climb from each guess and from ``searches`` draws of the prior."""
-    spread = prior_spread(target, generator)
-    starts = [] if guesses is None else list(guesses)
-    if searches:
-        pool = target.sample_prior(generator, 64 if target.costly else max(512, 32 * searches))
-        values = target.evaluate(pool)[1]
-        best = _summits(pool / spread, values)[: (searches + 1) // 2]
-        # In many dimensions no draw is near a summit, so half of the searches start anywhere.
-        rest = np.setdiff1d(np.flatnonzero(np.isfinite(values)), best)[: searches // 2]
-        starts += list(pool[np.concatenate([best, rest])])
-    found = sorted(on_every_core(lambda x: _climb(target, x, spread), starts), key=lambda f: -f[0])
-    if not np.isfinite(found[0][0]):
+def choose_starts(
+    target: Target, generator: np.random.Generator, spread: np.ndarray, count: int
+) -> np.ndarray:
+    """Draws of the prior to search from."""
+    cost = target.cost
+    pool = target.sample_prior(
+        generator, max(cost.search_draws, cost.search_draws_per_start * count)
+    )
+    values = target.evaluate(pool)[1]
+    finite = np.flatnonzero(np.isfinite(values))
+    upper = np.argsort(-values)[: max(1, len(finite) // 2)]
+    best = upper[nearest_better_order(pool[upper] / spread, values[upper])][: (count + 1) // 2]
+    # In many dimensions no draw is near a mode, so half of the searches start anywhere.
+    return pool[np.concatenate([best, np.setdiff1d(finite, best)[: count // 2]])]
+
+
+def local_modes(
+    target: Target, starts: Iterable[np.ndarray], spread: np.ndarray
+) -> list[LaplaceMode]:
+    """The distinct modes that the starts lead to; none if the density is finite at no end."""
+    found = sorted(
+        on_every_core(lambda x: _maximise(target, x, spread), starts), key=lambda f: -f[0]
+    )
+    modes: list[LaplaceMode] = []
+    for value, position in found:
+        # A low peak can still hold the mass if it is wide, hence the allowance per dimension.
+        if not value > found[0][0] - _NEGLIGIBLE_LOG_MASS - 2 * target.dimension:
+            break
+        if all(mode.distance(position) > _SAME_MODE for mode in modes):
+            covariance = _laplace_covariance(target, position, spread)
+            log_mass = value + np.linalg.slogdet(covariance)[1] / 2
+            modes.append(LaplaceMode(log_mass, position, covariance))
+    return modes
+
+
+def mixture_on(target: Target, modes: list[LaplaceMode]) -> Mixture:
+    """A component on each of the heaviest modes."""
+    if not modes:
         raise InputError(
             "The log-density is NaN or infinite wherever it was tried. Check it at a draw of the "
             "prior, and give a prior that covers the region where it is finite."
         )
-    modes: list[tuple[float, np.ndarray, np.ndarray]] = []
-    for value, position in found:
-        # A low peak can still hold the mass if it is wide, hence the allowance per dimension.
-        if value < found[0][0] - _NEGLIGIBLE - 2 * target.dimension:
-            break
-        if all((position - m) @ np.linalg.solve(c, position - m) > 2 for _, m, c in modes):
-            covariance = _curvature(target, position, spread)
-            modes.append((value + np.linalg.slogdet(covariance)[1] / 2, position, covariance))
-    modes += _plateaus(target, max(modes, key=lambda mode: mode[0]))
-    modes.sort(key=lambda mode: -mode[0])
-    modes = [mode for mode in modes[:MOST_COMPONENTS] if mode[0] > modes[0][0] - _NEGLIGIBLE]
+    modes = modes + _flat_regions(target, max(modes, key=lambda mode: mode.log_mass))
+    modes = sorted(modes, key=lambda mode: -mode.log_mass)[:MOST_COMPONENTS]
+    modes = [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE_LOG_MASS]
     masses, means, covariances = (np.array(column) for column in zip(*modes))
     shear = Shear.none(target.dimension)
     if target.bounded is not None:
         # At first even the loose parameters are taken as they are, so that ridges start straight.
-        tight = looseness(means[0], np.sqrt(np.diag(covariances[0])))
-        few = np.argsort(np.argsort(np.where(target.bounded, tight, np.inf))) < 8
-        shear = replace(shear, warped=1.0 * (target.bounded & (few | (tight < LOOSE))))
+        loose = looseness(means[0], np.sqrt(np.diag(covariances[0])))
+        tightest = np.argsort(np.argsort(np.where(target.bounded, loose, np.inf))) < _FIRST_WARPED
+        shear = replace(shear, warped=1.0 * (target.bounded & (tightest | (loose < LOOSE))))
     slopes = shear.slopes(means)
-    shares = np.maximum(np.exp(masses - masses[0]), 0.05)
+    shares = np.maximum(np.exp(masses - masses[0]), _LEAST_SHARE)
     return Mixture.of(
         shares, shear.straighten(means), covariances * slopes[:, None] * slopes[..., None], shear
     )
+
+
+def find_modes(
+    target: Target, generator: np.random.Generator, guesses: Iterable[np.ndarray], searches: int
+) -> Mixture:
+    """Search from each guess and from ``searches`` draws of the prior."""
+    spread = prior_spread(target, generator)
+    drawn = choose_starts(target, generator, spread, searches) if searches else ()
+    return mixture_on(target, local_modes(target, [*guesses, *drawn], spread))

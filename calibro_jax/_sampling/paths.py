@@ -4,11 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calibro_jax._runtime import pad
+from calibro_jax._runtime.arrays import pad
 from calibro_jax._sampling.kernel import MOST_TEMPERATURES, Schedule, Trace, anneal
 from calibro_jax._sampling.mixture import Mixture
 from calibro_jax._sampling.target import Target
 from calibro_jax._sampling.weights import effective_size
+
+_LARGEST_STEP_SIZE = 1.5  # in the target's sds: a leapfrog is unstable from 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +28,7 @@ class Chains:
 
 
 @dataclass(frozen=True, eq=False)
-class Path:
+class AnnealingPath:
     """A start, its temperatures and their moves. One temperature is plain importance sampling."""
 
     start: Mixture
@@ -36,7 +38,7 @@ class Path:
     leapfrogs: int = 0
 
     @classmethod
-    def direct(cls, start: Mixture) -> "Path":
+    def direct(cls, start: Mixture) -> "AnnealingPath":
         """The path that weighs draws of the start and moves nothing."""
         return cls(start, np.array([0.0, 1.0]), np.zeros(1))
 
@@ -85,7 +87,7 @@ class Path:
         trace = trace._replace(gap=trace.gap + log_mass)
         return Chains(positions[:, : target.dimension], log_weights + log_mass, trace)
 
-    def retuned(self, trace: Trace, length: int) -> "Path":
+    def retuned(self, trace: Trace, length: int) -> "AnnealingPath":
         """``length`` temperatures, spaced so that each adds the same variance to the weights."""
         gaps = np.clip(trace.gap, -1e100, 1e100)
         low, high = np.percentile(gaps, [16, 84], axis=0)
@@ -97,5 +99,7 @@ class Path:
             np.linspace(0, distance[-1], length + 1), distance, self.temperatures
         )
         typical = np.median(trace.step_size, axis=0)
-        step_sizes = np.interp(temperatures[1:], self.temperatures[1:], np.minimum(typical, 1.5))
+        step_sizes = np.interp(
+            temperatures[1:], self.temperatures[1:], np.minimum(typical, _LARGEST_STEP_SIZE)
+        )
         return replace(self, temperatures=temperatures, step_sizes=step_sizes)

@@ -14,11 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from calibro_jax._runtime import Array, pad
+from calibro_jax._runtime.arrays import Array, pad
 from calibro_jax._sampling.weights import moments
 
-LOOSE = 0.85
-_KINDS = 6
+LOOSE = 0.85  # the `looseness` below which a bounded parameter is nearer normal on its own scale
+_KINDS = 6  # of feature: a constant, a line, a cubic of the bounded value, and a square
+_CURVED_SHARE = 0.4  # A coordinate is bent if curves leave this share of the variance of lines.
+_REORDERING_GAIN = 0.5  # in ln volume; a smaller one is within the pilot's noise
+_MOST_TERMS, _DRAWS_PER_TERM = 10, 6
+# A term must explain this share of what is left, and pass a χ² of this size, as many are tried.
+_LEAST_TERM_SHARE, _LEAST_TERM_CHI2 = 0.03, 15
 _PAIRS = np.triu_indices(4, 1)  # products among the first four coordinates of the order
 
 
@@ -133,7 +138,7 @@ def fit_shear(
     other = order[np.argsort(bent[order], kind="stable")]
     if not np.array_equal(other, order):
         rival, rival_volume, _ = _fit_in_order(shear, other, positions, weights, size)
-        if rival_volume < log_volume - 0.5:
+        if rival_volume < log_volume - _REORDERING_GAIN:
             return rival
     return fitted
 
@@ -149,7 +154,7 @@ def _bent(gram: np.ndarray, dimension: int) -> np.ndarray:
     others = [np.append(0, features[features % dimension != j]) for j in range(dimension)]
     return np.array(
         [
-            left(dimension + j, terms) < 0.4 * left(dimension + j, terms[:dimension])
+            left(dimension + j, terms) < _CURVED_SHARE * left(dimension + j, terms[:dimension])
             for j, terms in enumerate(others)
         ]
     )
@@ -180,9 +185,9 @@ def _fit_in_order(
         terms = list(linear)
         plain, left = regress(linear)
         full = plain
-        while len(terms) - len(linear) < min(10, size / 6 - place):
+        while len(terms) - len(linear) < min(_MOST_TERMS, size / _DRAWS_PER_TERM - place):
             gains = (needs < place) * left[target] ** 2 / (np.abs(np.diag(left)) + 1e-7)
-            if gains.max() < max(0.03, 15 / size) * left[target, target]:
+            if gains.max() < max(_LEAST_TERM_SHARE, _LEAST_TERM_CHI2 / size) * left[target, target]:
                 break
             terms.append(int(gains.argmax()))
             full, left = regress(terms)

@@ -10,7 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from calibro_jax._runtime import Array, on_every_core, pad, vector_width
+from calibro_jax._runtime.arrays import Array, pad
+from calibro_jax._runtime.devices import map_in_batches, vector_width
+from calibro_jax._runtime.threads import on_every_core
+from calibro_jax._sampling.costs import MICROSECONDS, CostClass
 
 # (data, x) -> (log prior, log unnormalised target). The prior must be normalised.
 Density = Callable[[Any, Array], tuple[Array, Array]]
@@ -31,11 +34,11 @@ class Target:
     width: int
     bytes_per_chain: float = 1e4
     matrix_size: int | None = None  # of the largest factorisation; unknown in a user's code
-    costly: bool = False  # milliseconds per evaluation: worth a smaller pilot
-    large: bool = False  # about a millisecond: too dear to anneal while a start will do
+    cost: CostClass = MICROSECONDS
     differentiable: bool = True
     bounded: np.ndarray | None = None  # (D,), true where the density sees x through the normal CDF
-    fading: np.ndarray | None = None  # (D,), true where x stops mattering as it falls below zero
+    # (D,), true where x has a standard normal prior and leaves the likelihood flat below zero
+    flat_below_zero: np.ndarray | None = None
 
     @functools.cached_property
     def _on_device(self) -> Any:
@@ -46,7 +49,7 @@ class Target:
     def batch(self) -> int:
         """Chains per compiled call on one device."""
         on_cpu = jax.default_backend() == "cpu"
-        return (32 if on_cpu else 128) if self.costly else (256 if on_cpu else 1024)
+        return self.cost.cpu_batch if on_cpu else self.cost.accelerator_batch
 
     def over_chains(self, chain: Callable[..., Any], shared: Any, *rows: np.ndarray) -> Any:
         """``chain(density, data, shared, *row)`` for each row, in batches of one fixed shape."""
@@ -101,7 +104,7 @@ def batched(
         def one(row: tuple[Array, ...]) -> Any:
             return chain(density, *shared, *row)
 
-        return jax.lax.map(one, rows, batch_size=width if width > 1 else None)
+        return map_in_batches(one, rows, width)
 
     if len(devices) == 1:
         return jax.jit(on_one_device)

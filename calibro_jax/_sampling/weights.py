@@ -18,7 +18,7 @@ def effective_size(log_weights: np.ndarray) -> float:
     return float(1 / square) if square > 0 else 0.0
 
 
-def flatten(log_weights: np.ndarray, least: float) -> np.ndarray:
+def temper(log_weights: np.ndarray, least: float) -> np.ndarray:
     """Log weights raised to the largest power, up to 1, that leaves ``least`` effective draws."""
     if effective_size(log_weights) >= least:
         return log_weights

@@ -12,17 +12,11 @@ import numpy as np
 import pandas as pd
 
 from calibro_jax._errors import InputError, check_choice, did_you_mean
-from calibro_jax._files.decoding import read_bytes
+from calibro_jax._reading.decoding import read_bytes
+from calibro_jax._simulators.digests import digest_of
 from calibro_jax._simulators.processes import Launcher, RunFailed, end_of
-from calibro_jax._simulators.programs import (
-    WEATHER_PREFIX,
-    Outputs,
-    PathLike,
-    Simulator,
-    check_placeholders,
-    digest_of,
-    fill,
-)
+from calibro_jax._simulators.simulator import WEATHER_PREFIX, Outputs, PathLike, Simulator
+from calibro_jax._simulators.templates import check_placeholders, fill
 
 _WEATHER = {
     "Te": "Site Outdoor Air Drybulb Temperature",

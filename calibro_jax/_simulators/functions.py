@@ -1,14 +1,10 @@
 """Simulators that are Python functions. Each call gets a process, so it can hang or crash alone."""
 
 import ast
-import functools
 import inspect
 import pickle
-import site
 import sys
-import sysconfig
-import types
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,91 +15,13 @@ import pandas as pd
 from calibro_jax._data.arrays import as_vector, own_index
 from calibro_jax._data.clock import as_time
 from calibro_jax._errors import InputError, did_you_mean
-from calibro_jax._files.decoding import read_bytes
+from calibro_jax._reading.decoding import read_bytes
+from calibro_jax._simulators.digests import digest_of
+from calibro_jax._simulators.fingerprint import fingerprint, own_file
 from calibro_jax._simulators.processes import Launcher, RunFailed
-from calibro_jax._simulators.programs import Outputs, Simulator, digest_of
+from calibro_jax._simulators.simulator import Outputs, Simulator
 
 _CALL = Path(__file__).with_name("call.py")
-
-
-def _own_file(module: Any) -> Path | None:
-    """The file of a module that is the user's, rather than installed."""
-    file = getattr(module, "__file__", None)
-    installed = (sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages())
-    own = (
-        file
-        and not file.startswith((*installed, str(Path(__file__).parents[1])))
-        and Path(file).is_file()
-    )
-    return Path(file) if own and file else None
-
-
-def _code(code: types.CodeType) -> Iterator[types.CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _code(constant)
-
-
-def _fingerprint(value: Any, seen: dict[int, Any]) -> Any:
-    """What a value consists of, the same in every process: code, and the data that it refers to."""
-    if isinstance(value, str | bytes | int | float | None):
-        return value
-    if id(value) in seen:
-        return None
-    seen[id(value)] = value
-    parts = functools.partial(_fingerprint, seen=seen)
-    if isinstance(value, np.ndarray) and value.dtype != object:
-        return value.shape, str(value.dtype), digest_of(value.tobytes())
-    if isinstance(value, pd.Series | pd.DataFrame):
-        return parts(list(getattr(value, "columns", []))), parts(
-            pd.util.hash_pandas_object(value).to_numpy()
-        )
-    if isinstance(value, list | tuple):
-        return [parts(item) for item in value]
-    if isinstance(value, set | frozenset):
-        return sorted(map(repr, value))
-    if isinstance(value, Mapping):
-        return [(repr(key), parts(item)) for key, item in value.items()]
-    if isinstance(value, types.ModuleType):
-        file = _own_file(value)
-        return value.__name__, file and digest_of(file.read_bytes())
-    if isinstance(value, functools.partial):
-        return parts([value.func, value.args, value.keywords])
-    if isinstance(value, types.MethodType):
-        return parts([value.__func__, value.__self__])
-    if hasattr(value, "__wrapped__") and not isinstance(value, types.FunctionType):
-        return parts(value.__wrapped__)
-    module = inspect.getmodule(
-        value if isinstance(value, types.FunctionType | type) else type(value)
-    )
-    own = module is None or module.__name__ == "__main__" or _own_file(module) is not None
-    if isinstance(value, types.FunctionType):
-        codes = list(_code(value.__code__))
-        constants = [
-            c for code in codes for c in code.co_consts if not isinstance(c, types.CodeType)
-        ]
-        names = [name for code in codes for name in code.co_names]
-        referred = {
-            name: value.__globals__[name] for name in names if own and name in value.__globals__
-        }
-        cells = [cell.cell_contents for cell in value.__closure__ or ()]
-        return (
-            [code.co_code for code in codes],
-            names,
-            parts([constants, value.__defaults__, value.__kwdefaults__, cells, referred]),
-        )
-    if isinstance(value, type):
-        members = {
-            k: v for k, v in vars(value).items() if own and (callable(v) or not k.startswith("_"))
-        }
-        return value.__qualname__, parts(members)
-    if own and hasattr(value, "__dict__"):
-        return parts([type(value), vars(value)])
-    try:
-        return digest_of(cloudpickle.dumps(value))
-    except (TypeError, pickle.PicklingError):
-        return type(value).__qualname__
 
 
 class Function(Simulator):
@@ -118,7 +36,7 @@ class Function(Simulator):
         module = inspect.getmodule(getattr(function, "func", function))
         by_value = (
             module is not None
-            and _own_file(module)
+            and own_file(module)
             and sys.modules.get(module.__name__) is module
             and module.__name__ not in cloudpickle.list_registry_pickle_by_value()
         )
@@ -135,7 +53,7 @@ class Function(Simulator):
                 cloudpickle.unregister_pickle_by_value(module)
         return cls(
             pickled,
-            digest_of(_fingerprint(function, {})),
+            digest_of(fingerprint(function, {})),
             [str(Path(p).resolve()) for p in sys.path],
         )
 

@@ -17,10 +17,11 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
+from calibro_jax._atomic import write_atomically
 from calibro_jax._errors import InputError
-from calibro_jax._files.atomic import write_atomically
+from calibro_jax._simulators.digests import digest_of
 from calibro_jax._simulators.processes import LOG, Launcher, RunFailed, end_of
-from calibro_jax._simulators.programs import Outputs, Simulator, digest_of
+from calibro_jax._simulators.simulator import Outputs, Simulator
 
 _RESULT, _FAILURE = "calibro-result.npz", "calibro-failure.txt"
 _FIRST_FEW = 4

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from calibro_jax._runtime import Array
+from calibro_jax._runtime.arrays import Array
 
 _GLASS_AREA = 0.52**2
 _WALL_AREA = 6 * 0.96**2 - _GLASS_AREA

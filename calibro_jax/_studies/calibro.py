@@ -4,10 +4,10 @@ from argparse import Namespace
 from pathlib import Path
 
 from calibro_jax._errors import InputError
-from calibro_jax._files.logs import SeriesSource
-from calibro_jax._files.runs import OutputSource
-from calibro_jax._files.settings import TableSettings
-from calibro_jax._files.study import Study, Variant
+from calibro_jax._reading.logs import SeriesSource
+from calibro_jax._reading.runs import OutputSource
+from calibro_jax._reading.settings import TableSettings
+from calibro_jax._studies.study_file import Study, Variant
 
 
 def _items(text: str | None, count: int | None, flag: str) -> list[str]:

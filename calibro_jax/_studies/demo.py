@@ -5,9 +5,9 @@ from pathlib import Path
 import pandas as pd
 
 from calibro_jax import testbox
+from calibro_jax._atomic import write_atomically
 from calibro_jax._errors import InputError
-from calibro_jax._files.atomic import write_atomically
-from calibro_jax._files.csv_export import write_csv
+from calibro_jax._storage.csv_export import write_csv
 
 _HEAD = """\
 # The measurements were made by M3, with noise added. Copy this folder as a template.

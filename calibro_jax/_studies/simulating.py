@@ -6,19 +6,21 @@ from typing import Any
 
 import pandas as pd
 
+from calibro_jax._api.simulate import make_ensemble
+from calibro_jax._atomic import write_atomically
 from calibro_jax._data.priors import make_priors
 from calibro_jax._errors import InputError, did_you_mean
-from calibro_jax._files.atomic import write_atomically
-from calibro_jax._files.csv_export import write_csv
-from calibro_jax._files.logs import read_measurements
-from calibro_jax._files.settings import TableSettings
-from calibro_jax._files.study import SETTINGS, Study, Variant, table_settings
-from calibro_jax._files.toml_fields import Fields
+from calibro_jax._reading.logs import read_measurements
+from calibro_jax._reading.settings import TableSettings
+from calibro_jax._simulators.command import Command
 from calibro_jax._simulators.designs import KINDS
+from calibro_jax._simulators.digests import digest_of
 from calibro_jax._simulators.energyplus import EnergyPlus
 from calibro_jax._simulators.functions import Function
-from calibro_jax._simulators.programs import Command, Simulator, digest_of
-from calibro_jax._simulators.simulate import simulate
+from calibro_jax._simulators.simulator import Simulator
+from calibro_jax._storage.csv_export import write_csv
+from calibro_jax._studies.study_file import SETTINGS, Study, Variant, table_settings
+from calibro_jax._studies.toml_fields import Fields
 
 _COMMON = ["runs", "design", "seed", "timeout", "refine", "fixed"]
 _KINDS = {
@@ -145,7 +147,7 @@ def simulate_study(study: Study, workers: int | None, client: Any, progress: boo
     for variant, table, simulator, options in jobs:
         folder = variant.parameters.parent
         fitted = [source for source in study.series if options["refine"] and not source.holdout]
-        runs = simulate(
+        runs = make_ensemble(
             simulator,
             variant.priors,
             folder=folder,

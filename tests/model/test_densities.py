@@ -8,10 +8,11 @@ import pytest
 from scipy import integrate, stats
 
 from calibro_jax import reference
-from calibro_jax._analysis import discrepancy
-from calibro_jax._model import calibration, drift, solvers
+from calibro_jax._inference import discrepancy
+from calibro_jax._model import calibration, slow_error, solvers
 from calibro_jax._model.discrepancy import from_unbounded
-from calibro_jax._runtime import pad
+from calibro_jax._model.r_squared import explained_share
+from calibro_jax._runtime.arrays import pad
 from calibro_jax.reference.method import hyperparameters
 
 
@@ -22,7 +23,7 @@ def finite_differences(function, x, steps):
 @pytest.fixture(scope="module")
 def oracle(paper_fit, runs):
     """The reference emulator with our hyperparameters, on a basis scaled as the paper's is."""
-    training = paper_fit._record.series[0].training
+    training = paper_fit._model.series[0].training
     kernels = [
         (k.amplitude, k.nugget, k.diagonal - k.nugget, k.roughness) for k in training.kernels
     ]
@@ -34,8 +35,10 @@ def oracle(paper_fit, runs):
 
 @pytest.fixture(scope="module")
 def residuals(paper_fit):
-    series = paper_fit._record.series[0]
-    return discrepancy.gather(paper_fit._observations[0], series.measured, series.offset)
+    series = paper_fit._model.series[0]
+    return discrepancy.gather(
+        paper_fit.log_likelihood._observations[0], series.measured, series.offset
+    )
 
 
 @pytest.fixture(scope="module")
@@ -45,12 +48,12 @@ def explicit(residuals, measured):
 
 
 def test_calibration_density_matches_the_reference(paper_fit, oracle, measured, x64):
-    (emulator, lengths), o = oracle, paper_fit._observations[0]
+    (emulator, lengths), o = oracle, paper_fit.log_likelihood._observations[0]
     model = reference.CalibrationModel(
         emulator, measured.observed, 38.4, 38.4 * measured.noise_sd**2
     )
     generator = np.random.default_rng(0)
-    z = paper_fit._record.priors.table.quantile(generator.random((100, 6)))
+    z = paper_fit._model.priors.table.quantile(generator.random((100, 6)))
     precision = model.precision_prior.rvs((100, len(lengths)), random_state=generator)
     prior = model.precision_prior.logpdf(precision) + np.log(precision)
     density = jax.jit(jax.vmap(calibration.paper_joint_log_density, (None, 0, 0)))
@@ -84,7 +87,7 @@ def test_discrepancy_prior_is_the_papers(residuals, explicit, x64):
 
 
 def test_gradients_match_finite_differences(fit, paper_fit, residuals, x64):
-    z, spread = fit.summary()["mean"].to_numpy(), fit._record.priors.spread
+    z, spread = fit.summary()["mean"].to_numpy(), fit._model.priors.spread
     cases = [(f.log_density, z, spread) for f in (fit, paper_fit)]
     cases.append(
         (solvers.exact(residuals), np.array([3.6, -2, -1, 0.3, -3, -2, -1, -4]), np.ones(8))
@@ -96,7 +99,7 @@ def test_gradients_match_finite_differences(fit, paper_fit, residuals, x64):
 
 def test_r2_matches_the_reference(residuals, explicit):
     draw = np.array([3.6, -1, -1, 2.5, -3, 0.5, -1, -4])
-    ours = [solvers.explained_share(residuals, draw[None], s)[0] for s in range(6)]
+    ours = [explained_share(residuals, draw[None], s)[0] for s in range(6)]
     np.testing.assert_allclose(
         ours, explicit.r_squared(*np.exp(draw[:2]), np.exp(draw[2:])), atol=1e-6
     )
@@ -114,9 +117,9 @@ def test_scalable_solver_converges_to_the_exact_one(residuals, x64):
 @pytest.mark.parametrize("shape", [2.0, 38.4, 900.0])
 @pytest.mark.parametrize("shift", [0.0, 5.0])
 def test_precisions_are_integrated_out(paper_fit, shape, shift, x64):
-    o = paper_fit._observations[0]
+    o = paper_fit.log_likelihood._observations[0]
     o = replace(o, shape=shape, rate=shape, observed=o.observed + shift)
-    z = pad(paper_fit._record.best_fit, 8)
+    z = pad(paper_fit._model.best_fit, 8)
     miss, variance, _ = map(np.asarray, jax.jit(type(o).project)(o, z))
     grid = np.linspace(-12, 9, 60001)
     prior = stats.gamma.logpdf(np.exp(grid), shape, scale=1 / (shape * o.noise_sd**2)) + grid
@@ -128,10 +131,10 @@ def test_precisions_are_integrated_out(paper_fit, shape, shift, x64):
 
 
 def test_kalman_filter_matches_a_dense_gaussian_with_gaps_and_uneven_steps(fit, x64):
-    generator, o = np.random.default_rng(2), fit._observations[0]
+    generator, o = np.random.default_rng(2), fit.log_likelihood._observations[0]
     weight = generator.uniform(0.5, 2, 384) * (generator.random(384) > 0.1)
     o = replace(o, weight=weight, elapsed=generator.uniform(0.3, 3, 384))
-    z, error, seen = pad(fit._record.best_fit * 1.02, 8), np.array([3.0, -1.5, 2.5]), weight > 0
+    z, error, seen = pad(fit._model.best_fit * 1.02, 8), np.array([3.0, -1.5, 2.5]), weight > 0
     offset, mean, variance = jax.device_get(jax.jit(type(o.surrogate).parts)(o.surrogate, z))
     basis, time = o.surrogate.basis[seen], np.cumsum(o.elapsed)[seen]
     covariance = np.exp(error[1] - abs(time[:, None] - time) / np.exp(error[2]))
@@ -139,12 +142,12 @@ def test_kalman_filter_matches_a_dense_gaussian_with_gaps_and_uneven_steps(fit, 
     expected = stats.multivariate_normal.logpdf(
         o.observed[seen], offset[seen] + basis @ mean, covariance
     )
-    assert jax.jit(drift.log_likelihood)(o, z, error) == pytest.approx(expected, rel=1e-9)
+    assert jax.jit(slow_error.log_likelihood)(o, z, error) == pytest.approx(expected, rel=1e-9)
 
 
 def test_error_prior_is_normalised_and_is_what_is_sampled(fit, x64):
-    o = fit._observations[0]
-    draws = drift.sample_prior(o, np.random.default_rng(0), 40_000)
+    o = fit.log_likelihood._observations[0]
+    draws = slow_error.sample_prior(o, np.random.default_rng(0), 40_000)
     inner = stats.multivariate_normal(np.median(draws, axis=0), np.diag([0.1, 1.0, 1.0]) ** 2)
-    log_prior = np.asarray(jax.jit(jax.vmap(drift.log_prior, (None, 0)))(o, draws))
+    log_prior = np.asarray(jax.jit(jax.vmap(slow_error.log_prior, (None, 0)))(o, draws))
     assert np.mean(np.exp(inner.logpdf(draws) - log_prior)) == pytest.approx(1, abs=0.04)

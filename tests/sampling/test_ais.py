@@ -1,8 +1,6 @@
 import os
-import re
 import subprocess
 import sys
-from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +14,10 @@ from scipy import special, stats
 
 import calibro_jax as cj
 from benchmarks.known_targets import banana, known_targets, two_modes
+from calibro_jax._api.ais import SEARCHES
+from calibro_jax._runtime.threads import fitting
 from calibro_jax._sampling.shear import fit_shear
+from calibro_jax._sampling.unbounded import from_density
 from calibro_jax._sampling.weights import effective_size, hdi, resample
 
 
@@ -35,14 +36,13 @@ def test_known_evidence(name):
 
 
 def test_a_mode_with_a_small_basin_is_found_under_every_seed():
-    from calibro_jax._runtime import fitting
-    from calibro_jax._sampling.interface import SEARCHES, _from_density
+
     from calibro_jax._sampling.modes import find_modes
 
     with fitting():
-        target = _from_density(*known_targets()["two modes, 4-D"][:2]).target()
+        target = from_density(*known_targets()["two modes, 4-D"][:2]).target()
         for seed in range(8):
-            found = find_modes(target, np.random.default_rng(seed), None, SEARCHES)
+            found = find_modes(target, np.random.default_rng(seed), (), SEARCHES)
             assert found.shares == pytest.approx([0.8, 0.2], abs=0.01)
 
 
@@ -110,39 +110,6 @@ assert abs(evidence.estimate - np.log(np.pi / 8)) < 4 * evidence.se
 """
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=3", "JAX_PLATFORMS": "cpu"}
     subprocess.run([sys.executable, "-c", code], env=os.environ | flags, check=True)
-
-
-def test_every_compiled_stage_lowers_for_cuda_without_a_callback(fit):
-    from calibro_jax._analysis import discrepancy, targets
-    from calibro_jax._model import hyperparameters, solvers
-    from calibro_jax._runtime import fitting
-    from calibro_jax._sampling import kernel, mixture, paths, target
-
-    series, table, observations = (
-        fit._record.series[0],
-        fit._record.priors.table,
-        list(fit._observations),
-    )
-    residuals = discrepancy.gather(observations[0], series.measured, series.offset)
-    data = np.zeros((16, 8)), np.zeros(16), np.ones(16), np.ones(8), 0.0
-    programs = [(hyperparameters.minimise, (np.zeros(10), 5, *data))]
-    with fitting():
-        for each in (
-            targets.posterior_target(table, observations, paper=True),
-            targets.evidence_target(table, observations),
-            discrepancy.make_target(residuals, solvers.exact(residuals)),
-        ):
-            identity = np.eye(each.dimension)
-            path = paths.Path.direct(mixture.Mixture.of(np.ones(1), identity[:1], identity[None]))
-            schedule = replace(path, end_precisions=np.stack([identity] * 2)).schedule(each, 0.0)
-            program = target.batched(kernel.anneal, each.density, 4, tuple(jax.local_devices()[:1]))
-            programs.append(
-                (program, ((each.data, schedule), (np.zeros((8, each.width)), np.arange(8))))
-            )
-        for program, arguments in programs:
-            text = jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module()
-            calls = " ".join(re.findall(r"custom_call @(\w+)", text))
-            assert "stablehlo.while" in text and not re.search("callback|lapack", calls)
 
 
 @given(st.integers(0, 999), st.integers(1, 6))

@@ -1,58 +1,14 @@
-import contextlib
 import json
-import os
 import signal
 import subprocess
 import sys
-import threading
-import time
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import calibro_jax as cj
 from calibro_jax._cli import main
-from tests import toy
-
-PROGRAM = """
-import json, os, sys, time
-sys.argv[1] += "/ledger"
-k = json.load(open("input.json"))["k"]
-with open(sys.argv[1], "a") as ledger:
-    print(k, os.getpid(), file=ledger)
-print("argument:", sys.argv[2])
-{fault}
-open("out put.csv", "w").write("y\\n" + "\\n".join(str(k * step) for step in (1.5, 2.5, 3.5, 5.5)))
-"""
-HOSTILE = '$(touch pwned); \'a "b"'
-
-
-def command(folder, fault=""):
-    folder.mkdir(exist_ok=True)
-    (folder / "my model.py").write_text(PROGRAM.format(fault=fault))
-    (folder / "input.json.tpl").write_text('{"k": {{k}} }')
-    arguments = [sys.executable, "-S", "my model.py", str(folder), HOSTILE]
-    return cj.Command(arguments, "out put.csv", template="input.json.tpl", base=folder)
-
-
-def ledger(folder):
-    path = folder / "ledger"
-    return [line.split() for line in path.read_text().splitlines()] if path.exists() else []
-
-
-def alive(pid):
-    with contextlib.suppress(FileNotFoundError, ProcessLookupError):
-        return Path(f"/proc/{pid}/stat").read_text().rsplit(")")[-1].split()[0] != "Z"
-    return False
-
-
-def wait_until(condition):
-    for _ in range(3000):
-        if condition():
-            return
-        time.sleep(0.02)
-    pytest.fail("timed out")
+from tests.programs import HOSTILE, alive, command, ledger, wait_until
 
 
 @pytest.mark.parametrize("design", ["sobol", "lhs"])
@@ -103,16 +59,6 @@ def test_slips_in_a_template_are_caught_before_any_run(tmp_path):
         cj.Command("model input.txt", "out.csv")
 
 
-def test_a_function_is_known_by_its_code_and_its_data(tmp_path):
-    def scaled(factor):
-        return lambda p: {"y": factor * p["k"] * np.arange(3.0)}
-
-    for factor in (2, 3, 2):
-        runs = cj.simulate(scaled(factor), {"k": (1, 2)}, 4, folder=tmp_path)
-        np.testing.assert_allclose(runs.outputs["y"][:, 1], factor * runs.parameters["k"])
-    assert len(list(tmp_path.glob("*/log.txt"))) == 8
-
-
 def command_study(folder, fault=""):
     arguments = command(folder, fault)._arguments
     (folder / "log.csv").write_text("y\n2.2\n3.8\n5.3\n8.2\n")
@@ -160,51 +106,3 @@ def test_an_interruption_leaves_no_process_and_repeats_no_finished_run(tmp_path,
     wait_until(lambda: not any(alive(pid) for _, pid in ledger(tmp_path)))
     (tmp_path / "ledger-go").touch()
     assert main(["simulate", study, "--quiet"]) == 0 and len(ledger(tmp_path)) == 9
-
-
-@pytest.mark.slow
-def test_dask_gives_the_local_results_even_when_a_worker_is_killed(tmp_path):
-    from distributed import Client, LocalCluster
-
-    simulator, priors = command(tmp_path, "time.sleep(0.3)"), {"k": (1, 2)}
-    options = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "local_directory": str(tmp_path / "dask"),
-    }
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        Client(cluster) as client,
-    ):
-        victim = next(iter(client.run(os.getpid).values()))
-        killer = threading.Thread(
-            target=lambda: (wait_until(lambda: len(ledger(tmp_path)) > 5), os.kill(victim, 9))
-        )
-        killer.start()
-        remote = cj.simulate(simulator, priors, 16, folder=tmp_path / "remote", client=client)
-        killer.join()
-        study, out = toy.write_study(tmp_path / "study", ["full"]), tmp_path / "out"
-        assert (
-            main(["run", str(study), "--out", str(out), "--scheduler", cluster.scheduler_address])
-            == 0
-        )
-    local = cj.simulate(simulator, priors, 16, folder=tmp_path / "local")
-    assert not alive(victim) and remote.parameters.equals(local.parameters)
-    np.testing.assert_array_equal(remote.outputs, local.outputs)
-    assert cj.load(out / "full.nc").summary().loc["a", "mean"] == pytest.approx(1.2, abs=0.05)
-
-
-@pytest.mark.slow
-def test_refinement_adds_runs_at_the_posterior_and_stops_when_they_are_enough(tmp_path):
-    steps = np.linspace(0, 1, toy.STEPS)
-
-    def model(p):
-        return p["a"] * np.sin(p["b"] * steps)
-
-    noise = 0.02 * np.random.default_rng(0).standard_normal(toy.STEPS)
-    measured = cj.Measurements(model({"a": 1.3, "b": 5}) + noise, noise_sd=0.02)
-    runs = cj.simulate(
-        model, {"a": (0.2, 3), "b": (1, 12)}, 17, folder=tmp_path, refine=15, measured=measured
-    )
-    assert 17 < len(runs) < 32
-    assert abs(runs.parameters["b"][17:] - 5).median() < 0.5

@@ -1,1 +1,0 @@
-"""From checked data to results: calibration, attribution, comparison and prediction."""

@@ -1,0 +1,343 @@
+"""`Fit`: the face of a `FittedModel`."""
+
+import os
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from calibro_jax._data.ensemble import Ensemble
+from calibro_jax._data.measurements import Measurements
+from calibro_jax._errors import InputError, Notice, check_whole, warn
+from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
+from calibro_jax._model.discrepancy import DiscrepancyDensity
+from calibro_jax._report.text import describe_fit
+from calibro_jax._results import tables
+from calibro_jax._results.densities import (
+    Likelihood,
+    LogDensity,
+    discrepancy_density,
+    likelihood_of,
+)
+from calibro_jax._results.derived import Derived, derive
+from calibro_jax._results.emulator import Emulator, emulator_of
+from calibro_jax._results.gradients import EvidenceGradient, evidence_gradient
+from calibro_jax._results.mode import Mode, mode_of
+from calibro_jax._results.naming import per_series
+from calibro_jax._results.prediction import Prediction, predict_fitted, predict_held_out
+from calibro_jax._results.proposals import propose_runs
+from calibro_jax._results.sensitivity import Sobol, sobol_by_series
+from calibro_jax._results.tables import draw_table
+from calibro_jax._sampling.estimate import Estimate
+
+if TYPE_CHECKING:
+    import arviz
+    import xarray
+
+# Methods import NumPyro, xarray and Jinja when first called, since each is slow to load.
+
+
+class Fit:
+    """What `calibrate` and `load` return.
+
+    When the measurements came as a dict, each value that belongs to a series is a dict by series.
+    P is the number of parameters, and N that of a series' steps. A loaded fit of a JAX simulator
+    raises `InputError` for whatever needs the simulator, unless that was passed to `load`.
+
+    Example:
+        >>> means = fit.summary()["mean"]
+        >>> causes = fit.attribution.query("confirmed")["boundary"]
+    """
+
+    def __init__(self, model: FittedModel) -> None:
+        self._model = model
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fit, (self._model,)
+
+    @property
+    def method(self) -> str:
+        """``"robust"`` or ``"paper"``."""
+        return self._model.method
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """The order of the parameters in every vector z."""
+        return self._model.priors.names
+
+    @property
+    def measured(self) -> Measurements | dict[str, Measurements]:
+        """The measurements, at the steps that the runs cover."""
+        return self._each(lambda series: series.measured)
+
+    @property
+    def warnings(self) -> tuple[Notice, ...]:
+        """The warnings that were raised."""
+        return self._model.notices
+
+    @property
+    def log10_evidence(self) -> Estimate:
+        """log10 of the density of the measurements under this variant."""
+        return self._model.log_evidence._in_log10()
+
+    @property
+    def ess(self) -> float:
+        """The effective number of posterior draws."""
+        return self._model.posterior.ess
+
+    @property
+    def rmse(self) -> float | dict[str, float]:
+        """The error of the simulator's posterior mean, with no discrepancy added."""
+        return self._each(tables.rmse)
+
+    def summary(self) -> pd.DataFrame:
+        """The posterior of each parameter.
+
+        Returns:
+            A row per parameter: ``mean``, ``sd``, the 95% interval ``hdi_low`` to ``hdi_high``,
+            the bound that it is piled against in ``at_bound``, and its ``prior``.
+
+        Example:
+            >>> crack = fit.summary().loc["crack_area", "mean"]
+        """
+        return tables.summary(self._model)
+
+    @property
+    def attribution(self) -> pd.DataFrame:
+        """A row per boundary condition, likeliest cause of the remaining error first."""
+        return tables.attribution(self._model)
+
+    @property
+    def effects(self) -> pd.DataFrame:
+        """The mean error (measured minus simulated) against each confirmed cause, in bins."""
+        return tables.effects(self._model)
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The posterior's draws, (n, P). Use them with `weights`."""
+        return draw_table(self._model, self._model.draws)
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The weight of each of `draws`, (n,). They sum to one."""
+        return self._model.posterior.weights
+
+    def sample(self, count: int = 1000, *, seed: int = 0) -> pd.DataFrame:
+        """Equally weighted draws of the parameters.
+
+        Args:
+            count: How many. Beyond `ess`, they repeat rather than add information.
+            seed: The same seed gives the same draws.
+
+        Returns:
+            (count, P).
+
+        Raises:
+            InputError: ``count`` is not a positive whole number.
+
+        Example:
+            >>> correlations = fit.sample(500).corr()
+        """
+        check_whole("count", count, 1)
+        return draw_table(self._model, self._model.sample(count, seed))
+
+    def derive(
+        self, function: Callable[[Mapping[str, Any]], Any], *, count: int = 1000
+    ) -> Derived | dict[str, Derived]:
+        """The posterior of a function of the parameters, which need not be JAX.
+
+        Args:
+            function: From one draw, as a dict by name, to a number or a dict of numbers.
+            count: How many draws it is called on.
+
+        Returns:
+            A `Derived`, or a dict of them.
+
+        Raises:
+            InputError: The function gives an array, or a number that is not finite.
+
+        Example:
+            >>> resistance = fit.derive(lambda p: 0.06 / p["wall_ins_k"])
+        """
+        return derive(self.sample(count), function)
+
+    def predict(
+        self,
+        runs: Ensemble | Callable[..., Any] | None = None,
+        measured: Measurements | Mapping[str, Measurements] | None = None,
+    ) -> Prediction | dict[str, Prediction]:
+        """Predict the fitted series, or a held-out one, with 95% bands.
+
+        Args:
+            runs: The held-out experiment, as an ensemble over the same parameters or as a JAX
+                function of them.
+            measured: Its measurements, to score the prediction by. They are never fitted to.
+
+        Returns:
+            A `Prediction`, or a dict of them for a dict of series.
+
+        Raises:
+            InputError: The runs vary other parameters, or do not match the measurements.
+
+        Example:
+            >>> later = testbox.weather(seed=1, heated=False)
+            >>> prediction = fit.predict(testbox.ensemble("M3", later), testbox.measurements(later))
+        """
+        if runs is None:
+            if measured is not None:
+                raise InputError(
+                    "To score held-out measurements, pass the runs that predict them too."
+                )
+            return self._each(predict_fitted)
+        found = predict_held_out(self._model, runs, measured)
+        warn(notice for prediction in found.values() for notice in prediction.warnings)
+        alone = isinstance(measured, Measurements) or None in found
+        return per_series(None if alone else tuple(found), found.values())
+
+    def sobol(self, *, seed: int = 0) -> Sobol | dict[str, Sobol]:
+        """First-order and total Sobol indices over the priors.
+
+        Args:
+            seed: Scrambles the points.
+
+        Returns:
+            A `Sobol`, with the indices overall and at each step.
+
+        Example:
+            >>> ranking = fit.sobol().overall["total"].sort_values()
+        """
+        return per_series(self._model.keys, sobol_by_series(self._model, seed).values())
+
+    def propose_runs(self, count: int = 10, *, seed: int = 0) -> pd.DataFrame:
+        """Parameters for further runs, where they would improve the emulated posterior most.
+
+        Args:
+            count: How many.
+            seed: The same seed gives the same runs.
+
+        Returns:
+            (count, P).
+
+        Raises:
+            InputError: The fit calls a JAX simulator, and has no emulator to improve.
+
+        Example:
+            >>> further = fit.propose_runs(5)
+        """
+        return propose_runs(self._model, count, seed)
+
+    @cached_property
+    def emulator(self) -> Emulator:
+        """A pytree from the parameters (P,) to the series (N,)."""
+        return emulator_of(self._model)
+
+    @cached_property
+    def log_likelihood(self) -> Likelihood:
+        """A pytree from ``(z, observed=None, noise_sd=None)`` to a scalar."""
+        return likelihood_of(self._model)
+
+    @cached_property
+    def log_density(self) -> LogDensity:
+        """A pytree from the parameters (P,) to their unnormalised log posterior."""
+        return LogDensity(self.log_likelihood, self._model.priors.table)
+
+    @cached_property
+    def discrepancy_log_density(
+        self,
+    ) -> DiscrepancyDensity | None | dict[str, DiscrepancyDensity | None]:
+        """A pytree over the discrepancy's hyperparameters; None where they were not sampled."""
+        return self._each(lambda series: discrepancy_density(self._model, series))
+
+    @cached_property
+    def mode(self) -> Mode:
+        """A pytree from ``(observed=None, noise_sd=None)`` to the posterior's mode (P,)."""
+        return mode_of(self._model, self.log_density)
+
+    def evidence_gradient(self) -> EvidenceGradient:
+        """The derivatives of ln evidence, as means over the draws.
+
+        Returns:
+            An `EvidenceGradient`: by each measurement (N,), and by the noise level.
+
+        Example:
+            >>> noise_is_understated = fit.evidence_gradient().noise_sd > 0
+        """
+        return evidence_gradient(self._model)
+
+    def numpyro_model(self, observed: Any = None, noise_sd: Any = None) -> jax.Array:
+        """A NumPyro model with a site per parameter.
+
+        Args:
+            observed: (N,), in place of the fit's measurements.
+            noise_sd: A scalar, in place of the fit's.
+
+        Returns:
+            The parameters (P,), for a model that calls this one.
+
+        Raises:
+            InputError: A shape or a series' name is wrong.
+
+        Example:
+            >>> from numpyro.infer import NUTS
+            >>> kernel = NUTS(fit.numpyro_model, dense_mass=True)
+        """
+        from calibro_jax._results.numpyro_export import sample_parameters
+
+        return sample_parameters(
+            self._model.priors, lambda z: self.log_likelihood(z, observed, noise_sd)
+        )
+
+    def to_arviz(self) -> "arviz.InferenceData | xarray.DataTree":
+        """The fit in ArviZ's groups.
+
+        Returns:
+            An ``InferenceData`` under ArviZ 0.x, or a ``DataTree`` under ArviZ 1.
+
+        Example:
+            >>> import arviz
+            >>> table = arviz.summary(fit.to_arviz())
+        """
+        from calibro_jax._storage.arviz_export import to_arviz
+
+        return to_arviz(self._model)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one netCDF file, atomically. ArviZ opens it, and `load` restores the fit.
+
+        Args:
+            path: The file, whose folder is made if need be.
+
+        Raises:
+            OSError: The file cannot be written. Any old one is left as it was.
+
+        Example:
+            >>> fit.save("fit.nc")
+        """
+        from calibro_jax._storage.saved_fit import save
+
+        save(self._model, path)
+
+    def __repr__(self) -> str:
+        return describe_fit(self._model)
+
+    def _repr_html_(self) -> str:
+        from calibro_jax._report.notebook import fit_fragment
+
+        return fit_fragment(self._model)
+
+    def _each(self, function: Callable[[FittedSeries], Any]) -> Any:
+        return per_series(self._model.keys, map(function, self._model.series))
+
+
+def models_of(fits: Mapping[str, Fit]) -> dict[str, FittedModel]:
+    """The models behind a user's dict of fits."""
+    if (
+        not isinstance(fits, Mapping)
+        or not fits
+        or not all(isinstance(f, Fit) for f in fits.values())
+    ):
+        raise InputError('Pass a dict of fits, such as {"sealed": fit_a, "leaky": fit_b}.')
+    return {name: fit._model for name, fit in fits.items()}

@@ -1,0 +1,51 @@
+"""The linear algebra of a Gaussian density."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from scipy import linalg
+
+from calibro_jax._runtime.arrays import Array
+
+
+def _factorise(covariance: Array, columns: Array) -> tuple[Array, Array, Array]:
+    # LAPACK is column-major: handing it the transpose of a symmetric matrix saves a copy.
+    factor = jax.lax.linalg.cholesky(covariance.T, symmetrize_input=False)
+    whitened = solve_triangular(factor, columns, lower=True)
+    return factor, whitened, 2 * jnp.log(jnp.diagonal(factor)).sum()
+
+
+@jax.custom_jvp
+def gaussian_terms(covariance: Array, columns: Array) -> tuple[Array, Array]:
+    """``log|C|`` and ``BᵀC⁻¹B`` for a covariance C (n, n) and columns B (n, k).
+
+    A NaN means that C is not positive definite at this precision: add to its diagonal.
+    """
+    _, whitened, log_determinant = _factorise(covariance, columns)
+    return log_determinant, whitened.T @ whitened
+
+
+@gaussian_terms.defjvp
+def _gaussian_terms_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    # One inverse is about half the cost of differentiating through the factorisation.
+    (covariance, columns), (d_covariance, d_columns) = primals, tangents
+    factor, whitened, log_determinant = _factorise(covariance, columns)
+    root = solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
+    solved = root.T @ whitened
+    cross = solved.T @ d_columns
+    return (log_determinant, whitened.T @ whitened), (
+        jnp.sum((root.T @ root) * d_covariance),
+        cross + cross.T - solved.T @ d_covariance @ solved,
+    )
+
+
+def stable_cholesky(matrix: np.ndarray, diagonal: float) -> np.ndarray:
+    """The factor of ``matrix + diagonal I``, with the diagonal raised if rounding demands it."""
+    for boost in 10.0 ** np.arange(12):
+        factor, failed = linalg.lapack.dpotrf(matrix + boost * diagonal * np.eye(len(matrix)), 1)
+        if not failed:
+            return factor
+    raise FloatingPointError("A covariance matrix of the emulator is not positive definite.")

@@ -1,0 +1,124 @@
+"""The Gaussian processes of the basis coefficients, conditioned on the runs."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from calibro_jax._emulator.gaussian import stable_cholesky
+from calibro_jax._emulator.hyperparameters import Hyperparameters
+from calibro_jax._emulator.scaling import centre_and_span, standardise
+from calibro_jax._runtime.arrays import Array, pad, padded_components, padded_size
+from calibro_jax._runtime.threads import on_every_core
+
+# The variance costs M² per component, so beyond this many runs it is taken from a subset.
+_VARIANCE_RUNS = 192
+
+
+def _curved_part(products: Array, log_envelope: Array, xp: Array = jnp) -> Array:
+    """``exp(log_envelope) (eᵗ - 1 - t)``: the kernel less its constant and linear terms.
+
+    A smooth simulator gives a nearly flat kernel and huge weights that cancel. Taking the first
+    two Taylor terms out keeps the variance, a small difference of such sums, positive.
+    """
+    return xp.exp(log_envelope + products) - xp.exp(log_envelope) * (1 + products)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Processes:
+    """One Gaussian process per component, conditioned on the runs."""
+
+    centre: Array  # (P,)
+    span: Array  # (P,)
+    design: Array  # (M, P); the first m runs serve the variance
+    stretch: Array  # (Q, P), 8 × roughness
+    decay: Array  # (Q, M), exp(-stretch · design² / 2) is each run's envelope; this is its log
+    weights: Array  # (Q, M)
+    trend: Array  # (Q, 1 + P)
+    whiten: Array  # (Q, m, m)
+    cross: Array  # (Q, 1 + P, m)
+    trend_root: Array  # (Q, 1 + P, 1 + P)
+    amplitude: Array  # (Q,), the user's units squared
+    nugget: Array  # (Q,), likewise
+
+    def moments(self, z: Array) -> tuple[Array, Array]:
+        """w' and σ'² (Q,) at padded z, before any measurement noise.
+
+        Monari, section 2.1.2, Observation model: equation 2 conditioned on the runs.
+        """
+        x = (z - self.centre) / self.span
+        stretched = self.stretch * x[None, :]
+        square = jnp.sum(stretched * x[None, :], axis=1)
+        products = jnp.matmul(stretched, self.design.T)
+        curved = _curved_part(products, self.decay - square[:, None] / 2)
+        linear = jnp.exp(-square / 2)[:, None] * jnp.concatenate(
+            [jnp.ones_like(square)[:, None], jnp.sqrt(self.stretch) * x[None, :]], axis=1
+        )
+        mean = jnp.sum(curved * self.weights, 1) + jnp.sum(linear * self.trend, 1)
+
+        def apply(matrices: Array, vectors: Array) -> Array:
+            return jnp.einsum("qij,qj->qi", matrices, vectors)
+
+        known = apply(self.whiten, curved[:, : self.whiten.shape[1]])
+        unknown_trend = apply(self.trend_root, linear - apply(self.cross, known))
+        left = jnp.maximum(_curved_part(square, -square) - jnp.sum(known**2, 1), 0)
+        return mean, self.amplitude * (left + jnp.sum(unknown_trend**2, 1)) + self.nugget
+
+
+def _shuffled_order(unit: np.ndarray) -> np.ndarray:
+    """An order of the runs whose first `_VARIANCE_RUNS` are a sample that ignores their order."""
+    order = np.argsort(np.exp(unit).sum(1), kind="stable")
+    return order[np.random.default_rng(0).permutation(len(unit))]
+
+
+def condition(
+    design: np.ndarray, coefficients: np.ndarray, kernels: tuple[Hyperparameters, ...]
+) -> tuple[Processes, np.ndarray]:
+    """The processes of coefficients (M, Q) over a design (M, P), and the means (Q,) taken out."""
+    centre, span = centre_and_span(design)
+    order = _shuffled_order((design - centre) / span)
+    unit = (design[order] - centre) / span
+    targets, mean, sd = standardise(coefficients[order])
+    runs, width = padded_size(len(unit), 8), padded_size(unit.shape[1], 8)
+    few, few_padded = min(len(unit), _VARIANCE_RUNS), min(runs, _VARIANCE_RUNS)
+
+    def component(q: int) -> dict[str, np.ndarray]:
+        kernel = kernels[q]
+        scaled = unit * np.sqrt(8 * kernel.roughness)
+        decay = -np.sum(scaled**2, axis=1) / 2
+        linear = np.exp(decay)[:, None] * np.column_stack([np.ones(len(unit)), scaled])
+        weights, variance = kernel.solve(unit, targets[:, q])
+        weights = weights * kernel.amplitude * sd[q]
+        shrink = 1.0
+        if few < len(unit):  # The subset gives the variance its shape, all runs give its level.
+            shrink = variance.mean() / kernel.solve(unit[:few], targets[:few, q])[1].mean()
+        curved = _curved_part(scaled[:few] @ scaled[:few].T, decay[:few, None] + decay[:few], np)
+        factor = stable_cholesky(curved, kernel.diagonal / kernel.amplitude)
+        whiten = solve_triangular(factor, np.eye(few), lower=True)
+        cross = whiten @ linear[:few]
+        upper = np.linalg.qr(np.vstack([cross, np.eye(cross.shape[1])]), mode="r")
+        return {
+            "stretch": pad(8 * kernel.roughness, width),
+            "decay": pad(decay, runs),
+            "weights": pad(weights, runs),
+            "trend": pad(weights @ linear, 1 + width),
+            "whiten": pad(whiten, few_padded, few_padded),
+            "cross": pad(cross.T, 1 + width, few_padded),
+            "trend_root": pad(np.linalg.inv(upper).T, 1 + width, 1 + width),
+            "amplitude": np.array(shrink * kernel.amplitude * sd[q] ** 2),
+            "nugget": np.array(kernel.nugget * sd[q] ** 2),
+        }
+
+    components = on_every_core(component, range(len(sd)))
+    size = padded_components(len(sd))
+    stacked = {
+        name: pad(np.stack([c[name] for c in components]), size, *first.shape)
+        for name, first in components[0].items()
+    }
+    processes = Processes(
+        pad(centre, width), pad(span, width, fill=1.0), pad(unit, runs, width), **stacked
+    )
+    return processes, mean

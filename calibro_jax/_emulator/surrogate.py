@@ -1,0 +1,100 @@
+"""What stands in for the simulator inside a density: an emulator, or the simulator itself.
+
+Both have the same methods, and shapes padded so that variants share their compiled programs.
+"""
+
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from calibro_jax._emulator.processes import Processes
+from calibro_jax._emulator.snapshot import Snapshot
+from calibro_jax._runtime.arrays import Array, padded_size
+from calibro_jax._runtime.precision import in_float64
+
+_EXACT = jax.lax.Precision.HIGHEST  # An accelerator's default float32 product has 10 bits.
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Emulated:
+    """The series as a basis, and a process for each coefficient."""
+
+    offset: Array  # (N,), with the mean coefficients folded in
+    basis: Array  # (N, Q)
+    truncation: Array  # (N,)
+    processes: Processes
+    remainder: Processes  # what float32 drops of each of their numbers
+
+    matrix_size = 1  # A prediction factorises nothing.
+
+    @property
+    def width(self) -> int:
+        """The padded number of parameters."""
+        return len(self.processes.centre)
+
+    def coefficients(self, z: Array) -> tuple[Array, Array]:
+        """Mean and variance (Q,) of the coefficients, about the offset, at padded z.
+
+        The weights can be 10⁸ times the sum that they cancel to, so float32 never sums them.
+        """
+        if z.dtype == np.float64:
+            return self.processes.moments(z)
+        return in_float64(Processes.moments)(self.processes, self.remainder, z)
+
+    def parts(self, z: Array) -> tuple[Array, Array, Array]:
+        """The series is ``offset + basis @ w``, with w of this mean and variance."""
+        return self.offset, *self.coefficients(z)
+
+    def mean(self, z: Array) -> Array:
+        """The series (N,) at padded z (Monari, section 2.1.1, Simulation model, equation 1)."""
+        return self.offset + jnp.matmul(self.basis, self.coefficients(z)[0], precision=_EXACT)
+
+    def variance(self, z: Array) -> Array:
+        """The emulator's variance (N,) at each step."""
+        return self.basis**2 @ self.coefficients(z)[1] + self.truncation
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Direct:
+    """One series of a JAX simulator, with no emulator in between."""
+
+    basis: Array  # (N, 0): nothing about it is uncertain
+    simulator: Snapshot = field(metadata={"static": True})
+    key: str | None = field(metadata={"static": True})  # which of its series, if it has several
+
+    matrix_size = None  # There is no knowing what a user's code factorises.
+
+    @classmethod
+    def of(cls, simulator: Snapshot, key: str | None, steps: int) -> "Direct":
+        """For the series ``key``, of this many steps."""
+        return cls(np.zeros((steps, 0)), simulator, key)
+
+    @property
+    def width(self) -> int:
+        """The padded number of parameters."""
+        return padded_size(self.simulator.count, 8)
+
+    def mean(self, z: Array) -> Array:
+        """The series (N,) at padded z."""
+        output = self.simulator(z[: self.simulator.count])
+        return jnp.asarray(output if self.key is None else output[self.key], dtype=z.dtype)
+
+    def variance(self, z: Array) -> Array:
+        """Zero at each step."""
+        return jnp.zeros(len(self.basis), z.dtype)
+
+    def parts(self, z: Array) -> tuple[Array, Array, Array]:
+        """The series, and no coefficients."""
+        return self.mean(z), jnp.zeros(0, z.dtype), jnp.zeros(0, z.dtype)
+
+
+Surrogate = Emulated | Direct
+
+
+def pad_parameters(surrogate: Surrogate, z: Array) -> Array:
+    """Extend parameters (P,) to the surrogate's padded width."""
+    return jnp.pad(z, (0, surrogate.width - len(z)))

@@ -1,0 +1,58 @@
+"""The density of the measurements under a variant (Monari, section 2.4, Model selection)."""
+
+import jax
+import numpy as np
+
+from calibro_jax._data.prior_table import PriorTable
+from calibro_jax._inference.discrepancy import DiscrepancyFit
+from calibro_jax._inference.targets import evidence_target
+from calibro_jax._model.calibration import white_log_evidence
+from calibro_jax._model.observation import Observation
+from calibro_jax._residuals.analysis import ResidualAnalysis
+from calibro_jax._runtime.arrays import pad
+from calibro_jax._sampling.ais import AnnealedSample, Effort, sample
+from calibro_jax._sampling.estimate import Estimate
+from calibro_jax._sampling.modes import find_modes
+
+_SEARCHES = 2  # from the prior, beside two guesses
+_white_log_evidence = jax.jit(white_log_evidence)
+
+
+def sample_robust_evidence(
+    observations: list[Observation],
+    priors: PriorTable,
+    errors: list[ResidualAnalysis],
+    guess: np.ndarray,
+    generator: np.random.Generator,
+    effort: Effort,
+) -> AnnealedSample:
+    """Integrate over the parameters, the noise and a slow error together."""
+    # One search starts at the error that the residual shows, and one at a faint, slow one.
+    seen, faint = [], []
+    for o, e in zip(observations, errors):
+        half = e.degrees_of_freedom / 2
+        precision = (o.shape + half) / (o.rate * o.noise_sd**2 + half * e.white_variance)
+        seen += [precision, e.slow_variance + e.white_variance / 100, e.memory]
+        faint += [precision, e.total_variance / 20, o.elapsed.sum() / 4]
+    guesses = [np.append(np.log(error), guess) for error in (seen, faint)]
+    target = evidence_target(priors, observations)
+    return sample(target, generator, effort, find_modes(target, generator, guesses, _SEARCHES))
+
+
+def paper_evidence(
+    posterior: AnnealedSample,
+    discrepancies: list[DiscrepancyFit | None],
+    observations: list[Observation],
+    best_fit: np.ndarray,
+) -> Estimate:
+    """Equation 9: the calibration's integral, times that of each series' discrepancy."""
+    factors = [posterior.log_evidence]
+    for fitted, o in zip(discrepancies, observations):
+        if fitted is None:
+            z = pad(best_fit, o.surrogate.width)
+            factors.append(Estimate(float(_white_log_evidence(o, z)), 0.0))
+        else:
+            factors.append(fitted.run.log_evidence)
+    return Estimate(
+        sum(f.estimate for f in factors), float(np.linalg.norm([f.se for f in factors]))
+    )

@@ -1,0 +1,96 @@
+"""A fit as a plain, immutable record. Every result is a function of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from calibro_jax._data.measurements import Measurements
+from calibro_jax._data.priors import Priors
+from calibro_jax._emulator.snapshot import Snapshot
+from calibro_jax._emulator.surrogate import Direct, Surrogate
+from calibro_jax._emulator.training import Training
+from calibro_jax._errors import InputError, Notice
+from calibro_jax._inference.discrepancy import DiscrepancyFit
+from calibro_jax._inference.inputs import make_observation
+from calibro_jax._model.observation import Observation
+from calibro_jax._residuals.analysis import ResidualAnalysis
+from calibro_jax._sampling.ais import AnnealedSample
+from calibro_jax._sampling.estimate import Estimate
+
+METHODS = ("robust", "paper")
+
+
+@dataclass(frozen=True, eq=False)
+class FittedSeries:
+    """What was found for one measured series."""
+
+    name: str
+    key: str | None  # among the simulator's outputs; None if it has only one
+    measured: Measurements
+    training: Training | None  # None where the simulator was called directly
+    basis: np.ndarray  # K (N, Q)
+    offset: np.ndarray  # (N,)
+    error: ResidualAnalysis
+    discrepancy: DiscrepancyFit | None
+    mean: np.ndarray  # (N,), of the simulator over the posterior
+    variance: np.ndarray  # (N,), likewise, with the emulator's own
+
+
+@dataclass(frozen=True, eq=False)
+class FittedModel:
+    """One variant, calibrated. All of it but the simulator is what a saved fit holds."""
+
+    method: str
+    seed: int
+    priors: Priors
+    several: bool  # whether the series came as a dict
+    series: tuple[FittedSeries, ...]
+    best_fit: np.ndarray  # (P,), by least squares
+    posterior: AnnealedSample  # positions in the priors' unbounded coordinates
+    evidence: AnnealedSample | None  # of the robust preset, which integrates a density of its own
+    log_evidence: Estimate
+    notices: tuple[Notice, ...]
+    versions: dict[str, str]
+    source: str = ""  # a digest of the inputs, by which a study knows a finished fit
+    simulator: Snapshot | None = None  # where it was called directly
+
+    @property
+    def paper(self) -> bool:
+        """Whether the preset is the method as published."""
+        return self.method == "paper"
+
+    @property
+    def keys(self) -> tuple[str, ...] | None:
+        """The series' names if they came as a dict."""
+        return tuple(series.name for series in self.series) if self.several else None
+
+    @property
+    def draws(self) -> np.ndarray:
+        """The weighted draws (n, P) in the user's units."""
+        return self.priors.table.to_parameters(self.posterior.positions, np)
+
+    def sample(self, count: int, seed: int = 0) -> np.ndarray:
+        """Equally weighted draws (count, P) in the user's units."""
+        positions = self.posterior.resampled(count, np.random.default_rng(seed))
+        return self.priors.table.to_parameters(positions, np)
+
+    @property
+    def can_simulate(self) -> bool:
+        """False for a loaded fit of a JAX simulator that was not passed again."""
+        return self.simulator is not None or self.series[0].training is not None
+
+    def surrogate(self, series: FittedSeries) -> Surrogate:
+        """The emulator of a series, or the simulator itself."""
+        if series.training is not None:
+            return series.training.emulator
+        if self.simulator is None:
+            raise InputError(
+                "This fit called a JAX simulator, and a file holds no code. Load it with "
+                "cj.load(path, simulator=function)."
+            )
+        return Direct.of(self.simulator, series.key, len(series.mean))
+
+    def observation(self, series: FittedSeries) -> Observation:
+        """A series as the posterior's density takes it."""
+        surrogate, widened = self.surrogate(series), series.error.widened_variance
+        return make_observation(series.measured, surrogate, series.basis, self.paper, widened)

@@ -1,0 +1,67 @@
+"""The posterior of the parameters, widened for the model error that the residual shows."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from calibro_jax._data.prior_table import PriorTable
+from calibro_jax._emulator.propagation import output_moments
+from calibro_jax._inference.inputs import PairedSeries
+from calibro_jax._inference.targets import posterior_target
+from calibro_jax._model.observation import Observation
+from calibro_jax._residuals.analysis import ResidualAnalysis
+from calibro_jax._residuals.widening import tolerable_widening
+from calibro_jax._sampling.ais import AnnealedSample, Effort, sample
+from calibro_jax._sampling.costs import MICROSECONDS
+from calibro_jax._sampling.modes import find_modes
+
+# The posterior's intervals are what users quote, so it gets more draws: far more if they are cheap.
+_CHEAP_ESS_FACTOR, _ESS_FACTOR = 10, 2
+_SEARCHES = 5  # from the prior, beside the one from the least-squares fit
+_WIDENING_ROUNDS = 6  # Each overshoots a little, so two or three are usually enough.
+_PILOT_DRAWS = 512  # fix the mean's misfit to about 1%
+
+
+def limit_widening(
+    series: list[PairedSeries],
+    priors: PriorTable,
+    errors: list[ResidualAnalysis],
+    guess: np.ndarray,
+    generator: np.random.Generator,
+    budget: int | None,
+) -> list[ResidualAnalysis]:
+    """Widen only as far as the posterior's mean still fits nearly as well as the best fit."""
+    for _ in range(_WIDENING_ROUNDS):
+        if all(error.widened_variance <= error.total_variance for error in errors):
+            break
+        observations = [s.observation(False, e.widened_variance) for s, e in zip(series, errors)]
+        target = posterior_target(priors, observations, False)
+        modes = find_modes(target, generator, [guess], 1)
+        pilot = sample(target, generator, Effort(budget=budget), modes)
+        draws = priors.to_parameters(pilot.resampled(_PILOT_DRAWS, generator), np)
+        narrower = [_tolerable(error, o, draws) for error, o in zip(errors, observations)]
+        if narrower == [error.widened_variance for error in errors]:
+            break
+        errors = [replace(error, widened_variance=v) for error, v in zip(errors, narrower)]
+    return errors
+
+
+def _tolerable(error: ResidualAnalysis, o: Observation, draws: np.ndarray) -> float:
+    miss = o.observed - output_moments(o.surrogate, draws)[0]
+    ratio = np.sum((o.weight * miss) ** 2) / np.nansum((o.weight * error.residual) ** 2)
+    return tolerable_widening(error.widened_variance, error.total_variance, ratio)
+
+
+def sample_posterior(
+    observations: list[Observation],
+    priors: PriorTable,
+    paper: bool,
+    guess: np.ndarray,
+    generator: np.random.Generator,
+    effort: Effort,
+) -> AnnealedSample:
+    """Weighted draws in the priors' unbounded coordinates, in which ``guess`` (P,) is too."""
+    target = posterior_target(priors, observations, paper)
+    factor = _CHEAP_ESS_FACTOR if target.cost is MICROSECONDS else _ESS_FACTOR
+    modes = find_modes(target, generator, [guess], _SEARCHES)
+    return sample(target, generator, replace(effort, ess=factor * effort.ess), modes)

@@ -1,0 +1,112 @@
+"""The calibration's densities in the sampler's coordinates."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from calibro_jax._data.prior_table import PriorTable
+from calibro_jax._emulator.surrogate import Direct
+from calibro_jax._model import slow_error
+from calibro_jax._model.calibration import paper_log_likelihood, robust_log_likelihood
+from calibro_jax._model.observation import Observation
+from calibro_jax._runtime.arrays import Array
+from calibro_jax._sampling.costs import A_MILLISECOND, MICROSECONDS, CostClass
+from calibro_jax._sampling.target import Target
+
+_MOST_CHEAP_WEIGHTS = 10_000  # about 300 runs of 32 components
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The priors, padded to the surrogates' width, and every series."""
+
+    priors: PriorTable
+    observations: tuple[Observation, ...]
+
+
+def robust_density(problem: Problem, u: Array) -> tuple[Array, Array]:
+    """The robust posterior of the parameters."""
+    prior, z = problem.priors.log_unbounded(u).sum(), problem.priors.to_parameters(u)
+    return prior, prior + sum(robust_log_likelihood(o, z) for o in problem.observations)
+
+
+def paper_density(problem: Problem, u: Array) -> tuple[Array, Array]:
+    """The posterior whose integral is ``p(ŵ*)`` (Monari, section 2.1.2, equation 5)."""
+    prior, z = problem.priors.log_unbounded(u).sum(), problem.priors.to_parameters(u)
+    return prior, prior + sum(paper_log_likelihood(o, z) for o in problem.observations)
+
+
+def evidence_density(problem: Problem, x: Array) -> tuple[Array, Array]:
+    """Three coordinates of each series' error and then the parameters. Its integral is p(y*)."""
+    first = 3 * len(problem.observations)
+    errors, u = x[:first].reshape(-1, 3), x[first:]
+    prior, z = problem.priors.log_unbounded(u).sum(), problem.priors.to_parameters(u)
+    likelihood = jnp.zeros(())
+    for observation, error in zip(problem.observations, errors):
+        prior += slow_error.log_prior(observation, error)
+        likelihood += slow_error.log_likelihood(observation, z, error)
+    return prior, prior + likelihood
+
+
+def make_problem(priors: PriorTable, observations: list[Observation]) -> Problem:
+    """Pad the priors to match the observations."""
+    return Problem(priors.padded(observations[0].surrogate.width), tuple(observations))
+
+
+def _bytes_per_chain(observation: Observation, whole_series: bool) -> float:
+    surrogate = observation.surrogate
+    if isinstance(surrogate, Direct):
+        return 8 * 16 * len(observation.observed)
+    filtered = len(observation.observed) * (surrogate.basis.shape[1] + 4) if whole_series else 0
+    return 8 * (4 * surrogate.processes.weights.size + 4 * filtered)
+
+
+def _matrix_size(observations: list[Observation]) -> int | None:
+    direct = isinstance(observations[0].surrogate, Direct)
+    return None if direct else max(len(o.used) for o in observations)
+
+
+def _cost(observations: list[Observation]) -> CostClass:
+    emulators = [o.surrogate for o in observations if not isinstance(o.surrogate, Direct)]
+    weights = sum(emulator.processes.weights.size for emulator in emulators)
+    return A_MILLISECOND if weights > _MOST_CHEAP_WEIGHTS else MICROSECONDS
+
+
+def posterior_target(priors: PriorTable, observations: list[Observation], paper: bool) -> Target:
+    """The parameters' posterior."""
+    problem, count = make_problem(priors, observations), len(priors.kind)
+    return Target(
+        paper_density if paper else robust_density,
+        problem,
+        lambda generator, n: priors.quantile_unbounded(generator.random((n, count))),
+        count,
+        len(problem.priors.kind),
+        sum(_bytes_per_chain(o, False) for o in observations),
+        matrix_size=_matrix_size(observations),
+        cost=_cost(observations),
+        bounded=priors.uniform,
+    )
+
+
+def evidence_target(priors: PriorTable, observations: list[Observation]) -> Target:
+    """The robust evidence."""
+    problem, count = make_problem(priors, observations), len(priors.kind)
+
+    def sample_prior(generator: np.random.Generator, n: int) -> np.ndarray:
+        errors = [slow_error.sample_prior(o, generator, n) for o in observations]
+        return np.hstack([*errors, priors.quantile_unbounded(generator.random((n, count)))])
+
+    return Target(
+        evidence_density,
+        problem,
+        sample_prior,
+        3 * len(observations) + count,
+        3 * len(observations) + len(problem.priors.kind),
+        sum(_bytes_per_chain(o, True) for o in observations),
+        matrix_size=_matrix_size(observations),
+        cost=_cost(observations),
+        bounded=np.append(np.zeros(3 * len(observations), bool), priors.uniform),
+    )

@@ -1,0 +1,100 @@
+"""A measured series beside its surrogate, split into what lies inside the basis and outside it."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from scipy import special
+
+from calibro_jax._emulator.surrogate import Surrogate
+from calibro_jax._runtime.arrays import Array, pad, padded_components
+
+GAUSSIAN_SHAPE = 1e6  # A Gamma shape that makes a Student-t density Gaussian.
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """One measured series beside the surrogate that should explain it.
+
+    The noise precision λ* has the prior ``Gamma(shape, rate × noise_sd²)``.
+    """
+
+    surrogate: Surrogate
+    observed: Array  # (N,), any finite number at a gap
+    weight: Array  # (N,), noise_sd over the step's own sd; 0 at a gap
+    elapsed: Array  # (N,), time since the step before, in typical steps
+    frame: Array  # (N, Q), orthonormal, spanning the weighted basis
+    mixing: Array  # (Q, Q or 0), the surrogate's weighted basis in that frame
+    used: Array  # (Q,), 0 for padding
+    noise_sd: Array
+    shape: Array  # a*
+    rate: Array  # b* / noise_sd²
+    error_variance: Array  # stands in for the noise's where model error was found; else 0
+    log_constant: Array  # of the Student-t density; too large a difference for float32
+
+    @property
+    def count(self) -> Array:
+        """The number of measurements."""
+        return jnp.sum(jnp.sign(self.weight))
+
+    @property
+    def log_jacobian(self) -> Array:
+        """Turns a density of the weighted series into one of the measurements."""
+        return jnp.sum(jnp.log(jnp.where(self.weight > 0, self.weight, 1)))
+
+    def project(self, z: Array) -> tuple[Array, Array, Array]:
+        """The miss ``ŵ* - w'`` (Q,), the emulator's variances, and the square of v̂.
+
+        Monari, section 2.1.2, Observation model, equation 4.
+        """
+        offset, mean, variance = self.surrogate.parts(z)
+        weighted = self.weight * (self.observed - offset)
+        exact = jax.lax.Precision.HIGHEST
+        inside = jnp.matmul(weighted, self.frame, precision=exact)
+        outside = weighted - jnp.matmul(self.frame, inside, precision=exact)
+        miss = inside - jnp.matmul(self.mixing, mean, precision=exact)
+        return miss, variance, jnp.sum(outside**2)
+
+
+def orthonormal_frame(basis: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """The orthonormal columns nearest to the weighted basis: itself, for even noise and no gap."""
+    seen = weight > 0
+    left, _, right = np.linalg.svd((weight[:, None] * basis)[seen], full_matrices=False)
+    frame = np.zeros_like(basis)
+    frame[seen] = left @ right
+    return frame
+
+
+def observe(
+    surrogate: Surrogate,
+    basis: np.ndarray,
+    observed: np.ndarray,
+    weight: np.ndarray,
+    elapsed: np.ndarray,
+    noise: tuple[float, float, float],
+    error_variance: float,
+) -> Observation:
+    """Build an `Observation`. ``noise`` is its ``(noise_sd, shape, rate)``."""
+    size = padded_components(basis.shape[1])
+    frame = pad(orthonormal_frame(basis, weight), len(basis), size)
+    shape, half = GAUSSIAN_SHAPE if error_variance > 0 else noise[1], np.sum(weight > 0) / 2
+    constant = special.gammaln(shape + half) - special.gammaln(shape) - half * np.log(shape)
+    return Observation(
+        surrogate,
+        np.where(weight > 0, observed, 0.0),
+        weight,
+        elapsed,
+        frame,
+        frame.T @ (weight[:, None] * surrogate.basis),
+        pad(np.ones(basis.shape[1]), size),
+        *(np.float64(value) for value in (*noise, error_variance, constant)),
+    )
+
+
+def log_gamma_density(log_value: Array, shape: Array, rate: Array) -> Array:
+    """The density of ``ln x`` for ``x ~ Gamma(shape, rate)``."""
+    scaled = log_value + jnp.log(rate)
+    return shape * scaled - jnp.exp(scaled) - gammaln(shape)

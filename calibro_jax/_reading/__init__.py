@@ -1,0 +1,1 @@
+"""Tables, logs and dates, as people and programs write them."""

@@ -1,0 +1,142 @@
+"""Dates, as they are spelled. Where the spelling allows two readings, the user is asked."""
+
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from calibro_jax._errors import InputError
+from calibro_jax._reading.settings import TableSettings
+
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    rf"(?i)(\w{{3,9}},? )?(\d{{1,4}}([-/.]) ?\d{{1,2}}\3 ?\d{{1,4}}(?![\d.,]\d)"
+    rf"|\d{{1,2}}(st|nd|rd|th|\.)?[- /]?{_MONTH}[- /,]*\d{{2,4}}"
+    rf"|{_MONTH}[- ]\d{{1,4}}|\d{{1,2}}/\d{{1,2}} +\d{{1,2}}:|\d{{4}}-\d\d$|\d{{8}}[T _]\d{{2}})"
+)
+CLOCK = re.compile(r"(?i)\d{1,2}:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?(z|[+-]\d\d:?\d\d)?")
+_NUMERIC = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?!\d),?(.*)")
+_YEARLESS = re.compile(r"(\d{1,2})/(\d{1,2})( +\d{1,2}:.*)")
+_MIDNIGHT = re.compile(r"(?<=[ T])24(?=:00(:00)?(?![:\d]))")
+_ZONE = re.compile(r"(?i):\d\d(\.\d+)? ?(z|utc|gmt|[+-]\d\d(:?\d\d)?)$")
+
+
+def is_date(cell: str) -> bool:
+    """Whether a cell starts like a date."""
+    return bool(_DATE.match(cell))
+
+
+def _to_datetime(cells: list[str]) -> pd.DatetimeIndex:
+    """Unambiguous spellings. Offsets, which may change with the season, are turned into UTC."""
+    late = np.array([bool(_MIDNIGHT.search(cell)) for cell in cells])
+    cells = [_MIDNIGHT.sub("00", cell) for cell in cells]
+    zoned = bool(_ZONE.search(cells[0]))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        dates = pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
+        if dates.hasnans:
+            # The general parser would turn an impossible month into a day, so ISO is not retried.
+            strict = [re.match(r"\d{4}-(1[3-9]|[2-9]\d)-", c) or not is_date(c) for c in cells]
+            loose = ["" if skip else cell for cell, skip in zip(cells, strict)]
+            dates = pd.to_datetime(loose, format="mixed", errors="coerce", utc=True)
+    dates = dates.where([bool(_ZONE.search(cell)) == zoned for cell in cells])
+    return (dates if zoned else dates.tz_localize(None)) + pd.to_timedelta(late * 1, unit="D")
+
+
+def _numeric_readings(
+    parts: list[tuple[str, ...]], settings: TableSettings
+) -> list[pd.DatetimeIndex]:
+    """Each order of day, month and year that the settings and the separator allow."""
+    day_first = settings.day_first
+    if day_first is None and parts[0][1] == ".":
+        day_first = True
+    orders = {True: [(3, 2, 0)], False: [(3, 0, 2)], None: [(3, 2, 0), (3, 0, 2)]}[day_first]
+    if day_first is None and len(parts[0][3]) == 2:
+        orders.append((0, 2, 3))
+
+    def spelled(part: tuple[str, ...], order: tuple[int, int, int]) -> str:
+        year, month, day = (int(part[index]) for index in order)
+        year += 0 if year > 99 else 2000 if year < 70 else 1900
+        return f"{year}-{month:02}-{day:02} {part[4].strip(' T')}".strip()
+
+    return [_to_datetime([spelled(part, order) for part in parts]) for order in orders]
+
+
+def _settle(readings: list[pd.DatetimeIndex], first: str, where: str) -> pd.DatetimeIndex:
+    valid = [dates for dates in readings if not dates.hasnans]
+    if not valid:
+        return min(readings, key=lambda dates: dates.isna().sum())
+    if all(dates.equals(valid[0]) for dates in valid):
+        return valid[0]
+    # A record that steps across midnight shows which number counts the days.
+    days = [np.abs(np.diff(dates) / pd.Timedelta(days=1)) for dates in valid]
+    steady = [dates for dates, steps in zip(valid, days) if steps.max() < 1]
+    if len(steady) == 1:
+        return steady[0]
+    raise InputError(
+        f"{where}: {first!r} could have the day or the month first. Set `day_first` to true or false."
+    )
+
+
+def parse_dates(
+    cells: list[str], lines: list[int], where: str, settings: TableSettings
+) -> pd.DatetimeIndex:
+    """A column of dates, in which none may be missing."""
+    if _YEARLESS.fullmatch(cells[0]):
+        if settings.year is None:
+            raise InputError(f"{where}: the date {cells[0]!r} has no year. Set `year`.")
+        months = [int(found[1]) if (found := _YEARLESS.fullmatch(c)) else 0 for c in cells]
+        years = settings.year + np.cumsum(np.diff(months, prepend=0) == -11)
+        dates = _to_datetime([_YEARLESS.sub(rf"{y}-\1-\2\3", c) for y, c in zip(years, cells)])
+    elif _NUMERIC.fullmatch(cells[0]):
+        found_parts = (_NUMERIC.fullmatch(cell) for cell in cells)
+        parts = [found.groups() if found else ("0", "", "0", "0", "") for found in found_parts]
+        dates = _settle(_numeric_readings(parts, settings), cells[0], where)
+    else:
+        dates = _to_datetime(cells)
+    if dates.hasnans:
+        row = int(dates.isna().argmax())
+        raise InputError(
+            f"{where}, line {lines[row]}: {cells[row]!r} is not a date like {cells[0]!r}. Correct or "
+            "remove that row; dates such as 2024-01-31 13:00 always work."
+        )
+    return in_zone(dates, where, settings)
+
+
+def dates_from_numbers(values: np.ndarray, where: str, notes: list[str]) -> pd.DatetimeIndex | None:
+    """Dates that were saved as numbers, or None if the numbers are just numbers."""
+    low, high, whole = values.min(), values.max(), bool(np.all(values == np.round(values)))
+    for layout, digits in (
+        ("%Y%m%d", 8),
+        ("%Y%m%d%H", 10),
+        ("%Y%m%d%H%M", 12),
+        ("%Y%m%d%H%M%S", 14),
+    ):
+        if whole and low / 10 ** (digits - 1) >= 1.95 and high / 10 ** (digits - 1) < 2.1:
+            dates = pd.to_datetime([str(int(v)) for v in values], format=layout, errors="coerce")
+            if not dates.hasnans:
+                return dates
+    for unit, scale in (("s", 1.0), ("ms", 1e3)):
+        if 6e8 * scale < low and high < 4e9 * scale:
+            notes.append(f"{where} was read as Unix time, in UTC.")
+            return pd.to_datetime(values, unit=unit).round("ms")
+    if low > 3e4 and high < 6e4 and not whole and np.median(np.abs(np.diff(values))) < 1:
+        notes.append(f"{where} was read as a spreadsheet's day numbers.")
+        return pd.to_datetime(values, unit="D", origin="1899-12-30").round("s")
+    return None
+
+
+def in_zone(dates: pd.DatetimeIndex, where: str, settings: TableSettings) -> pd.DatetimeIndex:
+    """Dates in the stated time zone, if one is stated."""
+    if settings.timezone is None:
+        return dates
+    try:
+        if dates.tz is not None:
+            return dates.tz_convert(settings.timezone)
+        return dates.tz_localize(settings.timezone, ambiguous="infer")
+    except Exception as error:  # Each time-zone library has classes of its own.
+        raise InputError(
+            f"{where} does not fit the time zone {settings.timezone!r}: {error}. Use a name such as "
+            '"Europe/Madrid", or "Etc/GMT-1" for a clock that is never changed.'
+        ) from error

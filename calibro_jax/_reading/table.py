@@ -1,0 +1,224 @@
+"""A table as it was saved, from which columns of numbers and dates are taken."""
+
+import re
+from collections.abc import Collection, Sequence
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from calibro_jax._errors import InputError, did_you_mean
+from calibro_jax._reading import numbers
+from calibro_jax._reading.dates import CLOCK, dates_from_numbers, in_zone, is_date, parse_dates
+from calibro_jax._reading.grids import read_grid
+from calibro_jax._reading.layout import find_layout, simplified
+from calibro_jax._reading.settings import TableSettings
+
+_LABELS = re.compile(
+    r"|#|\.\.\.1|unnamed:\d+|index|row(\.?names?|id)?|id|(run|sample|sim|case)(id|no\.?|name|number)?|step"
+)
+_TIMES = re.compile(r"(time|timestamp|datetime|date|hours?|seconds?|minutes?|days?)([\[(].*)?")
+_UNIT_SUFFIX = re.compile(r"\s*[\[(]([^\[(]*)[\])]$")
+
+
+class Table:
+    """Reads a file once. What had to be guessed is appended to ``notes``."""
+
+    def __init__(
+        self, path: Path, settings: TableSettings, notes: list[str], wanted: Sequence[str] = ()
+    ) -> None:
+        self.path, self.settings, self.notes = path, settings, notes
+        grid = read_grid(path, settings, notes)
+        self._delimiter, self._layout = grid.delimiter, find_layout(grid, path, list(wanted), notes)
+        self.has_header = self._layout.names is not None
+        self.keep_empty_rows(())
+        if not len(self):
+            raise InputError(f"{path} has names but no data.")
+        self.width = self.cells.shape[1]
+        self.names = self._layout.names or [f"V{i + 1}" for i in range(self.width)]
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def keep_empty_rows(self, lengths: Collection[int]) -> None:
+        """Empty rows are decoration, unless only as gaps do they give one of the expected lengths."""
+        rows = self._layout.rows
+        filled = [i for i, row in enumerate(rows) if row is not None]
+        kept: Sequence[int] = filled
+        if filled and len(filled) not in lengths:
+            kept = next((range(n) for n in lengths if filled[-1] < n <= len(rows)), filled)
+        blank = [""] * len(rows[filled[0]] or ()) if filled else []
+        self.cells = np.array([rows[i] or blank for i in kept], dtype=object)
+        self.lines = [self._layout.lines[i] for i in kept]
+
+    def check_alignment(self) -> None:
+        """Refuse a short row where spaces separate the cells, since any of them may be the absent one."""
+        if self._delimiter == " " and self._layout.short_line is not None:
+            raise InputError(
+                f"{self.path}, line {self._layout.short_line}: a cell is absent, and with spaces between "
+                "cells there is no telling which. Write NaN for it."
+            )
+
+    def find(self, name: str) -> int:
+        """The column with this name, give or take case, spaces and a unit in brackets."""
+        for form in (str, simplified, lambda each: simplified(_UNIT_SUFFIX.sub("", each))):
+            found = [i for i, own in enumerate(self.names) if form(own) == form(name)]
+            if len(found) > 1:
+                raise InputError(
+                    f"{self.path}: columns {found[0] + 1} and {found[1] + 1} could both be {name!r}. Rename one."
+                )
+            if found:
+                return found[0]
+        if not self.has_header:
+            raise InputError(
+                f"{self.path} has no header, so no column {name!r}. Add one, or call the columns V1, V2 and so on."
+            )
+        garbled = (
+            "" if "".join(self.names).isascii() else " If the names look wrong, set `encoding`."
+        )
+        raise InputError(
+            f"{self.path} has no column {name!r}. {did_you_mean(name, self.names)}{garbled}"
+        )
+
+    def unit(self, column: int) -> str | None:
+        """From the units row, or from brackets in the name."""
+        suffix = _UNIT_SUFFIX.search(self.names[column])
+        stated = self._layout.units[column].strip("[]()") if self._layout.units else ""
+        return stated or (suffix[1] if suffix else None)
+
+    def _where(self, column: int) -> str:
+        return f"{self.path}, column {self.names[column]!r}"
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        return numbers.decimal_marks(self.cells.ravel()[:: 1 + 2 * (self.cells.size // 8000)])
+
+    def _decimal(self, column: int) -> str:
+        if self.settings.decimal:
+            return self.settings.decimal
+        commas = [cell for cell in self.cells[:, column] if "," in cell and numbers.is_number(cell)]
+        if not commas and "," not in self._marks:
+            return "."
+        marks = numbers.decimal_marks(self.cells[:, column]) or self._marks
+        if len(marks) == 1 or not commas and not any("." in cell for cell in self.cells[:, column]):
+            return min(marks)
+        example = (commas or list(self.cells[:, column]))[0]
+        raise InputError(
+            f"{self._where(column)}: in numbers such as {example!r} the decimal mark could be a point or "
+            'a comma. Set `decimal` to "." or ",", and spell all numbers one way.'
+        )
+
+    def numbers(self, column: int) -> np.ndarray:
+        """A column's values, with NaN where one is missing."""
+        cells, decimal = self.cells[:, column], self._decimal(column)
+        if self.settings.missing:
+            cells = np.where(np.isin(cells, self.settings.missing), "", cells)
+        try:
+            if decimal != "." or "_" in "".join(cells):
+                raise ValueError
+            values = cells.astype(float)
+        except ValueError:
+            parsed = [numbers.parse(cell, decimal) for cell in cells]
+            if None in parsed:
+                row = parsed.index(None)
+                raise InputError(
+                    f"{self._where(column)}, line {self.lines[row]}: {cells[row]!r} is not a number. "
+                    "Correct it, or list it in `missing` if it marks a missing value."
+                ) from None
+            values = np.array(parsed, dtype=float)
+        values[
+            np.isin(values, [numbers.parse(m, ".") or np.nan for m in self.settings.missing])
+        ] = np.nan
+        return values
+
+    def readings(self, column: int) -> np.ndarray:
+        """`numbers`, with a logger's marks for no reading, such as -9999, as gaps."""
+        values = self.numbers(column)
+        marked = np.isin(values, numbers.SENTINELS)
+        others = np.abs(values[~marked & np.isfinite(values)])
+        marked &= np.abs(values) > 3 * others.max(initial=0)
+        if marked.any():
+            self.notes.append(
+                f"{self._where(column)}: {marked.sum()} values of {values[marked][0]:g} were read as gaps."
+            )
+        return np.where(marked, np.nan, values)
+
+    def time(self, columns: Sequence[int]) -> pd.Index:
+        """Time from one column, or from one of dates and one of times of day."""
+        where = self._where(columns[0])
+        cells = [" ".join(row).strip() for row in self.cells[:, list(columns)]]
+        if len(columns) == 2:  # A spreadsheet gives its dates a midnight of their own.
+            cells = [cell.replace(" 00:00:00 ", " ") for cell in cells]
+        if len(columns) > 1 or not numbers.is_number(cells[0]):
+            return parse_dates(cells, self.lines, where, self.settings).rename("time")
+        values = self.numbers(columns[0])
+        if not np.isfinite(values).all():
+            raise InputError(
+                f"{where}, line {self.lines[np.isfinite(values).argmin()]}: the time is missing."
+            )
+        dates = dates_from_numbers(values, where, self.notes)
+        if dates is None:
+            return pd.Index(values, name="time")
+        return in_zone(dates, where, self.settings).rename("time")
+
+    def time_columns(self) -> list[int]:
+        """The columns that evidently hold the time: dates, or numbers under a name for time."""
+        first = [next((cell for cell in column[:20] if cell), "") for column in self.cells.T]
+        dated = [i for i, cell in enumerate(first) if is_date(cell)][:1]
+        if dated:
+            return dated + [
+                i for i in (dated[0] + 1,) if i < self.width and CLOCK.fullmatch(first[i])
+            ]
+        named = [
+            i for i in range(min(2, self.width - 1)) if _TIMES.fullmatch(simplified(self.names[i]))
+        ]
+        return [
+            i
+            for i in named[:1]
+            if numbers.is_number(first[i]) and np.all(np.diff(self.numbers(i)) > 0)
+        ]
+
+    def label_columns(self) -> list[int]:
+        """The leading columns that name or number the rows, as R and pandas write them."""
+        found: list[int] = []
+        for column in range(min(2, self.width - 1)):
+            cells = [cell for cell in self.cells[:, column] if cell.lower() not in numbers.MISSING]
+            counts = len(cells) > 3 and any(
+                cells == [str(i + k) for i in range(len(cells))] for k in (0, 1)
+            )
+            text = bool(cells) and not any(
+                numbers.is_number(cell) or is_date(cell) for cell in cells
+            )
+            named = self.has_header and _LABELS.fullmatch(simplified(self.names[column]))
+            if not (
+                counts
+                or text
+                or named
+                and len(set(cells)) == len(cells) > 0
+                and all(c.isdigit() for c in cells)
+            ):
+                break
+            found.append(column)
+        return found
+
+    def without_remarks(self, columns: Sequence[int]) -> list[int]:
+        """The columns less those that hold words and no digit, which are noted."""
+        kept = []
+        for column in columns:
+            cells = [c for c in self.cells[:, column] if c.lower() not in numbers.MISSING]
+            words = set(cells) - set(self.settings.missing)
+            if words and not any(re.search(r"\d", cell) for cell in words):
+                self.notes.append(f"{self._where(column)} holds only text, and was passed over.")
+            else:
+                kept.append(column)
+        return kept
+
+    def value_columns(self) -> list[int]:
+        """The columns that are neither labels nor time, nor both unnamed and empty."""
+        others = {*self.label_columns(), *self.time_columns()}
+        return [
+            i
+            for i in range(self.width)
+            if i not in others and (self.names[i] or any(self.cells[:, i]))
+        ]

@@ -1,0 +1,18 @@
+"""A fit as a notebook shows it."""
+
+from calibro_jax._inference.fitted_model import FittedModel
+from calibro_jax._report import words
+from calibro_jax._report.templating import template
+
+
+def fit_fragment(model: FittedModel) -> str:
+    """A fit's tables and warnings, for a notebook."""
+    return template("fit.html").render(
+        method=model.method,
+        evidence=model.log_evidence._in_log10(),
+        ess=model.posterior.ess,
+        parameters=words.parameter_table(model),
+        causes=words.cause_table(model),
+        error=words.describe_error(model),
+        warnings=[(notice.code, notice.message) for notice in model.notices],
+    )

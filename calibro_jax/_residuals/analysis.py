@@ -1,0 +1,130 @@
+"""What the residual of the best fit says: its causes, its structure, and how far to widen."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from calibro_jax._data.measurements import Measurements
+from calibro_jax._data.pairing import varying_conditions
+from calibro_jax._model.observation import Observation
+from calibro_jax._residuals.confirmation import (
+    SPARE_STEPS,
+    STEPS_PER_COLUMN,
+    Cause,
+    CauseTests,
+    delayed_condition,
+    effect_shape,
+)
+from calibro_jax._residuals.errors_in_time import ErrorModel
+from calibro_jax._residuals.widening import POINTS_PER_DIRECTION, widened_variance
+
+# Twice the log likelihood ratio of a slow error against white noise, at about the 0.5% level.
+_STRUCTURED = 8.0
+# What a prior sd of a direction of the parameters must move the series by, in noise sd: for the
+# fit to absorb error along it, and for it to hide a cause.
+_ABSORBS_ERROR, _HIDES_CAUSE = 0.5, 1.5
+_PRESSED = 2.0  # sds of residual along a parameter's effect, which only a bound can leave there
+
+
+@dataclass(frozen=True, eq=False)
+class ResidualAnalysis:
+    """The analysis of one series' residual. Variances are those of a step of weight 1."""
+
+    residual: np.ndarray  # (N,), at the least-squares fit; NaN at a gap
+    causes: tuple[Cause, ...]
+    total_variance: float  # of the residual, corrected for what the fit took out
+    white_variance: float
+    slow_variance: float
+    memory: float  # of the slow error, in typical steps
+    structured: bool
+    unexplained_sd: float  # of the slow error that no confirmed cause accounts for; else 0
+    widened_variance: float  # what each coefficient is given; 0 where the noise's serves
+    too_short: bool
+    degrees_of_freedom: int
+
+
+def _directions(columns: np.ndarray, least: float) -> tuple[np.ndarray, int]:
+    """The left singular vectors, and how many of them have a singular value above ``least``."""
+    left, singular, _ = np.linalg.svd(columns, full_matrices=False)
+    return left, int(np.sum(singular > least))
+
+
+def _with_shape(
+    cause: Cause, measured: Measurements, o: Observation, residual: np.ndarray
+) -> Cause:
+    if cause.delay is None:
+        return cause
+    angle, column = cause.boundary in measured.angles, measured.boundary[cause.boundary]
+    delayed, usable = delayed_condition(column, angle, o.elapsed, cause.delay), o.weight > 0
+    return replace(cause, shape=effect_shape(delayed[usable], residual[usable]))
+
+
+def _unexplained_sd(model: ErrorModel, effects: np.ndarray) -> float:
+    """The sd of the slow error that the effects leave, or 0 if they leave none."""
+    count = len(model.residual)
+    if effects.shape[1] >= count - SPARE_STEPS:
+        return 0.0
+    ratio, rest = model.structure(effects)
+    excess = np.sum(model.left_by(effects) ** 2) / (count - rest.columns) - rest.white_variance
+    return float(np.sqrt(max(excess, 0.0))) if ratio > _STRUCTURED else 0.0
+
+
+def analyse_residual(
+    observation: Observation,
+    measured: Measurements,
+    residual: np.ndarray,
+    sensitivity: np.ndarray,
+    emulator_variance: np.ndarray,
+    tests: int,
+) -> ResidualAnalysis:
+    """``sensitivity`` (N, P) is the Jacobian times each prior's sd; ``tests`` counts all conditions."""
+    o, usable = observation, observation.weight > 0
+    weight, count = o.weight[usable], int(usable.sum())
+    weighted, room = weight * residual[usable], count // STEPS_PER_COLUMN
+    if not weighted.any():  # A perfect fit has no scale of its own.
+        weighted = 1e-9 * o.noise_sd * np.cos(np.arange(count) ** 2)
+    noise_sd, columns = (
+        min(float(o.noise_sd), weighted.std()),
+        weight[:, None] * sensitivity[usable],
+    )
+    left, rank = _directions(columns, _ABSORBS_ERROR * noise_sd)
+    directions = left[:, : max(1, min(rank, count - SPARE_STEPS + 1))]
+    # The emulator's own error is no fault of the simulator, so no condition is blamed for it.
+    uncertain = emulator_variance > np.mean(weighted**2)
+    emulator_error = weight[:, None] * o.surrogate.basis[usable][:, uncertain]
+    model = ErrorModel(weighted, weight, np.diff(np.cumsum(o.elapsed)[usable], prepend=0))
+    # A constant offset is model error too, unless the parameters can take it up.
+    ratio, slow = model.structure(np.column_stack([directions, emulator_error])[:, : max(1, room)])
+    if ratio <= _STRUCTURED:
+        # A parameter that the data press against a bound explains nothing more. Under a slow
+        # error it may be the drift that presses, so there every parameter keeps its say.
+        pressure = np.abs(weighted @ columns) / (np.linalg.norm(columns, axis=0) + 1e-300)
+        columns = columns * (pressure < _PRESSED * weighted.std())
+    left, rank = _directions(columns, _HIDES_CAUSE * noise_sd)
+    explained = np.column_stack([weight, left[:, :rank], emulator_error])[:, : max(2, room)]
+    conditions = varying_conditions(measured)
+    cause_tests = CauseTests(model, explained, conditions, o.weight, o.elapsed)
+    causes = [_with_shape(cause, measured, o, residual) for cause in cause_tests.causes(tests)]
+    causes += [Cause(name) for name in measured.boundary if name not in conditions]
+    confirmed = [cause.boundary for cause in causes if cause.confirmed]
+
+    structured = bool(confirmed) or ratio > _STRUCTURED
+    effects = cause_tests.effects(confirmed) if confirmed else directions
+    free = count - directions.shape[1]
+    total = float(weighted @ weighted / free)
+    too_short = count < POINTS_PER_DIRECTION * directions.shape[1]
+    return ResidualAnalysis(
+        residual=np.where(usable, residual, np.nan),
+        causes=tuple(causes),
+        total_variance=total,
+        white_variance=float(slow.white_variance) if structured else total,
+        slow_variance=float(slow.white_variance * np.exp(slow.log_ratio)),
+        memory=float(np.exp(slow.log_memory)),
+        structured=structured,
+        unexplained_sd=_unexplained_sd(model, effects) if structured else 0.0,
+        widened_variance=widened_variance(
+            directions, weighted, float(o.noise_sd), structured and not too_short
+        ),
+        too_short=too_short,
+        degrees_of_freedom=free,
+    )

@@ -1,0 +1,82 @@
+"""The least-squares fit within the priors' range, from which the residual is judged."""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from scipy import optimize
+
+from calibro_jax._emulator.surrogate import Surrogate
+from calibro_jax._model.observation import Observation
+from calibro_jax._runtime.arrays import Array, pad
+from calibro_jax._runtime.threads import on_every_core
+
+_INSET = 0.01  # of each range: the solver is slow to leave a start on a bound
+_REWEIGHTINGS = 2  # of several series by their misfit; a third changes little
+
+
+@dataclass(frozen=True, eq=False)
+class BestFit:
+    """Per series: ``y* - f(ẑ)``, the Jacobian (N, P), and the emulator's variance per component."""
+
+    parameters: np.ndarray
+    residuals: list[np.ndarray]
+    jacobians: list[np.ndarray]
+    variances: list[np.ndarray]
+
+
+@jax.jit
+def _linearise(surrogate: Surrogate, z: Array) -> tuple[Array, Array, Array]:
+    def twice(z: Array) -> tuple[Array, Array]:
+        mean = surrogate.mean(z)
+        return mean, mean
+
+    jacobian, mean = jax.jacfwd(twice, has_aux=True)(z)
+    return mean, jacobian, surrogate.parts(z)[2]
+
+
+def find_best_fit(
+    observations: list[Observation], ranges: np.ndarray, starts: np.ndarray
+) -> BestFit:
+    """Minimise the squared error within ``ranges`` (2, P), from each of the starts (n, P)."""
+    low, span = ranges[0], ranges[1] - ranges[0]
+    surrogates = [jax.device_put(o.surrogate) for o in observations]
+    width = observations[0].surrogate.width
+
+    def at(unit: np.ndarray) -> BestFit:
+        z = low + span * unit
+        parts = [jax.device_get(_linearise(surrogate, pad(z, width))) for surrogate in surrogates]
+        return BestFit(
+            z,
+            [o.observed - mean for o, (mean, _, _) in zip(observations, parts)],
+            [np.nan_to_num(jacobian[:, : len(z)]) for _, jacobian, _ in parts],
+            [variance for _, _, variance in parts],
+        )
+
+    def solve(start: np.ndarray, scales: list[float]) -> tuple[float, np.ndarray]:
+        weights = np.concatenate([o.weight / scale for o, scale in zip(observations, scales)])
+        latest: list[BestFit] = []
+
+        def residual(unit: np.ndarray) -> np.ndarray:
+            latest[:] = [at(unit)]  # The solver asks for a Jacobian only where it last evaluated.
+            return np.nan_to_num(weights * np.concatenate(latest[0].residuals), nan=1e30)
+
+        def jacobian(_: np.ndarray) -> np.ndarray:
+            return -weights[:, None] * np.vstack(latest[0].jacobians) * span
+
+        result = optimize.least_squares(
+            residual, np.clip(start, _INSET, 1 - _INSET), jacobian, (0, 1), ftol=1e-6, max_nfev=80
+        )
+        return result.cost, result.x
+
+    scales = [float(o.noise_sd) for o in observations]
+    found = on_every_core(lambda start: solve(start, scales), (starts - low) / span)
+    unit = min(found, key=lambda each: each[0])[1]
+    for _ in range(_REWEIGHTINGS if len(observations) > 1 else 0):
+        # A series counts by how well it can be fitted, not by how quiet its sensor is.
+        scales = [
+            max(float(o.noise_sd), np.linalg.norm(o.weight * r) / np.sqrt(np.sum(o.weight > 0)))
+            for o, r in zip(observations, at(unit).residuals)
+        ]
+        unit = solve(unit, scales)[1]
+    return at(unit)

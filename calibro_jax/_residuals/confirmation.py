@@ -1,0 +1,183 @@
+"""Which boundary conditions cause the error that is left, tested against an autocorrelated null.
+
+Causes are confirmed one at a time. Each further one must add to those before it, so that a
+condition which merely moves with the real cause is not blamed as well.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from calibro_jax._residuals.errors_in_time import ErrorFit, ErrorModel, lagged, span
+
+LEVEL = 0.01  # A false cause sends a modeller off to build the wrong thing.
+# Time constants in steps. Each is four times the last, so any lag between is nearly a sum of two.
+_DELAYS = (2.0, 8.0, 32.0, 128.0, 512.0)
+_SHAPE_DELAYS = (0.0, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0)  # finer, to report a confirmed one
+_STEPS_PER_DELAY = 8  # A lag that the record holds fewer times than this passes for drift.
+STEPS_PER_COLUMN = 3  # Effects may use up a third of the record, and leave the rest to the noise.
+SPARE_STEPS = 4  # beyond the effects: the noise has three parameters
+_MOST_BINS, _STEPS_PER_BIN = 12, 6  # of an effect's shape
+
+
+@dataclass(frozen=True, eq=False)
+class Cause:
+    """The verdict on one boundary condition."""
+
+    boundary: str
+    p_value: float = 1.0  # corrected for the number of tests, and given the causes before it
+    confirmed: bool = False
+    alike: tuple[str, ...] = ()  # conditions that would explain the same error about as well
+    delay: float | None = None  # time constant of its effect, in typical steps
+    shape: np.ndarray | None = None  # (3, bins): the delayed condition, mean error and its sd
+    r2: float | None = None
+    r2_hdi: tuple[float, float] | None = None
+
+
+def _smooth_functions(points: np.ndarray) -> np.ndarray:
+    """A cubic of a condition, or two harmonics of a direction. The linear terms come first."""
+    if points.shape[1] == 2:
+        x, y = 2 * points.T
+        return np.column_stack([x, y, x * x - y * y, 2 * x * y])
+    return np.polynomial.legendre.legvander(2 * points[:, 0], 3)[:, 1:]
+
+
+class CauseTests:
+    """The tests of one series.
+
+    Args:
+        model: The weighted residual at the usable steps.
+        explained: Columns that the parameters or a constant account for, at the same steps.
+        conditions: Points (N, 1 or 2) per boundary condition, at all steps.
+        weight: Of all steps, 0 at a gap.
+        elapsed: Before each of all steps.
+    """
+
+    def __init__(
+        self,
+        model: ErrorModel,
+        explained: np.ndarray,
+        conditions: dict[str, np.ndarray],
+        weight: np.ndarray,
+        elapsed: np.ndarray,
+    ) -> None:
+        self.model, self.explained, self.conditions = model, explained, conditions
+        self.weight, self.elapsed = weight, elapsed
+        self._fits: dict[frozenset[str], ErrorFit] = {}
+        self._features = {name: self._candidates(points) for name, points in conditions.items()}
+
+    def _weighted(self, columns: np.ndarray) -> np.ndarray:
+        return (columns * self.weight[:, None])[self.weight > 0]
+
+    def _candidates(self, points: np.ndarray) -> np.ndarray:
+        count = len(self.model.residual)
+        room = count // STEPS_PER_COLUMN - self.explained.shape[1]
+        # A long record has room for slower effects; a short one only for the plainest.
+        delays = [d for d in _DELAYS if d <= count / _STEPS_PER_DELAY]
+        smooth = _smooth_functions(points)
+        columns = [smooth, *(lagged(points, self.elapsed, delay) for delay in delays)]
+        return self._weighted(np.hstack(columns))[:, : max(room, points.shape[1])]
+
+    def effects(self, names: list[str]) -> np.ndarray:
+        """The columns of the parameters and of the named conditions."""
+        return np.hstack([self.explained, *(self._features[name] for name in names)])
+
+    def _fit(self, names: list[str]) -> ErrorFit:
+        key = frozenset(names)
+        if key not in self._fits:
+            self._fits[key] = self.model.fit(
+                self.effects(names), self._fits.get(key - set(names[-1:]))
+            )
+        return self._fits[key]
+
+    def _likelihood_ratio(self, given: list[str], full: ErrorFit) -> float:
+        """Twice the gain of a fuller model in the likelihood of what the given conditions leave."""
+        count, null = len(self.model.residual), self._fit(given)
+        without = self.model.at(self.effects(given), full)
+        left = full.white_variance * (count - full.columns) / (count - null.columns)
+        gain = (count - null.columns) * np.log(without.white_variance / left)
+        return gain + 2 * (without.log_likelihood - null.log_likelihood)
+
+    def log_p_value(self, name: str, given: list[str]) -> float:
+        """ln of the p-value of one condition, given others. The noise is refitted with it."""
+        count = len(self.model.residual)
+        if self.effects([*given, name]).shape[1] > count - SPARE_STEPS:
+            return 0.0
+        null, full = self._fit(given), self._fit([*given, name])
+        added, free = full.columns - null.columns, count - full.columns - 2
+        ratio = self._likelihood_ratio(given, full)
+        if added < 1 or not ratio > 0:
+            return 0.0
+        # For white noise, this function of the ratio has exactly a Beta distribution.
+        p_value = special.betainc(free / 2, added / 2, np.exp(-ratio / (count - null.columns)))
+        return float(np.log(p_value)) if p_value > 1e-300 else min(-691.0, -ratio / 2)
+
+    def causes(self, tests: int) -> list[Cause]:
+        """A verdict per condition, likeliest first. ``tests`` counts those of every series."""
+
+        def corrected(name: str, given: list[str]) -> float:
+            return self.log_p_value(name, given) + np.log(tests)
+
+        found: list[Cause] = []
+        accepted: list[str] = []
+        waiting = list(self.conditions)
+        while waiting:
+            scores = {name: corrected(name, accepted) for name in waiting}
+            best = min(waiting, key=scores.__getitem__)
+            if scores[best] > np.log(LEVEL):
+                ranked = sorted(waiting, key=scores.__getitem__)
+                return found + [
+                    Cause(name, min(1.0, float(np.exp(scores[name])))) for name in ranked
+                ]
+            twins = [
+                name
+                for name in waiting
+                if name != best
+                and scores[name] < np.log(LEVEL)
+                and corrected(best, [*accepted, name]) > np.log(LEVEL)
+                and corrected(name, [*accepted, best]) > np.log(LEVEL)
+            ]
+            group = [best, *sorted(twins, key=scores.__getitem__)]
+            for name in group:
+                alike = tuple(other for other in group if other != name)
+                cause = Cause(name, float(np.exp(scores[name])), True, alike)
+                found.append(replace(cause, delay=self._delay(name, accepted)))
+                waiting.remove(name)
+            accepted.append(best)
+        return found
+
+    def _delay(self, name: str, given: list[str]) -> float:
+        """The single lag through which the condition explains most."""
+        smooth = _smooth_functions(self.conditions[name])
+
+        def score(delay: float) -> float:
+            columns = self._weighted(lagged(smooth, self.elapsed, delay))
+            effects = np.hstack([self.effects(given), span(columns)])
+            return self._likelihood_ratio(given, self.model.fit(effects, self._fit([*given, name])))
+
+        return max((d for d in _SHAPE_DELAYS if d <= len(self.model.residual) / 4), key=score)
+
+
+def delayed_condition(
+    column: np.ndarray, angle: bool, elapsed: np.ndarray, delay: float
+) -> np.ndarray:
+    """A boundary condition through a first-order lag, in its own units."""
+    if not angle:
+        return lagged(column[:, None], elapsed, delay)[:, 0]
+    radians = np.radians(column)
+    x, y = lagged(np.column_stack([np.cos(radians), np.sin(radians)]), elapsed, delay).T
+    return np.degrees(np.arctan2(y, x)) % 360
+
+
+def effect_shape(condition: np.ndarray, residual: np.ndarray) -> np.ndarray:
+    """The condition, the mean error and its sd (3, bins), in bins of the condition."""
+    edges = np.linspace(
+        condition.min(), condition.max(), min(_MOST_BINS, len(condition) // _STEPS_PER_BIN) + 2
+    )
+    of_step = np.digitize(condition, edges[1:-1])
+    members = [of_step == index for index in np.unique(of_step)]
+    members = [m for m in members if m.sum() >= 3] or members
+    return np.array(
+        [[condition[m].mean(), residual[m].mean(), residual[m].std()] for m in members]
+    ).T

@@ -1,0 +1,1 @@
+"""Functions of a `FittedModel`: tables, warnings, comparisons, predictions and pytrees."""

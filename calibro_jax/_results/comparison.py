@@ -1,0 +1,120 @@
+"""Bayes factors between variants."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from calibro_jax._data.noise import noise_prior
+from calibro_jax._data.pairing import varying_conditions
+from calibro_jax._errors import InputError, Notice
+from calibro_jax._inference.fitted_model import FittedModel
+from calibro_jax._results.tables import rmse
+from calibro_jax._sampling.estimate import Estimate
+
+_VERDICTS = (("weak", 0.5), ("substantial", 1.0), ("strong", 2.0), ("decisive", np.inf))
+_SAME_PRIOR = 0.04  # of its width: default priors are the designs' ranges, which differ by chance
+_DISAGREEING_RMSE = 1.25  # beyond the 15% that widening may add to a variant's RMSE
+
+
+def verdict(factor: Estimate) -> str:
+    """The word for a log10 Bayes factor of 0 or more (Monari, section 2.4, table 1)."""
+    if factor.hdi[0] <= 0:
+        return "inconclusive"
+    return next(word for word, ceiling in _VERDICTS if factor.estimate <= ceiling)
+
+
+def _same(first: np.ndarray, second: np.ndarray) -> bool:
+    return np.shape(first) == np.shape(second) and np.allclose(first, second, rtol=1e-9, atol=0)
+
+
+def _difference(first: FittedModel, second: FittedModel) -> str | None:
+    """Why two evidences are not densities of the same thing, if they are not."""
+    if first.method != second.method:
+        return f"methods ({first.method} and {second.method})"
+    if len(first.series) != len(second.series):
+        return "numbers of series"
+    paper = first.paper
+    for pair in zip(*(sorted(r.series, key=lambda s: s.name) for r in (first, second))):
+        a, b = (series.measured for series in pair)
+        if not _same(a.observed[a._usable], b.observed[b._usable]):
+            return f"measurements of {pair[0].name!r}, or different gaps in them"
+        noises = (noise_prior(each, paper) for each in (a, b))
+        if not _same(*(np.append(n.weight[n.weight > 0], [n.sd, n.shape, n.rate]) for n in noises)):
+            return f"noise settings for {pair[0].name!r}"
+        left, right = varying_conditions(a), varying_conditions(b)
+        if paper and (
+            left.keys() != right.keys()
+            or any(not np.allclose(left[k][a._usable], right[k][b._usable]) for k in left)
+        ):
+            return f"boundary conditions for {pair[0].name!r}"
+    return None
+
+
+def _fairness(models: Mapping[str, FittedModel]) -> list[Notice]:
+    """Monari's two rules (section 2.4): as many runs each, and priors that differ by a shift."""
+    notices = []
+    sizes = {n: len(r.series[0].training.design) for n, r in models.items() if r.series[0].training}
+    if len(set(sizes.values())) > 1:
+        message = (
+            f"The ensembles differ in size ({', '.join(f'{n}: {m}' for n, m in sizes.items())}). "
+            "A coarser emulator can sway a close comparison: give each variant as many runs."
+        )
+        notices.append(Notice("unequal_runs", message, max(sizes.values()) / min(sizes.values())))
+    shapes: dict[str, dict[str, np.ndarray]] = {}
+    for variant, model in models.items():
+        quantiles = model.priors.table.quantile(np.linspace(0.05, 0.95, 7)[:, None])
+        for name, column in zip(model.priors.names, quantiles.T):
+            shapes.setdefault(name, {})[variant] = column - column[3]
+    for name, by_model in shapes.items():
+        widths = {model: np.ptp(shape) for model, shape in by_model.items()}
+        narrow, wide = min(widths, key=widths.__getitem__), max(widths, key=widths.__getitem__)
+        if np.ptp(list(by_model.values()), axis=0).max() > _SAME_PRIOR * widths[wide]:
+            ratio = float(widths[wide] / widths[narrow])
+            message = (
+                f"The prior of {name!r} changes shape between variants (it is {ratio:.2f} times as "
+                f"wide in {wide!r} as in {narrow!r}). That alone can move a log10 Bayes factor by "
+                f"{np.log10(ratio):.2f}: shift a prior between variants, but keep its width."
+            )
+            notices.append(Notice("unequal_priors", message, ratio))
+    return notices
+
+
+def compare_models(models: Mapping[str, FittedModel]) -> pd.DataFrame:
+    """Bayes factors, best first (Monari, section 2.4, Model selection). Warnings are in ``attrs``."""
+    ranked = sorted(models, key=lambda name: -models[name].log_evidence.estimate)
+    best, rows = models[ranked[0]], []
+    for name in ranked:
+        if reason := _difference(best, models[name]):
+            raise InputError(
+                f"{ranked[0]!r} and {name!r} were fitted with different {reason}, so their "
+                "evidences cannot be compared. Fit both to the same Measurements, by one method."
+            )
+        own, top = models[name].log_evidence._in_log10(), best.log_evidence._in_log10()
+        is_best = name == ranked[0]
+        factor = Estimate(top.estimate - own.estimate, 0.0 if is_best else np.hypot(top.se, own.se))
+        word = "best" if is_best else verdict(factor)
+        rows.append((factor.estimate, *factor.hdi, word, own.estimate, own.se))
+    columns = ["log10_bayes_factor", "hdi_low", "hdi_high", "verdict", "log10_evidence", "se"]
+    table = pd.DataFrame(rows, pd.Index(ranked, name="model"), columns)
+    notices = _fairness(models)
+    unsure = [name for name in ranked if any(w.code == "low_ess" for w in models[name].notices)]
+    if unsure and len(models) > 1:
+        message = (
+            f"The sampler fell short for {', '.join(map(repr, unsure))}, so those intervals may be "
+            "too narrow. Fit again with a larger `budget` before trusting a close result."
+        )
+        notices.append(Notice("low_ess", message, float(len(unsure))))
+    for name in ranked[1:]:
+        pairs = zip(*(sorted(f.series, key=lambda s: s.name) for f in (best, models[name])))
+        ratio = min(rmse(ours) / rmse(theirs) for ours, theirs in pairs)
+        if ratio > _DISAGREEING_RMSE:
+            message = (
+                f"{ranked[0]!r} has the most evidence, but {ratio:.2f} times the RMSE of {name!r}: "
+                "it follows fast changes better and the level worse. Look at both residuals, and "
+                "try a variant that has what each does well."
+            )
+            notices.append(Notice("rmse_disagrees", message, ratio))
+            break
+    table.attrs["warnings"] = tuple(notices)
+    return table

@@ -1,0 +1,128 @@
+"""The densities of a fit, as pytrees for other people's JAX programs.
+
+Leaves are NumPy float64 arrays, so each call takes and gives its caller's precision.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from calibro_jax._data.prior_table import PriorTable
+from calibro_jax._emulator.surrogate import pad_parameters
+from calibro_jax._errors import InputError
+from calibro_jax._inference import discrepancy
+from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
+from calibro_jax._model.calibration import paper_log_likelihood, robust_log_likelihood
+from calibro_jax._model.discrepancy import DiscrepancyDensity
+from calibro_jax._model.observation import Observation
+from calibro_jax._results.naming import as_parameters
+from calibro_jax._runtime.arrays import Array
+from calibro_jax._runtime.precision import new_views
+from calibro_jax._runtime.threads import fitting
+
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Likelihood:
+    """The log likelihood of a fit, as a pure function of fixed shape. It is a pytree.
+
+    Example:
+        >>> by_measurement = jax.grad(fit.log_likelihood, argnums=1)(z, measured.observed)
+    """
+
+    _observations: tuple[Observation, ...]
+    _names: tuple[str, ...] = field(metadata=_STATIC)
+    _keys: tuple[str, ...] | None = field(metadata=_STATIC)
+    _paper: bool = field(metadata=_STATIC)
+
+    def __call__(self, z: Any, observed: Any = None, noise_sd: Any = None) -> jax.Array:
+        """``ln p(observed | z)``, differentiable in all three arguments.
+
+        The gaps, and any widening for model error, stay those of the fit.
+
+        Args:
+            z: The parameters, (P,) or by name.
+            observed: (N,), or a dict by series. The default is the fit's.
+            noise_sd: A scalar, or a dict by series. The default is the fit's.
+
+        Returns:
+            A scalar.
+
+        Raises:
+            InputError: A shape or a name is wrong.
+        """
+        return _log_likelihood(
+            new_views(self._given(observed, noise_sd)), as_parameters(z, self._names)
+        )
+
+    def _given(self, observed: Any, noise_sd: Any) -> "Likelihood":
+        observations = list(self._observations)
+        for name, given in (("observed", observed), ("noise_sd", noise_sd)):
+            if given is None:
+                continue
+            if self._keys is not None and not (
+                isinstance(given, Mapping) and set(given) <= set(self._keys)
+            ):
+                raise InputError(f"{name} must be a dict with keys among {list(self._keys)}.")
+            for index, o in enumerate(observations):
+                value = given if self._keys is None else given.get(self._keys[index])
+                if value is None:
+                    continue
+                value = jnp.asarray(getattr(value, "values", value), dtype=float)
+                if value.shape != jnp.shape(getattr(o, name)):
+                    wanted = jnp.shape(getattr(o, name))
+                    raise InputError(f"{name} must have shape {wanted}, not {value.shape}.")
+                if name == "observed":
+                    value = jnp.where(o.weight > 0, value, 0.0)
+                changed: dict[str, Any] = {name: value}
+                observations[index] = replace(o, **changed)
+        return replace(self, _observations=tuple(observations))
+
+
+@jax.jit
+def _log_likelihood(likelihood: Likelihood, z: Array) -> Array:
+    density = paper_log_likelihood if likelihood._paper else robust_log_likelihood
+    return sum(density(o, pad_parameters(o.surrogate, z)) for o in likelihood._observations)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class LogDensity:
+    """The unnormalised log posterior of the parameters, in the user's units. It is a pytree.
+
+    Example:
+        >>> gradient = jax.grad(fit.log_density)(z)
+    """
+
+    _likelihood: Likelihood
+    _priors: PriorTable
+
+    def __call__(self, z: Any) -> jax.Array:
+        """A scalar, for parameters (P,) or by name. It is minus infinity outside the priors."""
+        return log_posterior(new_views(self), as_parameters(z, self._likelihood._names))
+
+
+@jax.jit
+def log_posterior(density: LogDensity, z: Array) -> Array:
+    """`LogDensity` at a vector that is already checked."""
+    return density._priors.log_density(z).sum() + _log_likelihood(density._likelihood, z)
+
+
+def likelihood_of(model: FittedModel) -> Likelihood:
+    """A model's likelihood."""
+    observations = tuple(map(model.observation, model.series))
+    return Likelihood(observations, model.priors.names, model.keys, model.paper)
+
+
+def discrepancy_density(model: FittedModel, series: FittedSeries) -> DiscrepancyDensity | None:
+    """The density that a series' discrepancy was sampled from, if it was."""
+    if series.discrepancy is None:
+        return None
+    with fitting():
+        data = discrepancy.gather(model.observation(series), series.measured, series.offset)
+        return discrepancy.build(data, series.discrepancy.rank, series.discrepancy.guide)

@@ -1,0 +1,168 @@
+"""Warnings about a finished fit, each with its figure and a next step."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from calibro_jax._data.noise import noise_prior
+from calibro_jax._emulator.propagation import in_chunks
+from calibro_jax._errors import Notice
+from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
+from calibro_jax._sampling.weights import moments
+
+# A posterior is piled against a bound if its mean is nearer to it than this many sds (a half-normal
+# has 1.32), and nearer than this share of the way from the bound to the prior's median.
+_PILED_SDS, _PILED_SHARE = 1.25, 0.25
+_RANGE_SHIFT = 0.75  # of its width: the suggested range still overlaps the old one
+_LARGEST_DROP = 0.95  # of a positive lower bound, so that the suggested range stays positive
+# A parameter is uninformed if it keeps this share of its prior's sd, and moves by under so many.
+_UNINFORMED_SD, _UNINFORMED_SHIFT = 0.9, 0.3
+_TRADE_OFF = 0.9  # At this correlation, fixing one parameter would more than halve the other's sd.
+_SHARE_DRAWS = 128  # one compiled chunk
+_TRUNCATION_WEIGHT = 4**2  # What lies outside the basis matters from a quarter of the noise.
+# A stated noise level is contradicted if it is off by this factor, and chance would do that so rarely.
+_NOISE_FACTOR, _NOISE_CHANCE = 1.3, 1e-3
+_NOTABLE_ERROR = 0.3  # noise sd: a smaller slow error adds under 10% to the variance
+
+
+def piled_bounds(model: FittedModel) -> list[str | None]:
+    """Per parameter, the bound of its prior that the data push it against, or None.
+
+    The posterior must hug the bound and fall away from it as fast as a half-normal does, so
+    that a peak merely near a bound does not count. Nor does a prior that itself lives there.
+    """
+    mean, covariance = moments(model.draws, model.posterior.weights)
+    typical = model.priors.table.quantile(np.array([[0.5]]))[0]
+    sides: list[str | None] = [None] * len(mean)
+    for side, bound in zip(("lower", "upper"), model.priors.support):
+        distance = np.abs(mean - bound)
+        piled = distance < np.minimum(
+            _PILED_SDS * np.sqrt(np.diag(covariance)), _PILED_SHARE * abs(typical - bound)
+        )
+        for index in np.flatnonzero(piled & np.isfinite(bound)):
+            sides[index] = side
+    return sides
+
+
+def _parameter_notices(model: FittedModel) -> Iterator[Notice]:
+    priors = model.priors
+    mean, covariance = moments(model.draws, model.posterior.weights)
+    sd = np.sqrt(np.diag(covariance))
+    kept, moved = sd / priors.spread, np.abs(mean - priors.mean) / priors.spread
+    for index, (name, side) in enumerate(zip(priors.names, piled_bounds(model))):
+        low, high = priors.ranges[:, index]
+        if side is not None:
+            bound = priors.support[int(side == "upper"), index]
+            # The range is only moved, since a change of its width would sway the Bayes factor.
+            shift = _RANGE_SHIFT * (high - low) * (1 if side == "upper" else -1)
+            if low >= 0:
+                shift = max(shift, -_LARGEST_DROP * low)
+            step = (
+                f"If physics allows, try a variant with the range moved to {low + shift:.4g} to "
+                f"{high + shift:.4g}."
+                if shift
+                else "Try a variant without it."
+            )
+            message = f"{name!r} is piled against its {side} bound, {bound:.4g}. {step}"
+            yield Notice("at_bound", message, float(bound))
+        elif kept[index] > _UNINFORMED_SD and moved[index] < _UNINFORMED_SHIFT:
+            message = (
+                f"The data hardly inform {name!r}: its posterior keeps {min(kept[index], 1):.0%} of "
+                "the prior's sd. Fix it at a known value, or measure something that depends on it."
+            )
+            yield Notice("uninformed", message, float(kept[index]))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        correlation = covariance / np.outer(sd, sd)
+    for first, second in zip(*np.nonzero(np.triu(np.abs(correlation) > _TRADE_OFF, 1))):
+        message = (
+            f"{priors.names[first]!r} and {priors.names[second]!r} trade off (correlation "
+            f"{correlation[first, second]:+.2f}): the data fix a combination of them far better "
+            "than either. Measure one separately, or add a series that tells them apart."
+        )
+        yield Notice("trade_off", message, float(correlation[first, second]))
+
+
+def emulator_share(model: FittedModel, series: FittedSeries) -> float:
+    """The emulator's error over the posterior, in units of the error that the fit must bear anyway.
+
+    It is the length of the error vector, since an error spread thinly over many steps moves the
+    parameters as much as one that is concentrated. What lies outside the basis is spread over
+    directions that the parameters barely reach, so it counts per step.
+    """
+    if series.training is None:
+        return 0.0
+    usable, surrogate, draws = (
+        series.measured._usable,
+        series.training.emulator,
+        model.sample(_SHARE_DRAWS),
+    )
+    noise = max(series.error.widened_variance, series.error.total_variance)
+    variance = np.mean([v[:, usable].mean(0) for _, v in in_chunks(surrogate, draws)], axis=0)
+    truncation = surrogate.truncation[usable]
+    inside = max((variance - truncation).sum(), 0) / min(draws.shape[1], series.basis.shape[1])
+    return float(np.sqrt((inside + _TRUNCATION_WEIGHT * truncation.mean()) / noise))
+
+
+def _series_notices(model: FittedModel, series: FittedSeries) -> Iterator[Notice]:
+    name, error, measured = series.name, series.error, series.measured
+    noise = noise_prior(measured, model.paper)
+    usable = noise.weight > 0
+    if (share := emulator_share(model, series)) > 1:
+        message = (
+            f"The emulator of {name!r} is too coarse for these data: over the posterior its "
+            f"error weighs {share:.1f} times as much as the measurements', and widens the "
+            "intervals. Add runs where `fit.propose_runs` suggests, or narrow the priors."
+        )
+        yield Notice("emulator_coarse", message, share)
+
+    # A slow error is the model's, so only a residual that is white can show the noise to be louder.
+    seen = error.white_variance if error.structured else error.total_variance
+    too_quiet, free = error.total_variance < noise.sd**2, error.degrees_of_freedom
+    ratio = np.sqrt((error.total_variance if too_quiet else seen) / noise.sd**2)
+    chance = special.chdtr(free, free * ratio**2)
+    far_off = ratio > _NOISE_FACTOR or too_quiet and ratio < 1 / _NOISE_FACTOR
+    if noise.stated and far_off and not _NOISE_CHANCE < chance < 1 - _NOISE_CHANCE:
+        message = (
+            f"The noise sd of {name!r} was stated as {noise.sd:.3g}, but the residual shows about "
+            f"{ratio * noise.sd:.3g}. Check the sensor's figure, or leave noise_sd out."
+        )
+        yield Notice("noise_mismatch", message, float(ratio * noise.sd))
+
+    confirmed = [cause for cause in error.causes if cause.confirmed]
+    if confirmed:
+        size = np.sqrt(max(error.total_variance - error.white_variance, 0))
+        message = (
+            f"The error of {name!r} (about {size:.2g} beyond the noise) depends on "
+            f"{', '.join(repr(cause.boundary) for cause in confirmed)}. The parameters have absorbed "
+            "some of that fault, so they may be biased beyond their intervals. Improve how the "
+            f"model responds to {confirmed[0].boundary!r}, and compare the variants."
+        )
+        yield Notice("biased_parameters", message, float(size))
+    for group in dict.fromkeys(tuple(sorted((c.boundary, *c.alike))) for c in confirmed if c.alike):
+        message = (
+            f"{' and '.join(map(repr, group))} are too alike in these data to tell which causes the "
+            f"error of {name!r}. Try an upgrade for each, or measure while they differ."
+        )
+        yield Notice("alike_causes", message, float(len(group)))
+    if error.unexplained_sd > _NOTABLE_ERROR * np.sqrt(error.white_variance):
+        widened = "The intervals allow for it. " if model.method == "robust" else ""
+        message = (
+            f"{name!r} has a structured error of sd {error.unexplained_sd:.2g} that no boundary "
+            f"condition explains. {widened}Look for sensor drift, a wrong initial state, or a "
+            "condition that was not passed."
+        )
+        yield Notice("unexplained_error", message, error.unexplained_sd)
+    if error.too_short:
+        message = (
+            f"{name!r} has only {usable.sum()} measurements, too few to judge model error by. The "
+            "intervals assume that there is none: treat them as the narrowest plausible, or add data."
+        )
+        yield Notice("short_series", message, float(usable.sum()))
+
+
+def with_diagnosis(model: FittedModel) -> FittedModel:
+    """The model with every warning that its results call for."""
+    found = [notice for series in model.series for notice in _series_notices(model, series)]
+    return replace(model, notices=(*model.notices, *found, *_parameter_notices(model)))

@@ -1,0 +1,180 @@
+"""Predictions with bands, and their scores."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calibro_jax._data.ensemble import SAFE_EXTRAPOLATION, Ensemble
+from calibro_jax._data.measurements import Measurements
+from calibro_jax._data.noise import estimate_sd, noise_prior
+from calibro_jax._data.pairing import named_series, output_key, pair
+from calibro_jax._emulator.propagation import output_moments
+from calibro_jax._emulator.snapshot import Snapshot
+from calibro_jax._emulator.surrogate import Direct, Surrogate
+from calibro_jax._errors import InputError, Notice
+from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
+from calibro_jax._inference.inputs import run_simulator, train_alone
+from calibro_jax._results.tables import draw_table
+from calibro_jax._runtime.threads import fitting
+from calibro_jax._sampling.estimate import Z_95
+
+_DRAWS = 1024  # fix the mean to 3% of its sd
+_TOLERATED_EXTRAPOLATION = 0.05  # of the posterior: less cannot move a 95% band much
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """A predicted series.
+
+    Attributes:
+        table: A row per step: ``mean``; the 95% band of the simulator alone, ``simulator_low``
+            and ``simulator_high``; the band with model error and noise, ``low`` and ``high``;
+            and ``observed``.
+        name: The series' name.
+        unit: Its unit, if one was given.
+        warnings: About the held-out runs and steps.
+
+    Example:
+        >>> coverage = fit.predict().scores["coverage"]
+    """
+
+    table: pd.DataFrame
+    name: str
+    unit: str | None
+    warnings: tuple[Notice, ...] = ()
+
+    @property
+    def scores(self) -> dict[str, float]:
+        """``rmse``, ``cv_rmse``, ``nmbe`` and the band's ``coverage``; empty with no measurements.
+
+        The last three are fractions. NMBE is positive where the prediction is too low.
+        """
+        seen = self.table.dropna(subset="observed")
+        if seen.empty:
+            return {}
+        miss, level = seen["observed"] - seen["mean"], abs(seen["observed"].mean()) or np.nan
+        rmse = float(np.sqrt(np.mean(miss**2)))
+        inside = seen["observed"].between(seen["low"], seen["high"]).mean()
+        scores = rmse, rmse / level, miss.mean() / level, inside
+        return dict(zip(("rmse", "cv_rmse", "nmbe", "coverage"), map(float, scores)))
+
+    def __repr__(self) -> str:
+        scores = "".join(f", {name}={value:.3g}" for name, value in self.scores.items())
+        return f"Prediction({self.name!r}, {len(self.table)} steps{scores})"
+
+
+def _banded(
+    index: pd.Index, mean: np.ndarray, variance: np.ndarray, extra: Any, observed: Any
+) -> pd.DataFrame:
+    own, total = Z_95 * np.sqrt(variance), Z_95 * np.sqrt(variance + extra)
+    simulator = {"mean": mean, "simulator_low": mean - own, "simulator_high": mean + own}
+    return pd.DataFrame(
+        simulator | {"low": mean - total, "high": mean + total, "observed": observed}, index
+    )
+
+
+def residual_variance(series: FittedSeries) -> np.ndarray:
+    """The variance (N,) of model error and noise together, at each step of a fitted series."""
+    weight = noise_prior(series.measured, False).weight
+    return series.error.total_variance / np.where(weight > 0, weight, 1.0) ** 2
+
+
+def predict_fitted(series: FittedSeries) -> Prediction:
+    """The prediction of a series that was fitted."""
+    m = series.measured
+    table = _banded(m._index, series.mean, series.variance, residual_variance(series), m.observed)
+    return Prediction(table, series.name, m.unit)
+
+
+def _carried_over(
+    model: FittedModel, name: str, measured: Measurements | None, mean: np.ndarray
+) -> Any:
+    """The variance of model error and noise to expect on a held-out series.
+
+    The held-out measurements lend only their noise level. The model error is the fitted series':
+    as it is for the same name or unit, and otherwise in proportion to the signal's sd.
+    """
+    series = model.series
+    unit = measured and measured.unit
+    kin = [s for s in series if s.name == name] or [
+        s for s in series if unit and s.measured.unit == unit
+    ]
+    source = (kin or series)[0]
+    scale = 1.0 if kin or measured is None and len(series) == 1 else mean.var() / source.mean.var()
+    total = source.error.total_variance
+    noise = noise_prior(source.measured, False)
+    own = min(total, noise.sd**2 if noise.stated else source.error.white_variance)
+    if measured is None or kin and measured.noise_sd is None:
+        return scale * total
+    seen = measured.observed[np.isfinite(measured.observed)]
+    stated = measured.noise_sd
+    if stated is None:
+        stated = estimate_sd(seen) if len(seen) > 3 else np.sqrt(scale * own)
+    return scale * (total - own) + np.nan_to_num(stated, nan=np.nanmean(stated)) ** 2
+
+
+def predict_held_out(model: FittedModel, runs: Any, measured: Any) -> dict[Any, Prediction]:
+    """Each series of another experiment: those ``measured``, or else all that the runs give."""
+    if not isinstance(runs, Ensemble) and not callable(runs):
+        raise InputError("runs must be a cj.Ensemble or a JAX function.")
+    names = model.priors.names
+    simulator = None if isinstance(runs, Ensemble) else Snapshot(runs, names)
+    with fitting():
+        ensemble = runs if simulator is None else run_simulator(simulator, model.priors)
+        if set(ensemble.parameters) != set(names):
+            raise InputError(
+                f"The runs vary {list(ensemble.parameters)}, but the fit has {list(names)}. Run "
+                "the same variant on the held-out period."
+            )
+        keys = list(ensemble._outputs)
+        wanted: dict[Any, Any] = dict.fromkeys(keys) if measured is None else named_series(measured)
+        return {
+            name: _held_out(
+                model, ensemble, simulator, output_key(name, keys, len(wanted) == 1), name, each
+            )
+            for name, each in wanted.items()
+        }
+
+
+def _held_out(
+    model: FittedModel,
+    runs: Ensemble,
+    simulator: Snapshot | None,
+    key: Any,
+    name: Any,
+    measured: Measurements | None,
+) -> Prediction:
+    notices, draws = (
+        list(runs._notices),
+        draw_table(model, model.sample(_DRAWS))[list(runs.parameters)],
+    )
+    outputs, index = runs._outputs[key], runs._times[key]
+    if measured is not None:
+        measured, outputs, lost = pair(runs, key, measured)
+        notices, index = notices + lost, measured.time
+    surrogate: Surrogate
+    if simulator is None:
+        surrogate = train_alone(runs.parameters.to_numpy(), outputs).emulator
+    else:
+        surrogate = Direct.of(simulator, key, outputs.shape[1])
+    low, high = runs.parameters.min(), runs.parameters.max()
+    reach = SAFE_EXTRAPOLATION * (high - low)
+    beyond = ((draws < low - reach) | (draws > high + reach)).mean()
+    if simulator is None and beyond.max() > _TOLERATED_EXTRAPOLATION:
+        message = (
+            f"{beyond.max():.0%} of the posterior of {beyond.idxmax()!r} lies outside the held-out "
+            "runs, so the prediction extrapolates. Run them over the same priors."
+        )
+        notices.append(Notice("prior_beyond_runs", message, float(beyond.max())))
+    mean, variance = output_moments(surrogate, draws.to_numpy())
+    name = name or model.series[0].name
+    table = _banded(
+        pd.RangeIndex(len(mean), name="step") if index is None else index,
+        mean,
+        variance,
+        _carried_over(model, name, measured, mean),
+        np.nan if measured is None else measured.observed,
+    )
+    return Prediction(table, name, None if measured is None else measured.unit, tuple(notices))

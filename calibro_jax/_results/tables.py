@@ -1,0 +1,73 @@
+"""A fit's results as DataFrames."""
+
+import numpy as np
+import pandas as pd
+
+from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
+from calibro_jax._results.diagnostics import piled_bounds
+from calibro_jax._sampling.weights import hdi, moments
+
+_ATTRIBUTION = {
+    "series": object,
+    "boundary": object,
+    "confirmed": bool,
+    "p_value": float,
+    "delay": float,
+    "alike": object,
+    "r2": float,
+    "hdi_low": float,
+    "hdi_high": float,
+    "significant": bool,
+}
+
+
+def rmse(series: FittedSeries) -> float:
+    """Over the steps that were fitted."""
+    miss = (series.measured.observed - series.mean)[series.measured._usable]
+    return float(np.sqrt(np.mean(miss**2)))
+
+
+def draw_table(model: FittedModel, draws: np.ndarray) -> pd.DataFrame:
+    """Draws (n, P) with a named column per parameter."""
+    return pd.DataFrame(draws, columns=list(model.priors.names))
+
+
+def summary(model: FittedModel) -> pd.DataFrame:
+    """A row per parameter."""
+    draws, weights = model.draws, model.posterior.weights
+    mean, covariance = moments(draws, weights)
+    low, high = np.transpose([hdi(column, weights) for column in draws.T])
+    index = pd.Index(model.priors.names, name="parameter")
+    columns = {"mean": mean, "sd": np.sqrt(np.diag(covariance)), "hdi_low": low, "hdi_high": high}
+    sides = pd.Series(piled_bounds(model), index, dtype=object)
+    return pd.DataFrame(columns | {"at_bound": sides, "prior": model.priors.descriptions}, index)
+
+
+def attribution(model: FittedModel) -> pd.DataFrame:
+    """A row per boundary condition, in the order of the preset's own ranking."""
+    ranked = []
+    for series in model.series:
+        worst = 0.0
+        for cause in series.error.causes:
+            # A later cause is tested given the earlier ones, so it may not overtake them.
+            worst = max(worst, cause.p_value)
+            low, high = cause.r2_hdi or (np.nan, np.nan)
+            r2 = np.nan if cause.r2 is None else cause.r2
+            delay = np.nan if cause.delay is None else cause.delay
+            test = cause.confirmed, cause.p_value, delay, ", ".join(cause.alike)
+            row = series.name, cause.boundary, *test, r2, low, high, bool(low > 0)
+            ranked.append((-np.nan_to_num(r2) if model.paper else worst, row))
+    rows = [row for _, row in sorted(ranked, key=lambda each: each[0])]
+    return pd.DataFrame(rows, columns=list(_ATTRIBUTION)).astype(_ATTRIBUTION)
+
+
+def effects(model: FittedModel) -> pd.DataFrame:
+    """A row per bin of each confirmed cause."""
+    rows = [
+        (series.name, cause.boundary, *values)
+        for series in model.series
+        for cause in series.error.causes
+        if cause.shape is not None
+        for values in cause.shape.T
+    ]
+    return pd.DataFrame(rows, columns=["series", "boundary", "value", "error", "sd"])

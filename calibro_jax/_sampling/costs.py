@@ -1,0 +1,63 @@
+"""How the sampler spends its evaluations, by what one of them costs."""
+
+from dataclasses import dataclass, replace
+
+
+@dataclass(frozen=True)
+class CostClass:
+    """Settings for densities of one cost. An efficiency is the effective draws per chain."""
+
+    budget: int  # evaluations, by default
+    cpu_batch: int  # chains per compiled call
+    accelerator_batch: int
+    search_draws: int  # of the prior, at least, to choose the starts of the mode searches from
+    search_draws_per_start: int
+    search_evaluations: int  # per search
+    pilot_draws: int  # per round of fitting the start, at least
+    pilot_draws_per_dimension: int
+    adequate_efficiency: float  # A start is refitted until it has at least this.
+    annealing_efficiency: float  # Below this in the pilot, the path is annealed.
+    restart_efficiency: float  # Below this in the frozen run, the run becomes a pilot.
+    anneals_after_restarts: bool  # whatever the third pilot promises
+    annealing_chains: int  # per pilot of an annealed path
+    leapfrogs: int
+
+
+#: Tens of microseconds. Under the annealing efficiency, rare large weights would make the
+#: standard error itself unreliable, and annealing is the cheaper cure.
+MICROSECONDS = CostClass(
+    budget=6_000_000,
+    cpu_batch=256,
+    accelerator_batch=1024,
+    search_draws=512,
+    search_draws_per_start=32,
+    search_evaluations=300,
+    pilot_draws=768,
+    pilot_draws_per_dimension=80,
+    adequate_efficiency=0.3,
+    annealing_efficiency=0.12,
+    restart_efficiency=0.06,
+    anneals_after_restarts=True,
+    annealing_chains=512,
+    leapfrogs=6,
+)
+#: An emulator of hundreds of runs. An annealed chain takes some fifty evaluations, so it pays
+#: only where fewer than one direct draw in fifty counts.
+A_MILLISECOND = replace(MICROSECONDS, annealing_efficiency=0.015, restart_efficiency=0.015)
+#: A factorisation of hundreds of rows. The pilots would cost more than the run, so they shrink.
+MILLISECONDS = CostClass(
+    budget=30_000,
+    cpu_batch=32,
+    accelerator_batch=128,
+    search_draws=64,
+    search_draws_per_start=0,
+    search_evaluations=60,
+    pilot_draws=256,
+    pilot_draws_per_dimension=32,
+    adequate_efficiency=0.2,
+    annealing_efficiency=0.015,
+    restart_efficiency=0.06,
+    anneals_after_restarts=False,
+    annealing_chains=128,
+    leapfrogs=2,
+)

@@ -1,0 +1,122 @@
+"""Any program as a simulator. It carries its input files, so it runs on any machine."""
+
+import os
+import re
+import shutil
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from calibro_jax._errors import InputError
+from calibro_jax._reading.decoding import read_bytes
+from calibro_jax._reading.runs import read_series
+from calibro_jax._reading.settings import TableSettings
+from calibro_jax._simulators.digests import digest_of, file_stamp
+from calibro_jax._simulators.processes import Launcher, RunFailed
+from calibro_jax._simulators.simulator import Outputs, PathLike, Simulator
+from calibro_jax._simulators.templates import check_placeholders, fill
+
+
+class Command(Simulator):
+    """Any program, run in a folder of its own with a filled-in input file.
+
+    Args:
+        arguments: The program and its arguments, as a list. No shell ever sees them. They may
+            hold placeholders.
+        results: The file that the program writes, or ``(file, column)``, or a dict of those for
+            several series. Tables are read as flexibly as measurements are.
+        template: An input file with placeholders such as ``{{wall_k}}`` or ``{{wall_k:.4f}}``. It
+            is written under its own name, less any ending ``.tpl`` or ``.template``.
+        files: Further files or folders to copy beside it.
+        base: The folder that relative paths start from. An argument that names a file there is
+            copied too, so that ``["python", "model.py"]`` works.
+    """
+
+    def __init__(
+        self,
+        arguments: Sequence[PathLike],
+        results: Any,
+        *,
+        template: PathLike | None = None,
+        files: Sequence[PathLike] = (),
+        base: PathLike = ".",
+    ) -> None:
+        if isinstance(arguments, str | os.PathLike) or not arguments:
+            raise InputError(
+                'The command must be a list, such as ["model", "input.txt"]: no shell splits it.'
+            )
+        self._arguments, base = [os.fspath(each) for each in arguments], Path(base)
+        self._settings = TableSettings()
+        self._results: dict[str | None, tuple[str, str | None]] = {
+            key: (os.fspath(value), None)
+            if isinstance(value, str | os.PathLike)
+            else (os.fspath(value[0]), value[1])
+            for key, value in (
+                results.items() if isinstance(results, Mapping) else [(None, results)]
+            )
+        }
+        self._templates: dict[str, bytes] = {}
+        if template is not None:
+            self._templates[re.sub(r"\.(tpl|template)$", "", Path(template).name)] = read_bytes(
+                base / template
+            )
+        written = {*self._templates, *(file for file, _ in self._results.values())}
+        named = [
+            a
+            for a in self._arguments
+            if not os.path.isabs(a) and os.path.isfile(base / a) and a not in written
+        ]
+        self._files: dict[str, tuple[bytes, int]] = {}
+        for given in map(Path, [*files, *named]):
+            # Nothing may land outside the run's folder, so a path that leaves the base is flattened.
+            inside = Path(given.name) if given.is_absolute() or ".." in given.parts else given
+            if inside != given:
+                self._arguments = [
+                    os.path.join(".", inside) if Path(a) == given else a for a in self._arguments
+                ]
+            source = base / given
+            for path in (
+                sorted(p for p in source.rglob("*") if p.is_file()) if source.is_dir() else [source]
+            ):
+                self._files[(inside / path.relative_to(source)).as_posix()] = (
+                    read_bytes(path),
+                    path.stat().st_mode & 0o777,
+                )
+        if Path(self._arguments[0]).as_posix() in self._files:
+            self._arguments[0] = os.path.join(".", self._arguments[0])
+
+    def _check(self, varied: Collection[str], fixed: Collection[str]) -> None:
+        check_placeholders(
+            [*self._templates.values(), *map(os.fsencode, self._arguments)], varied, fixed
+        )
+
+    def _digest(self) -> str:
+        # A program or script that was rebuilt in place may give other results.
+        paths = [shutil.which(self._arguments[0]), *self._arguments[1:]]
+        stamps = [
+            file_stamp(Path(p)) for p in paths if p and os.path.isabs(p) and os.path.isfile(p)
+        ]
+        return digest_of(
+            self._arguments, self._templates, self._files, self._results, self._settings, stamps
+        )
+
+    def _run(self, values: Mapping[str, Any], folder: Path, launcher: Launcher) -> Outputs:
+        for name, (content, mode) in self._files.items():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (folder / name).write_bytes(content)
+            (folder / name).chmod(mode | 0o600)
+        for name, template in self._templates.items():
+            (folder / name).write_bytes(fill(template, values))
+        for file, _ in self._results.values():  # A copied result must not pass for a new one.
+            if Path(file).as_posix() in self._files:
+                (folder / file).unlink()
+        launcher.run(
+            [os.fsdecode(fill(os.fsencode(each), values)) for each in self._arguments], folder
+        )
+        try:
+            return {
+                key: read_series(folder / file, column, self._settings, [])
+                for key, (file, column) in self._results.items()
+            }
+        except InputError as error:
+            raise RunFailed(f"Its result could not be read. {error}") from None

@@ -1,0 +1,71 @@
+"""From a design that is kept on disk, and the outcome of its runs, to an `Ensemble`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from calibro_jax._atomic import write_atomically
+from calibro_jax._data.ensemble import Ensemble
+from calibro_jax._data.priors import make_priors
+from calibro_jax._errors import InputError, check_whole
+from calibro_jax._simulators.designs import draw_design
+from calibro_jax._simulators.digests import digest_of
+from calibro_jax._simulators.runner import Outcome
+from calibro_jax._simulators.simulator import WEATHER_PREFIX
+
+
+def _read_design(path: Path) -> pd.DataFrame | None:
+    return (
+        pd.read_json(path, orient="table", precise_float=True).map(float) if path.exists() else None
+    )
+
+
+def kept_design(
+    priors: Mapping[str, Any], runs: int, kind: str, seed: int, folder: Path
+) -> pd.DataFrame:
+    """The design, grown from the one that was last used here, so that no finished run is wasted."""
+    checked = make_priors(priors)
+    identity = checked.names, checked.descriptions, checked.ranges.round(12).tolist(), kind, seed
+    path = folder / f"design-{digest_of(identity)[:12]}.json"
+    old = _read_design(path)
+    check_whole("runs", runs, 1)
+    if old is not None and len(old) >= runs:
+        return old[:runs]
+    table = draw_design(checked, runs, kind, seed, old)
+    write_atomically(path, table.map(lambda value: repr(float(value))).to_json(orient="table"))
+    return table
+
+
+def assemble(table: pd.DataFrame, outcomes: list[Outcome], priors: Mapping[str, Any]) -> Ensemble:
+    finished = [outcome.outputs for outcome in outcomes if outcome.outputs is not None]
+    weather = {
+        key: series for key, series in finished[0].items() if key and key.startswith(WEATHER_PREFIX)
+    }
+    outputs: dict[Any, Any] = {
+        key: [(outcome.outputs or {}).get(key) for outcome in outcomes]
+        for key in finished[0]
+        if key not in weather
+    }
+    failures = {
+        row: outcome.failure for row, outcome in enumerate(outcomes) if outcome.outputs is None
+    }
+    try:
+        runs = Ensemble(table, outputs.get(None, outputs), priors)
+    except InputError as error:
+        raise InputError(f"{error} {next(iter(failures.values()), '')}".strip()) from None
+    runs.failures = {
+        row: failures.get(row, "Its series is cut short or not finite.") for row in runs.failed
+    }
+    if weather:
+        runs.weather = pd.DataFrame(
+            {key.removeprefix(WEATHER_PREFIX): s for key, s in weather.items()}
+        )
+    if failures:
+        reason = next(iter(failures.values())).splitlines()[0]
+        runs._notices[0] = replace(
+            runs._notices[0], message=f"{runs._notices[0].message} The first: {reason}"
+        )
+    return runs

@@ -1,0 +1,1 @@
+"""What is written for later: saved fits, ArviZ's groups, CSV and ``results.json``."""

@@ -1,0 +1,103 @@
+"""A fit in ArviZ's groups."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from calibro_jax._emulator.propagation import in_chunks
+from calibro_jax._inference.fitted_model import FittedModel
+from calibro_jax._results.prediction import residual_variance
+from calibro_jax._runtime.threads import fitting
+
+_CHAINS = 4
+_RESERVED = ("chain", "draw", "sample", "particle", "log_weight", "time", "step", "", ".", "..")
+_MOST_DRAWS = 2000
+# A long series gets fewer draws, so that the groups with a value per draw and step stay small.
+_LEAST_DRAWS, _MOST_VALUES = 400, 2e6
+
+
+def _variable(name: str) -> str:
+    """A name that netCDF and ArviZ accept. A slash would start a group, so it becomes U+2215."""
+    return name + "_" if name in _RESERVED else name.replace("/", "\u2215")
+
+
+def _coordinate(index: pd.Index, suffix: str) -> tuple[str, xr.Variable]:
+    name = ("step" if isinstance(index, pd.RangeIndex) else "time") + suffix
+    if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
+        return name, xr.Variable(name, index.tz_convert(None).to_numpy(), {"time_zone": "UTC"})
+    return name, xr.Variable(name, index.to_numpy())
+
+
+def groups(model: FittedModel) -> dict[str, xr.Dataset]:
+    """The groups, as plain xarray datasets."""
+    generator = np.random.default_rng(0)
+    # ArviZ takes resampled draws for independent ones, and its estimate of their number is noisy.
+    # With half the effective size it cannot report more than there are.
+    steps = sum(len(series.mean) for series in model.series)
+    length = max(
+        1,
+        int(
+            min(model.posterior.ess / 2, _MOST_DRAWS, max(_LEAST_DRAWS, _MOST_VALUES / steps))
+            / _CHAINS
+        ),
+    )
+    draws = model.sample(_CHAINS * length)
+    sampled = {"chain": np.arange(_CHAINS), "draw": np.arange(length)}
+    names = [_variable(name) for name in model.priors.names]
+
+    def by_draw(rows: np.ndarray) -> xr.Dataset:
+        columns = rows.T.reshape(-1, _CHAINS, length)
+        return xr.Dataset({n: (tuple(sampled), c) for n, c in zip(names, columns)}, sampled)
+
+    evidence = model.log_evidence._in_log10()
+    weighted = dict(zip(names, model.draws.T)) | {"log_weight": model.posterior.log_weights}
+    log_evidence = np.full((_CHAINS, length), model.log_evidence.estimate)
+    result = {
+        "posterior": by_draw(draws),
+        "prior": by_draw(model.priors.table.quantile(generator.random(draws.shape))),
+        "sample_stats": xr.Dataset(
+            {"log_marginal_likelihood": (tuple(sampled), log_evidence)}, sampled
+        ),
+        "weighted_posterior": xr.Dataset({n: ("particle", c) for n, c in weighted.items()}),
+        "observed_data": xr.Dataset(),
+        "constant_data": xr.Dataset(),
+        "posterior_predictive": xr.Dataset(),
+    }
+    for series in model.series:
+        measured, name = series.measured, _variable(series.name)
+        suffix = f"_{name}" if len(model.series) > 1 else ""
+        time, stamps = _coordinate(measured._index, suffix)
+        result["observed_data"][name] = xr.DataArray(measured.observed, {time: stamps}, time)
+        for key, column in measured.boundary.items():
+            result["constant_data"][_variable(key) + suffix] = xr.DataArray(
+                column, {time: stamps}, time
+            )
+        if model.can_simulate:
+            extra = residual_variance(series)
+            with fitting():
+                chunks = in_chunks(model.surrogate(series), draws)
+                values = np.vstack([generator.normal(m, np.sqrt(v + extra)) for m, v in chunks])
+            result["posterior_predictive"][name] = xr.DataArray(
+                values.reshape(_CHAINS, length, -1), sampled | {time: stamps}, (*sampled, time)
+            )
+    for group in ("posterior", "sample_stats", "weighted_posterior"):
+        result[group].attrs = {
+            "inference_library": "calibro_jax",
+            "inference_library_version": model.versions["calibro_jax"],
+            "method": model.method,
+            "log10_evidence": evidence.estimate,
+            "log10_evidence_se": evidence.se,
+            "ess": model.posterior.ess,
+        }
+    return {name: group for name, group in result.items() if group.data_vars}
+
+
+def to_arviz(model: FittedModel) -> Any:
+    """The groups in the container that the installed ArviZ takes."""
+    import arviz
+
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**groups(model))
+    return arviz.convert_to_datatree(xr.DataTree.from_dict(groups(model)))

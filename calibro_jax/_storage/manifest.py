@@ -1,0 +1,135 @@
+"""Records as JSON values and a list of arrays, under names that are the file format.
+
+No stored name is taken from the code. To rename a class or an attribute, change only the right-hand
+sides of `_RECORDS`. To store anything more, raise the format and add a fixture to the tests.
+"""
+
+from hashlib import sha256
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calibro_jax._data.measurements import Measurements
+from calibro_jax._data.prior_table import PriorTable
+from calibro_jax._data.priors import Priors
+from calibro_jax._emulator.hyperparameters import Hyperparameters
+from calibro_jax._emulator.training import Training
+from calibro_jax._errors import Notice
+from calibro_jax._inference.discrepancy import DiscrepancyFit
+from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
+from calibro_jax._residuals.analysis import ResidualAnalysis
+from calibro_jax._residuals.confirmation import Cause
+from calibro_jax._sampling.ais import AnnealedSample
+from calibro_jax._sampling.estimate import Estimate
+
+_LARGEST_INLINE = 64  # values: a smaller array costs less as text than as a netCDF variable
+
+
+def _alike(names: str) -> dict[str, str]:
+    """Fields whose attributes have their stored names."""
+    return {name: name for name in names.split()}
+
+
+# Stored name: (class, {stored field: attribute}).
+_RECORDS: dict[str, tuple[type, dict[str, str]]] = {
+    "FitRecord": (
+        FittedModel,
+        _alike(
+            "method seed priors several series best_fit posterior evidence log_evidence "
+            "notices versions source"
+        ),
+    ),
+    "SeriesRecord": (
+        FittedSeries,
+        _alike("name key measured training basis offset error discrepancy mean variance"),
+    ),
+    "ModelError": (
+        ResidualAnalysis,
+        _alike(
+            "residual causes total_variance white_variance slow_variance memory structured "
+            "unexplained_sd widened_variance too_short degrees_of_freedom"
+        ),
+    ),
+    "Cause": (Cause, _alike("boundary p_value confirmed alike delay shape r2 r2_hdi")),
+    "DiscrepancyFit": (DiscrepancyFit, _alike("run rank guide solver_error")),
+    "Training": (
+        Training,
+        _alike("design offset basis coefficients kernels loo_error loo_variance truncation"),
+    ),
+    "Hyperparameters": (Hyperparameters, _alike("amplitude nugget floor roughness")),
+    "Priors": (Priors, _alike("names descriptions table")),
+    "PriorTable": (PriorTable, _alike("kind low high location scale active excess slope")),
+    "Run": (
+        AnnealedSample,
+        _alike(
+            "positions log_weights temperatures path_log_evidence path_efficiency "
+            "evaluations ess_wanted"
+        ),
+    ),
+    "Estimate": (Estimate, _alike("estimate se")),
+    "Notice": (Notice, _alike("code message figure")),
+    "Measurements": (
+        Measurements,
+        _alike("observed boundary noise_sd noise_confidence angles time name unit"),
+    ),
+}
+_STORED_NAMES = {kind: name for name, (kind, _) in _RECORDS.items()}
+
+
+def encode(value: Any, arrays: list[np.ndarray]) -> Any:
+    """A record as JSON values. Its arrays are appended to ``arrays`` and named by position."""
+    if isinstance(value, pd.DatetimeIndex):
+        zone = None if value.tz is None else str(value.tz)
+        return {
+            "dates": encode(value.asi8, arrays),
+            "zone": zone,
+            "name": encode(value.name, arrays),
+        }
+    if isinstance(value, pd.Index):
+        return {"numbers": encode(value.to_numpy(), arrays), "name": encode(value.name, arrays)}
+    if isinstance(value, np.ndarray):
+        if value.size <= _LARGEST_INLINE:
+            return {"values": value.tolist(), "dtype": value.dtype.name, "shape": value.shape}
+        arrays.append(np.ascontiguousarray(value))
+        return {"array": len(arrays) - 1}
+    if isinstance(value, tuple | list):
+        return [encode(item, arrays) for item in value]
+    if isinstance(value, dict):
+        return {"pairs": [[key, encode(item, arrays)] for key, item in value.items()]}
+    if name := _STORED_NAMES.get(type(value)):
+        stored = _RECORDS[name][1].items()
+        return {
+            "record": name,
+            "fields": {key: encode(getattr(value, a), arrays) for key, a in stored},
+        }
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def decode(value: Any, arrays: list[np.ndarray]) -> Any:
+    """The inverse of `encode`."""
+    if isinstance(value, list):
+        return tuple(decode(item, arrays) for item in value)
+    if not isinstance(value, dict):
+        return value
+    if "array" in value:
+        return arrays[value["array"]]
+    if "values" in value:
+        return np.array(value["values"], value["dtype"]).reshape(value["shape"])
+    if "pairs" in value:
+        return {key: decode(item, arrays) for key, item in value["pairs"]}
+    if "numbers" in value:
+        return pd.Index(decode(value["numbers"], arrays), name=value["name"])
+    if "dates" in value:
+        dates = pd.DatetimeIndex(decode(value["dates"], arrays).view("M8[ns]"), name=value["name"])
+        return dates.tz_localize("UTC").tz_convert(value["zone"]) if value["zone"] else dates
+    kind, attributes = _RECORDS[value["record"]]
+    return kind(**{attributes[key]: decode(item, arrays) for key, item in value["fields"].items()})
+
+
+def digest(manifest: bytes, arrays: list[np.ndarray]) -> str:
+    """A checksum of everything that is restored."""
+    total = sha256(manifest)
+    for array in arrays:
+        total.update(array.astype(array.dtype.newbyteorder("<")).tobytes())
+    return total.hexdigest()

@@ -1,0 +1,75 @@
+"""``results.json``."""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calibro_jax._errors import Notice
+from calibro_jax._inference.fitted_model import FittedModel
+from calibro_jax._results import tables
+from calibro_jax._results.prediction import Prediction
+
+FORMAT = 1
+
+
+def _strict(value: Any) -> Any:
+    """Plain JSON values, with null for any number that is not finite."""
+    if isinstance(value, Mapping):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _rows(table: pd.DataFrame) -> list[dict[str, Any]]:
+    rows = table.to_dict("records")
+    for row in rows:
+        row["hdi"] = [row.pop("hdi_low"), row.pop("hdi_high")]
+    return rows
+
+
+def _warning(notice: Notice) -> dict[str, Any]:
+    return {"code": notice.code, "message": notice.message, "figure": notice.figure}
+
+
+def _entry(model: FittedModel, held_out: Mapping[str, Prediction]) -> dict[str, Any]:
+    evidence, series = model.log_evidence._in_log10(), model.series
+    alike = {(s.name, c.boundary): c.alike for s in series for c in s.error.causes}
+    warnings = dict.fromkeys([*model.notices, *(w for p in held_out.values() for w in p.warnings)])
+    return {
+        "parameters": dict(zip(model.priors.names, _rows(tables.summary(model)))),
+        "log10_evidence": {"estimate": evidence.estimate, "se": evidence.se, "hdi": evidence.hdi},
+        "attribution": [
+            r | {"alike": alike[r["series"], r["boundary"]]}
+            for r in _rows(tables.attribution(model))
+        ],
+        "rmse": {s.name: tables.rmse(s) for s in series},
+        "emulator_loo_rmse": {s.name: s.training and s.training.loo_rmse for s in series},
+        "holdout": {name: prediction.scores for name, prediction in held_out.items()},
+        "ess": int(model.posterior.ess),
+        "warnings": [_warning(notice) for notice in warnings],
+    }
+
+
+def results_json(
+    models: Mapping[str, FittedModel],
+    comparison: pd.DataFrame,
+    held_out: Mapping[str, Mapping[str, Prediction]],
+) -> str:
+    """The whole file."""
+    first = next(iter(models.values()))
+    content = {
+        "format": FORMAT,
+        "method": first.method,
+        "seed": first.seed,
+        "versions": first.versions,
+        "models": {name: _entry(model, held_out.get(name, {})) for name, model in models.items()},
+        "comparison": _rows(comparison.drop(columns=["log10_evidence", "se"]).reset_index()),
+        "warnings": [_warning(notice) for notice in comparison.attrs["warnings"]],
+    }
+    return json.dumps(_strict(content), indent=1, allow_nan=False) + "\n"

@@ -1,0 +1,220 @@
+"""The study file: which measurements, which variants, and where their runs are."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from calibro_jax._atomic import file_stem
+from calibro_jax._errors import did_you_mean
+from calibro_jax._reading.logs import SeriesSource
+from calibro_jax._reading.runs import OutputSource
+from calibro_jax._reading.settings import TableSettings
+from calibro_jax._runtime.threads import fitting
+from calibro_jax._studies.toml_fields import Fields, read_toml
+
+FORMAT = 1
+SETTINGS = [each.name for each in fields(TableSettings)]
+_DISTRIBUTIONS = {
+    "uniform": ("low", "high"),
+    "loguniform": ("low", "high"),
+    "normal": ("mean", "sd"),
+    "lognormal": ("median", "log_sd"),
+    "gamma": ("shape", "rate"),
+    "beta": ("a", "b"),
+}
+
+
+@dataclass(frozen=True)
+class Variant:
+    """One model. ``simulation`` is its unread ``simulate`` table, if it has one."""
+
+    name: str
+    parameters: Path
+    outputs: Mapping[str, OutputSource]
+    settings: TableSettings
+    priors: Mapping[str, Any] = field(default_factory=dict)
+    simulation: Fields | None = None
+
+
+@dataclass(frozen=True)
+class Study:
+    """Everything that a run needs to know. ``notes`` collects what had to be guessed."""
+
+    title: str
+    series: tuple[SeriesSource, ...]
+    variants: tuple[Variant, ...]
+    notes: list[str]
+    method: str = "robust"
+    seed: int = 0
+
+
+def table_settings(table: Fields, defaults: TableSettings) -> TableSettings:
+    """The settings in a table, over the defaults."""
+    delimiter = table.get("delimiter", str)
+    if delimiter is not None and len(delimiter) != 1:
+        raise table.error('`delimiter` must be one character, such as ";", "\\t" or " ".')
+    given = {
+        "encoding": table.get("encoding", str),
+        "delimiter": delimiter,
+        "decimal": table.choice("decimal", (".", ",")),
+        "day_first": table.get("day_first", bool),
+        "timezone": table.get("timezone", str),
+        "year": table.get("year", int),
+        "sheet": table.get("sheet", str),
+        "missing": tuple(map(str, table.get("missing", list, default=[]))) or None,
+    }
+    return replace(defaults, **{key: value for key, value in given.items() if value is not None})
+
+
+def _series(name: str, table: Fields, defaults: TableSettings) -> SeriesSource:
+    own = ["file", "target", "time", "boundary", "boundary_file", "angles", "noise_sd"]
+    table.allow([*own, "noise_confidence", "resample", "holdout", "unit", *SETTINGS])
+    boundary: dict[str, list[str]] | None
+    if isinstance(table.values.get("boundary"), dict):
+        named = table.table("boundary")
+        boundary = {key: named.texts(key, required=True) for key in named.values}
+    else:
+        boundary = {key: [key] for key in table.texts("boundary")}
+    separate = "boundary_file" in table.values
+    return SeriesSource(
+        name,
+        table.path("file"),
+        table_settings(table, defaults),
+        table.texts("target", required=True),
+        table.texts("time"),
+        None if separate and "boundary" not in table.values else boundary,
+        table.path("boundary_file") if separate else None,
+        table.texts("angles"),
+        table.get("noise_sd", float, str),
+        table.get("noise_confidence", float),
+        table.get("resample", str),
+        table.get("unit", str),
+        table.get("holdout", bool, default=False),
+    )
+
+
+def _prior(priors: Fields, name: str) -> Any:
+    value = priors.get(name, list, dict)
+    if isinstance(value, list):
+        if (
+            len(value) != 2
+            or not all(type(v) in (int, float) for v in value)
+            or not value[0] < value[1]
+        ):
+            raise priors.error(f"`{name}` must be [low, high], the lower first, not {value!r}.")
+        return tuple(value)
+    from numpyro import distributions
+
+    table = priors.table(name)
+    kind = table.choice("distribution", tuple(_DISTRIBUTIONS))
+    keys = _DISTRIBUTIONS.get(kind) or [key for pair in _DISTRIBUTIONS.values() for key in pair]
+    table.allow(["distribution", *keys, *(("low", "high") if kind == "normal" else ())])
+    table.get("distribution", str, required=True)
+    first, second = (float(table.get(key, float, required=True)) for key in keys)
+    if kind == "uniform":
+        return first, second
+    if (
+        not second > 0
+        or kind != "normal"
+        and not first > 0
+        or kind == "loguniform"
+        and first >= second
+    ):
+        raise table.error(
+            f"`{keys[0]}` = {first:g} and `{keys[1]}` = {second:g} make no {kind} distribution."
+        )
+    with fitting():
+        if kind == "lognormal":
+            return distributions.LogNormal(np.log(first), second)
+        limits = {
+            key: float(table.get(key, float)) for key in ("low", "high") if key in table.values
+        }
+        if kind == "normal" and limits:
+            if limits.get("low", -np.inf) >= limits.get("high", np.inf):
+                raise table.error("`low` must be below `high`.")
+            return distributions.TruncatedNormal(first, second, **limits)
+        classes: dict[str, Any] = {
+            "normal": distributions.Normal,
+            "loguniform": distributions.LogUniform,
+            "gamma": distributions.Gamma,
+            "beta": distributions.Beta,
+        }
+        return classes[kind](first, second)
+
+
+def _output(outputs: Fields, name: str, runs_in: str | None) -> OutputSource:
+    if isinstance(outputs.get(name, str, dict), str):
+        return OutputSource(outputs.path(name), None, runs_in)
+    table = outputs.table(name)
+    table.allow(["file", "column", "runs_in"])
+    return OutputSource(
+        table.path("file"),
+        table.get("column", str),
+        table.choice("runs_in", ("rows", "columns"), runs_in),
+    )
+
+
+def _variant(name: str, table: Fields, series: list[str], defaults: TableSettings) -> Variant:
+    table.allow(["parameters", "outputs", "priors", "runs_in", "simulate", *SETTINGS])
+    given = table.table("priors")
+    priors = {key: _prior(given, key) for key in given.values}
+    settings = table_settings(table, defaults)
+    if "simulate" in table.values:
+        for key in ("parameters", "outputs"):
+            if key in table.values:
+                raise table.error(f"`simulate` writes its own tables, so remove `{key}`.")
+        folder = table.file.parent / "runs" / file_stem(name)
+        sources = {
+            key: OutputSource(folder / f"outputs-{file_stem(key)}.csv", None, "columns")
+            for key in series
+        }
+        own = TableSettings(timezone=settings.timezone, decimal=".", delimiter=",")
+        return Variant(
+            name, folder / "parameters.csv", sources, own, priors, table.table("simulate")
+        )
+    outputs = table.table("outputs", required=True)
+    for key in outputs.values:
+        if key not in series:
+            raise outputs.error(f"there are no measurements {key!r}. {did_you_mean(key, series)}")
+    for key in series:
+        if key not in outputs.values:
+            raise table.error(
+                f"`outputs.{key}` is missing. Every model needs outputs for every series."
+            )
+    runs_in = table.choice("runs_in", ("rows", "columns"))
+    sources = {key: _output(outputs, key, runs_in) for key in series}
+    return Variant(name, table.path("parameters"), sources, settings, priors)
+
+
+def read_study(path: Path) -> Study:
+    """Check a study file. No table is read and no program is started."""
+    notes: list[str] = []
+    top = read_toml(path, notes)
+    if top.get("format", int, default=FORMAT) > FORMAT:
+        raise top.error(f"this calibro_jax reads study files up to format {FORMAT}. Upgrade it.")
+    top.allow(["format", "title", "method", "seed", "files", "measurements", "models"])
+    top.table("files").allow(SETTINGS)
+    defaults = table_settings(top.table("files"), TableSettings())
+    measured, models = top.table("measurements", required=True), top.table("models", required=True)
+    series = tuple(_series(name, measured.table(name), defaults) for name in measured.values)
+    if all(each.holdout for each in series):
+        raise top.error(
+            "there is no series to fit to. Add a [measurements.NAME] without `holdout`."
+        )
+    if not models.values:
+        raise top.error("there is no model. Add a [models.NAME] table.")
+    if len({name.casefold() for name in models.values}) < len(models.values):
+        raise models.error(
+            "two names differ only in case, so their files would collide. Rename one."
+        )
+    return Study(
+        top.get("title", str, default=path.stem),
+        series,
+        tuple(_variant(n, models.table(n), list(measured.values), defaults) for n in models.values),
+        notes,
+        top.choice("method", ("robust", "paper"), "robust"),
+        top.get("seed", int, default=0),
+    )

@@ -1,0 +1,44 @@
+"""The compiled stages, on a device that is not here."""
+
+import re
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from calibro_jax._emulator import hyperparameters
+from calibro_jax._runtime.threads import fitting
+
+
+def test_every_compiled_stage_lowers_for_cuda_without_a_callback(fit):
+    from calibro_jax._inference import discrepancy, targets
+    from calibro_jax._model import solvers
+    from calibro_jax._sampling import kernel, mixture, paths, target
+
+    series, table, observations = (
+        fit._model.series[0],
+        fit._model.priors.table,
+        list(fit.log_likelihood._observations),
+    )
+    residuals = discrepancy.gather(observations[0], series.measured, series.offset)
+    data = np.zeros((16, 8)), np.zeros(16), np.ones(16), np.ones(8), 0.0
+    programs = [(hyperparameters.minimise, (np.zeros(10), 5, *data))]
+    with fitting():
+        for each in (
+            targets.posterior_target(table, observations, paper=True),
+            targets.evidence_target(table, observations),
+            discrepancy.make_target(residuals, solvers.exact(residuals)),
+        ):
+            identity = np.eye(each.dimension)
+            path = paths.AnnealingPath.direct(
+                mixture.Mixture.of(np.ones(1), identity[:1], identity[None])
+            )
+            schedule = replace(path, end_precisions=np.stack([identity] * 2)).schedule(each, 0.0)
+            program = target.batched(kernel.anneal, each.density, 4, tuple(jax.local_devices()[:1]))
+            programs.append(
+                (program, ((each.data, schedule), (np.zeros((8, each.width)), np.arange(8))))
+            )
+        for program, arguments in programs:
+            text = jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module()
+            calls = " ".join(re.findall(r"custom_call @(\w+)", text))
+            assert "stablehlo.while" in text and not re.search("callback|lapack", calls)
