@@ -1,6 +1,5 @@
 """Priors as the user gives them, checked and turned into a `PriorTable`."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
@@ -103,7 +102,8 @@ def _tabulate(name: str, distribution: Any) -> tuple[str, dict[str, Any]]:
     u = KNOTS + np.array([[0], [-step], [step]])
     x = location + scale * u
     z = prior_table.constrain(*bounds, x, np)
-    log_density = np.asarray(distribution.log_prob(z), dtype=float)
+    inside = (low < z) & (z < high)  # NumPyro would warn of each knot that rounds to a bound.
+    log_density = np.where(inside, distribution.log_prob(np.where(inside, z, draws[0])), -np.inf)
     log_density = log_density + prior_table.log_stretch(*bounds, x, np) + np.log(scale)
     excess = log_density + u**2 / 2 + LOG_ROOT_TWO_PI
     # Where z rounds to a bound or the density underflows, the tails go on as a normal's.
@@ -125,8 +125,7 @@ def make_priors(given: Any) -> Priors:
     if not isinstance(given, Mapping) or not given:
         raise InputError('priors must map each parameter\'s name to its prior: {"k": (0.1, 0.3)}.')
     check_limit("parameters", len(given))
-    with fitting(), warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # NumPyro warns of each knot that rounds to a bound.
+    with fitting(), np.errstate(all="ignore"):
         descriptions, rows = zip(
             *(
                 _tabulate(name, prior) if hasattr(prior, "log_prob") else _uniform(name, prior)

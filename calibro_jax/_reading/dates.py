@@ -1,7 +1,6 @@
 """Dates, as they are spelled. Where the spelling allows two readings, the user is asked."""
 
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -32,14 +31,12 @@ def _to_datetime(cells: list[str]) -> pd.DatetimeIndex:
     late = np.array([bool(_MIDNIGHT.search(cell)) for cell in cells])
     cells = [_MIDNIGHT.sub("00", cell) for cell in cells]
     zoned = bool(_ZONE.search(cells[0]))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        dates = pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
-        if dates.hasnans:
-            # The general parser would turn an impossible month into a day, so ISO is not retried.
-            strict = [re.match(r"\d{4}-(1[3-9]|[2-9]\d)-", c) or not is_date(c) for c in cells]
-            loose = ["" if skip else cell for cell, skip in zip(cells, strict)]
-            dates = pd.to_datetime(loose, format="mixed", errors="coerce", utc=True)
+    dates = pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
+    if dates.hasnans:
+        # The general parser would turn an impossible month into a day, so ISO is not retried.
+        strict = [re.match(r"\d{4}-(1[3-9]|[2-9]\d)-", c) or not is_date(c) for c in cells]
+        loose = ["" if skip else cell for cell, skip in zip(cells, strict)]
+        dates = pd.to_datetime(loose, format="mixed", errors="coerce", utc=True)
     dates = dates.where([bool(_ZONE.search(cell)) == zoned for cell in cells])
     return (dates if zoned else dates.tz_localize(None)) + pd.to_timedelta(late * 1, unit="D")
 

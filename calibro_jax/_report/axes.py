@@ -1,16 +1,19 @@
 """What all plots share: colours, labels, and axes that are either the caller's or new."""
 
+import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
+from matplotlib import font_manager, rcParams
 from matplotlib.figure import Figure
 
 from calibro_jax._errors import InputError
 
 BLUE, ORANGE, GREY = "#2b6ca3", "#d9730d", "#8a8f98"
+_LONGEST_LABEL = 40  # characters: more would squeeze the plot out of its figure
 _new_figure: ContextVar[Callable[..., Figure] | None] = ContextVar("new_figure", default=None)
 
 
@@ -25,9 +28,15 @@ def off_screen() -> Iterator[None]:
 
 
 def label(name: object, unit: str | None = None) -> str:
-    """A user's text, with no dollar sign to start a formula."""
-    text = str(name) if len(str(name)) <= 40 else str(name)[:39] + "…"
-    return (f"{text} ({unit})" if unit else text).replace("$", r"\$")
+    """A user's text, with no dollar sign to start a formula.
+
+    A character that no chosen font has becomes the box that Matplotlib would draw with a warning.
+    """
+    text = str(name) if len(str(name)) <= _LONGEST_LABEL else str(name)[: _LONGEST_LABEL - 1] + "…"
+    text = f"{text} ({unit})" if unit else text
+    fonts = [_characters(family) for family in rcParams["font.family"]]
+    drawn = (c if c == "\n" or any(ord(c) in font for font in fonts) else "□" for c in text)
+    return "".join(drawn).replace("$", r"\$")
 
 
 def axes_for(
@@ -62,3 +71,9 @@ def tidy(axes: np.ndarray, given: Any, used: int | None = None) -> Any:
     if given is not None:
         return given
     return axes.flat[0] if axes.size == 1 else axes.squeeze()
+
+
+@functools.cache
+def _characters(family: str) -> frozenset[int]:
+    path = font_manager.findfont(font_manager.FontProperties(family=[family]))
+    return frozenset(font_manager.get_font(path).get_charmap())

@@ -2,7 +2,6 @@
 
 import base64
 import io
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -23,8 +22,7 @@ def _figure(
     caption: str, draw: Callable[..., Any], *arguments: Any, **options: Any
 ) -> dict[str, Any]:
     buffer = io.BytesIO()
-    with off_screen(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with off_screen():
         figure = np.ravel(draw(*arguments, **options))[0].figure
         figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
     width = round(96 * figure.get_figwidth())

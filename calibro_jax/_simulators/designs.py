@@ -1,6 +1,5 @@
 """Space-filling designs over the priors, which grow without changing the runs they have."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -48,9 +47,9 @@ def draw_design(
     if len(old) == count:
         unit = old[:0]
     elif kind == "sobol":
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The balance properties")
-            unit = qmc.Sobol(len(names), rng=generator).random(count)[len(old) :]
+        # SciPy warns unless a power of two is drawn. The first points are the same.
+        points = qmc.Sobol(len(names), rng=generator).random_base2(int(count - 1).bit_length())
+        unit = points[len(old) : count]
     else:
         grid, mass = priors.table.cumulative()
         u = priors.table.to_unbounded(old, np)
