@@ -20,6 +20,7 @@ _LABELS = re.compile(
 )
 _TIMES = re.compile(r"(time|timestamp|datetime|date|hours?|seconds?|minutes?|days?)([\[(].*)?")
 _UNIT_SUFFIX = re.compile(r"\s*[\[(]([^\[(]*)[\])]$")
+_SENTINEL_FACTOR = 3  # A value such as 9999 is a reading unless it dwarfs all the others.
 
 
 class Table:
@@ -110,10 +111,15 @@ class Table:
         )
 
     def numbers(self, column: int) -> np.ndarray:
-        """A column's values, with NaN where one is missing."""
+        """A column's values, with NaN where one is missing. A mark of 0 also masks 0.00."""
+        values, decimal = self._parsed(column, self.settings.missing), self._decimal(column)
+        marks = (numbers.parse(m, decimal if "," in m else ".") for m in self.settings.missing)
+        return np.where(np.isin(values, [m for m in marks if m is not None]), np.nan, values)
+
+    def _parsed(self, column: int, missing: Collection[str] = ()) -> np.ndarray:
         cells, decimal = self.cells[:, column], self._decimal(column)
-        if self.settings.missing:
-            cells = np.where(np.isin(cells, self.settings.missing), "", cells)
+        if missing:
+            cells = np.where(np.isin(cells, list(missing)), "", cells)
         try:
             if decimal != "." or "_" in "".join(cells):
                 raise ValueError
@@ -127,9 +133,6 @@ class Table:
                     "Correct it, or list it in `missing` if it marks a missing value."
                 ) from None
             values = np.array(parsed, dtype=float)
-        values[
-            np.isin(values, [numbers.parse(m, ".") or np.nan for m in self.settings.missing])
-        ] = np.nan
         return values
 
     def readings(self, column: int) -> np.ndarray:
@@ -137,7 +140,7 @@ class Table:
         values = self.numbers(column)
         marked = np.isin(values, numbers.SENTINELS)
         others = np.abs(values[~marked & np.isfinite(values)])
-        marked &= np.abs(values) > 3 * others.max(initial=0)
+        marked &= np.abs(values) > _SENTINEL_FACTOR * others.max(initial=0)
         if marked.any():
             self.notes.append(
                 f"{self._where(column)}: {marked.sum()} values of {values[marked][0]:g} were read as gaps."
@@ -152,7 +155,7 @@ class Table:
             cells = [cell.replace(" 00:00:00 ", " ") for cell in cells]
         if len(columns) > 1 or not numbers.is_number(cells[0]):
             return parse_dates(cells, self.lines, where, self.settings).rename("time")
-        values = self.numbers(columns[0])
+        values = self._parsed(columns[0])  # A mark for a missing reading is an ordinary time.
         if not np.isfinite(values).all():
             raise InputError(
                 f"{where}, line {self.lines[np.isfinite(values).argmin()]}: the time is missing."
@@ -176,7 +179,7 @@ class Table:
         return [
             i
             for i in named[:1]
-            if numbers.is_number(first[i]) and np.all(np.diff(self.numbers(i)) > 0)
+            if numbers.is_number(first[i]) and np.all(np.diff(self._parsed(i)) > 0)
         ]
 
     def label_columns(self) -> list[int]:

@@ -216,3 +216,18 @@ def test_a_folder_with_a_file_per_run(tmp_path):
     runs = cj.Ensemble({"k": np.arange(1, 8)}, outputs)
     assert runs.failed == (1, 3) and runs._times[None].equals(TIME)
     np.testing.assert_allclose(runs.outputs[:, 0] - VALUES[0, 0], runs.parameters["k"])
+
+
+@pytest.mark.parametrize(
+    "text, mark",
+    [
+        ("time,y\n0.0,1.5\n1.0,0.00\n2.0,2.5\n", "0"),
+        ("time,y\n0,1.5\n1,-0.0\n2,2.5\n", "0"),
+        ("time;y\n0;1,5\n1;0,00\n2;2,5\n", "0.0"),
+        ("time;y\n0;1,5\n1;-9,90\n2;2,5\n", "-9,9"),
+    ],
+)
+def test_a_numeric_mark_masks_any_spelling_of_it_but_not_the_time(tmp_path, text, mark):
+    measured = read(tmp_path, text, missing=(mark,))
+    np.testing.assert_array_equal(measured.observed, [1.5, np.nan, 2.5])
+    assert list(measured.time) == [0, 1, 2]
