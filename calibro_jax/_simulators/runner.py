@@ -18,6 +18,7 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from calibro_jax._atomic import write_atomically
+from calibro_jax._data.zones import with_zone, zone_name
 from calibro_jax._errors import InputError
 from calibro_jax._simulators.digests import digest_of
 from calibro_jax._simulators.processes import LOG, Launcher, RunFailed, end_of
@@ -77,8 +78,8 @@ def _keep(outcome: Outcome, folder: Path) -> None:
     arrays: dict[str, Any] = {}
     keys = []
     for i, (key, series) in enumerate(outcome.outputs.items()):
-        zone = getattr(series.index, "tz", None)
-        keys.append((key, zone and str(zone)))
+        zone = zone_name(series.index) if isinstance(series.index, pd.DatetimeIndex) else None
+        keys.append((key, zone))
         arrays[f"values{i}"] = series.to_numpy()
         if not isinstance(series.index, pd.RangeIndex):
             arrays[f"time{i}"] = (
@@ -95,7 +96,7 @@ def _recall(folder: Path) -> Outcome | None:
         with np.load(folder / _RESULT) as arrays:
             for i, (key, zone) in enumerate(json.loads(str(arrays["keys"]))):
                 series = pd.Series(arrays[f"values{i}"], arrays.get(f"time{i}"))
-                outputs[key] = series.tz_localize("UTC").tz_convert(zone) if zone else series
+                outputs[key] = series.set_axis(with_zone(series.index, zone)) if zone else series
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
         return None
     return Outcome(outputs)

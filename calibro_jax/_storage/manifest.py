@@ -13,6 +13,7 @@ import pandas as pd
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.prior_table import PriorTable
 from calibro_jax._data.priors import Priors
+from calibro_jax._data.zones import with_zone, zone_name
 from calibro_jax._emulator.hyperparameters import Hyperparameters
 from calibro_jax._emulator.training import Training
 from calibro_jax._errors import Notice
@@ -80,10 +81,9 @@ _STORED_NAMES = {kind: name for name, (kind, _) in _RECORDS.items()}
 def encode(value: Any, arrays: list[np.ndarray]) -> Any:
     """A record as JSON values. Its arrays are appended to ``arrays`` and named by position."""
     if isinstance(value, pd.DatetimeIndex):
-        zone = None if value.tz is None else str(value.tz)
         return {
             "dates": encode(value.asi8, arrays),
-            "zone": zone,
+            "zone": zone_name(value),
             "name": encode(value.name, arrays),
         }
     if isinstance(value, pd.Index):
@@ -119,10 +119,12 @@ def decode(value: Any, arrays: list[np.ndarray]) -> Any:
     if "pairs" in value:
         return {key: decode(item, arrays) for key, item in value["pairs"]}
     if "numbers" in value:
-        return pd.Index(decode(value["numbers"], arrays), name=value["name"])
+        return pd.Index(decode(value["numbers"], arrays), name=decode(value["name"], arrays))
     if "dates" in value:
-        dates = pd.DatetimeIndex(decode(value["dates"], arrays).view("M8[ns]"), name=value["name"])
-        return dates.tz_localize("UTC").tz_convert(value["zone"]) if value["zone"] else dates
+        dates = pd.DatetimeIndex(
+            decode(value["dates"], arrays).view("M8[ns]"), name=decode(value["name"], arrays)
+        )
+        return with_zone(dates, value["zone"])
     kind, attributes = _RECORDS[value["record"]]
     return kind(**{attributes[key]: decode(item, arrays) for key, item in value["fields"].items()})
 

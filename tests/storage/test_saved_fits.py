@@ -1,4 +1,7 @@
+import datetime
 import json
+import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import arviz as az
@@ -7,9 +10,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from dateutil import tz
 
 import calibro_jax as cj
 from calibro_jax._cli import main
+from calibro_jax._storage.manifest import digest
 from tests import toy
 
 FORMAT_1 = Path(__file__).parents[1] / "fixtures" / "format-1"
@@ -123,3 +128,52 @@ def test_format_1_studies_run_and_give_every_key_of_format_1_results(tmp_path):
         assert new["models"]["full"]["parameters"][name]["mean"] == pytest.approx(
             row["mean"], abs=0.3 * row["sd"]
         )
+
+
+SPRING = pd.date_range("2024-03-30", periods=32, freq="2h", tz="UTC", name=("logger", "time"))
+
+
+@pytest.mark.parametrize(
+    "zone",
+    [
+        tz.gettz("Europe/Madrid"),
+        tz.tzutc(),
+        tz.tzlocal(),
+        tz.tzoffset("IST", 19800),
+        datetime.timezone(datetime.timedelta(hours=1), "CET"),  # The zone of that name has summers.
+        datetime.timezone(-datetime.timedelta(hours=3, minutes=30)),
+    ],
+    ids=["dateutil", "utc", "local", "offset", "misnamed offset", "western offset"],
+)
+def test_any_time_zone_saves_and_loads(zone, tmp_path):
+    model, time = cj.load(FORMAT_1 / "full.nc")._model, SPRING.tz_convert(zone)
+    series = replace(model.series[0], measured=cj.Measurements(toy.observed()[:32], time=time))
+    cj.Fit(replace(model, series=(series,))).save(tmp_path / "fit.nc")
+    loaded = cj.load(tmp_path / "fit.nc").measured.time
+    assert list(map(str, loaded)) == list(map(str, time)) and loaded.name == time.name
+
+
+@pytest.mark.parametrize(
+    "printed, first",
+    [
+        ("tzfile('/usr/share/zoneinfo/Europe/Madrid')", "01:00:00+01:00"),
+        ("tzfile('Asia/Tokyo')", "09:00:00+09:00"),
+        ("tzoffset(None, -12600)", "20:30:00-03:30"),
+        ("pytz.FixedOffset(60)", "01:00:00+01:00"),
+        ("tzutc()", "00:00:00+00:00"),
+        ("tzlocal()", "00:00:00+00:00"),
+    ],
+)
+def test_zones_that_release_0_1_saved_and_could_not_load(printed, first, tmp_path):
+    path = shutil.copy(FORMAT_1 / "full.nc", tmp_path)
+    with h5py.File(path, "a") as file:
+        group = file["calibro_jax"]
+        text = (
+            group.pop("manifest")[()]
+            .tobytes()
+            .replace(b'"zone": null', f'"zone": "{printed}"'.encode())
+        )
+        group["manifest"] = np.frombuffer(text, np.uint8)
+        arrays = [group[f"a{i}"][()] for i in range(np.ravel(group.attrs["arrays"])[0])]
+        group.attrs["sha256"] = digest(text, arrays)
+    assert str(cj.load(path).measured.time[0]).endswith(first)
