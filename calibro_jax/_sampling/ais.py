@@ -50,6 +50,9 @@ class AnnealedSample:
     path_efficiency: np.ndarray  # (T + 1,), effective draws per chain there
     evaluations: int
     ess_wanted: int
+    # What the start's estimated normaliser adds to the variance of ln evidence. The weights cannot
+    # show it. A saved fit keeps only the total, in its own `log_evidence`.
+    normaliser_variance: float = 0.0
 
     @property
     def weights(self) -> np.ndarray:
@@ -65,7 +68,7 @@ class AnnealedSample:
     def log_evidence(self) -> Estimate:
         """ln of the integral, with its standard error by the delta method."""
         count = len(self.log_weights)
-        variance = max(count / self.ess - 1, 0) / (count - 1)
+        variance = max(count / self.ess - 1, 0) / (count - 1) + self.normaliser_variance
         return Estimate(float(self.path_log_evidence[-1]), float(np.sqrt(variance)))
 
     def resampled(self, count: int, generator: np.random.Generator) -> np.ndarray:
@@ -153,6 +156,7 @@ def sample(
         raise InputError(
             "No chain found a finite log-density. Check that it is finite and bounded over the prior."
         )
+    shares = special.softmax([special.logsumexp(part.log_weights) for part in parts])
     gaps = np.concatenate([part.trace.gap for part in parts])
     running = np.cumsum(gaps * np.diff(path.temperatures), axis=1)
     return AnnealedSample(
@@ -163,4 +167,5 @@ def sample(
         np.array([1, *(effective_size(column) / len(column) for column in running.T)]),
         spent,
         effort.ess,
+        float(sum((share * part.normaliser_se) ** 2 for share, part in zip(shares, parts))),
     )

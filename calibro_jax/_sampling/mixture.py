@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from calibro_jax._runtime.arrays import Array, pad
+from calibro_jax._sampling.estimate import Estimate
 from calibro_jax._sampling.shear import Shear, fit_shear
 from calibro_jax._sampling.weights import effective_size, moments, normalise, resample
 
@@ -101,7 +102,7 @@ class Mixture:
         generator: np.random.Generator,
         count: int,
         sample_prior: Callable[[np.random.Generator, int], np.ndarray],
-    ) -> tuple[np.ndarray, float]:
+    ) -> tuple[np.ndarray, Estimate]:
         """Independent draws (count, D), and ln of the mixture's mass within the bounds.
 
         Draws beyond a bound are only counted, which costs no evaluation of the target.
@@ -120,7 +121,8 @@ class Mixture:
             if from_prior.any():
                 draws[from_prior] = sample_prior(generator, int(from_prior.sum()))
             kept, drawn = np.vstack([kept, draws[np.isfinite(draws).all(1)]]), drawn + size
-        return kept[:count], float(np.log(len(kept) / drawn))
+        mass = len(kept) / drawn  # a binomial share
+        return kept[:count], Estimate(float(np.log(mass)), float(np.sqrt((1 - mass) / len(kept))))
 
 
 def _split_heaviest(mixture: Mixture, positions: np.ndarray, weights: np.ndarray) -> Mixture:

@@ -20,6 +20,7 @@ class Chains:
     positions: np.ndarray  # (n, D)
     log_weights: np.ndarray  # (n,)
     trace: Trace  # each (n, T)
+    normaliser_se: float  # of ln of the start's estimated mass, which all the weights share
 
     @property
     def efficiency(self) -> float:
@@ -72,11 +73,13 @@ class AnnealingPath:
         self, target: Target, generator: np.random.Generator, count: int, adaptation: float = 0.0
     ) -> Chains:
         """Run ``count`` independent chains."""
-        positions, log_mass = self.start.sample(generator, count, target.sample_prior)
+        positions, normaliser = self.start.sample(generator, count, target.sample_prior)
+        log_mass = normaliser.estimate
         if self.length == 1:
             log_prior, log_target = target.evaluate(positions)
             gap = log_target - self.start.log_density(positions, log_prior) + log_mass
-            return Chains(positions, gap, Trace(gap[:, None], *np.full((2, count, 1), np.nan)))
+            trace = Trace(gap[:, None], *np.full((2, count, 1), np.nan))
+            return Chains(positions, gap, trace, normaliser.se)
         positions, log_weights, trace = target.over_chains(
             anneal,
             self.schedule(target, adaptation),
@@ -85,7 +88,9 @@ class AnnealingPath:
         )
         trace = Trace(*(column[:, : self.length].copy() for column in trace))
         trace = trace._replace(gap=trace.gap + log_mass)
-        return Chains(positions[:, : target.dimension], log_weights + log_mass, trace)
+        return Chains(
+            positions[:, : target.dimension], log_weights + log_mass, trace, normaliser.se
+        )
 
     def retuned(self, trace: Trace, length: int) -> "AnnealingPath":
         """``length`` temperatures, spaced so that each adds the same variance to the weights."""

@@ -39,7 +39,8 @@ def fit_start(
     tried: list[tuple[Mixture, float]] = []
     log_sum, history, spread = np.empty(0), [], prior_spread(target, generator)
     while True:
-        new, log_mass = mixture.sample(generator, count, target.sample_prior)
+        new, normaliser = mixture.sample(generator, count, target.sample_prior)
+        log_mass = normaliser.estimate
         new_prior, new_target = target.evaluate(new)
         # Every round's draws are reused, as draws of the sum of all the starts tried.
         tried.append((mixture, log_mass))

@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,12 @@ import calibro_jax as cj
 from benchmarks.known_targets import banana, known_targets, two_modes
 from calibro_jax._api.ais import SEARCHES
 from calibro_jax._runtime.threads import fitting
-from calibro_jax._sampling.shear import fit_shear
+from calibro_jax._sampling import ais as sampler
+from calibro_jax._sampling.ais import Effort
+from calibro_jax._sampling.mixture import Mixture
+from calibro_jax._sampling.paths import AnnealingPath
+from calibro_jax._sampling.shear import Shear, fit_shear
+from calibro_jax._sampling.target import Target
 from calibro_jax._sampling.unbounded import from_density
 from calibro_jax._sampling.weights import effective_size, hdi, resample
 
@@ -144,3 +150,26 @@ def test_resampling_gives_each_draw_its_share(seed):
 def test_weighted_hdi_of_an_exponential():
     grid = np.linspace(0, 20, 20001)
     assert hdi(grid, np.exp(-grid)) == pytest.approx((0, -np.log(0.05)), abs=0.01)
+
+
+def test_the_standard_error_counts_the_normaliser_of_a_start_that_bounds_cut(monkeypatch):
+    """A start that is the target, but for its mass beyond the bounds, has even weights."""
+    shear = replace(Shear.none(3), warped=np.ones(3))
+    start = replace(
+        Mixture.of(np.ones(1), np.full((1, 3), 0.9), 0.1 * np.eye(3)[None], shear),
+        prior_share=1e-12,
+    )
+
+    def density(_, x):
+        prior = jnp.sum(jax.scipy.stats.norm.logpdf(x))
+        return prior, start.log_density(x[None], prior[None], jnp)[0]
+
+    target = Target(density, None, lambda generator, n: generator.normal(size=(n, 3)), 3, 3)
+    monkeypatch.setattr(sampler, "tune", lambda *_: (AnnealingPath.direct(start), 1.0, 0))
+    with fitting():
+        found = [
+            sampler.sample(target, np.random.default_rng(seed), Effort(), start).log_evidence
+            for seed in range(100)
+        ]
+    spread = np.std([each.estimate for each in found])
+    assert np.mean([each.se for each in found]) == pytest.approx(spread, rel=0.25)
