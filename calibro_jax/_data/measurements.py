@@ -12,6 +12,8 @@ from calibro_jax._data.limits import check_limit
 from calibro_jax._data.resampling import Bins, make_bins
 from calibro_jax._errors import InputError, did_you_mean
 
+DEFAULT_NAME = "y"
+
 
 class Measurements:
     """A measured series. NaN marks a gap, which is left out of the likelihood and never filled.
@@ -44,7 +46,7 @@ class Measurements:
     ) -> None:
         own_name = getattr(observed, "name", None)
         observed = from_xarray(observed)
-        self.name = str(name or own_name or "y")
+        self.name = str(name or own_name or DEFAULT_NAME)
         self.unit = unit
         self.observed = as_vector(observed, "observed")
         _refuse_infinite(self.observed, "observed")

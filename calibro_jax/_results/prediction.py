@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from calibro_jax._data.ensemble import SAFE_EXTRAPOLATION, Ensemble
-from calibro_jax._data.measurements import Measurements
+from calibro_jax._data.measurements import DEFAULT_NAME, Measurements
 from calibro_jax._data.noise import estimate_sd, noise_prior
 from calibro_jax._data.pairing import named_series, output_key, pair
 from calibro_jax._emulator.propagation import output_moments
@@ -17,11 +17,13 @@ from calibro_jax._errors import InputError, Notice
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._inference.inputs import run_simulator, train_alone
 from calibro_jax._results.tables import draw_table
+from calibro_jax._runtime.arrays import Array
 from calibro_jax._runtime.threads import fitting
 from calibro_jax._sampling.estimate import Z_95
 
 _DRAWS = 1024  # fix the mean to 3% of its sd
 _TOLERATED_EXTRAPOLATION = 0.05  # of the posterior: less cannot move a 95% band much
+_LIKE_SIZE = 3.0  # Seasons differ by less than this factor, and units mostly by more.
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,25 +90,39 @@ def predict_fitted(series: FittedSeries) -> Prediction:
     return Prediction(table, series.name, m.unit)
 
 
+def _same_quantity(
+    series: FittedSeries, name: str | None, unit: str | None, mean: np.ndarray
+) -> bool:
+    """Whether a held-out series is evidently in the units of a fitted one.
+
+    Stated units decide. Without them a name does, unless it is the default, which says nothing:
+    then the two signals must be of like size.
+    """
+    if unit and series.measured.unit:
+        return unit == series.measured.unit
+    if name not in (None, DEFAULT_NAME) and series.name != DEFAULT_NAME:
+        return name == series.name
+    size = np.sqrt(np.mean(mean**2) / np.mean(series.mean**2))
+    return bool(1 / _LIKE_SIZE < size < _LIKE_SIZE and mean.std() < _LIKE_SIZE * series.mean.std())
+
+
 def _carried_over(
-    model: FittedModel, name: str, measured: Measurements | None, mean: np.ndarray
-) -> Any:
+    model: FittedModel, name: str | None, measured: Measurements | None, mean: np.ndarray
+) -> Array:
     """The variance of model error and noise to expect on a held-out series.
 
     The held-out measurements lend only their noise level. The model error is the fitted series':
-    as it is for the same name or unit, and otherwise in proportion to the signal's sd.
+    as it is for the same quantity, and otherwise in proportion to the signal's sd.
     """
-    series = model.series
-    unit = measured and measured.unit
-    kin = [s for s in series if s.name == name] or [
-        s for s in series if unit and s.measured.unit == unit
-    ]
-    source = (kin or series)[0]
-    scale = 1.0 if kin or measured is None and len(series) == 1 else mean.var() / source.mean.var()
+    unit = None if measured is None else measured.unit
+    namesakes_first = sorted(model.series, key=lambda series: series.name != name)
+    alike = [series for series in namesakes_first if _same_quantity(series, name, unit, mean)]
+    source = (alike or namesakes_first)[0]
+    scale = 1.0 if alike else mean.var() / source.mean.var()
     total = source.error.total_variance
     noise = noise_prior(source.measured, False)
     own = min(total, noise.sd**2 if noise.stated else source.error.white_variance)
-    if measured is None or kin and measured.noise_sd is None:
+    if measured is None or alike and measured.noise_sd is None:
         return scale * total
     seen = measured.observed[np.isfinite(measured.observed)]
     stated = measured.noise_sd
@@ -169,7 +185,6 @@ def _held_out(
         )
         notices.append(Notice("prior_beyond_runs", message, float(beyond.max())))
     mean, variance = output_moments(surrogate, draws.to_numpy())
-    name = name or model.series[0].name
     table = _banded(
         pd.RangeIndex(len(mean), name="step") if index is None else index,
         mean,
@@ -177,4 +192,5 @@ def _held_out(
         _carried_over(model, name, measured, mean),
         np.nan if measured is None else measured.observed,
     )
+    name = name or model.series[0].name
     return Prediction(table, name, None if measured is None else measured.unit, tuple(notices))
