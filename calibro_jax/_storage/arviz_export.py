@@ -9,6 +9,7 @@ import xarray as xr
 from calibro_jax._emulator.propagation import in_chunks
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._results.prediction import residual_variance
+from calibro_jax._runtime.arrays import LOG_ROOT_TWO_PI
 from calibro_jax._runtime.threads import fitting
 
 _CHAINS = 4
@@ -28,6 +29,19 @@ def _coordinate(index: pd.Index, suffix: str) -> tuple[str, xr.Variable]:
     if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
         return name, xr.Variable(name, index.tz_convert(None).to_numpy(), {"time_zone": "UTC"})
     return name, xr.Variable(name, index.to_numpy())
+
+
+def _log_likelihood(
+    pointwise: dict[str, xr.DataArray], sampled: dict[str, np.ndarray]
+) -> xr.Dataset:
+    """One variable however many series there are, since ArviZ would otherwise ask which to use."""
+    if len(pointwise) < 2:
+        return xr.Dataset(pointwise)
+    names = sorted(pointwise)  # Fits are compared point by point, whatever their dicts' order.
+    owners = np.repeat(names, [pointwise[name].shape[-1] for name in names])
+    values = np.concatenate([pointwise[name] for name in names], axis=-1)
+    coordinates = {"measurement": np.arange(len(owners)), "series": ("measurement", owners)}
+    return xr.Dataset({"joint": ((*sampled, "measurement"), values)}, {**sampled, **coordinates})
 
 
 def groups(model: FittedModel) -> dict[str, xr.Dataset]:
@@ -65,6 +79,7 @@ def groups(model: FittedModel) -> dict[str, xr.Dataset]:
         "constant_data": xr.Dataset(),
         "posterior_predictive": xr.Dataset(),
     }
+    pointwise: dict[str, xr.DataArray] = {}
     for series in model.series:
         measured, name = series.measured, _variable(series.name)
         suffix = f"_{name}" if len(model.series) > 1 else ""
@@ -77,11 +92,17 @@ def groups(model: FittedModel) -> dict[str, xr.Dataset]:
         if model.can_simulate:
             extra = residual_variance(series)
             with fitting():
-                chunks = in_chunks(model.surrogate(series), draws)
-                values = np.vstack([generator.normal(m, np.sqrt(v + extra)) for m, v in chunks])
+                means, variances = map(np.vstack, zip(*in_chunks(model.surrogate(series), draws)))
+            sd = np.sqrt(variances + extra)
+            values = generator.normal(means, sd)
+            terms = -(((measured.observed - means) / sd) ** 2) / 2 - np.log(sd) - LOG_ROOT_TWO_PI
+            pointwise[name] = xr.DataArray(
+                terms.reshape(_CHAINS, length, -1), sampled | {time: stamps}, (*sampled, time)
+            )[..., measured._usable]
             result["posterior_predictive"][name] = xr.DataArray(
                 values.reshape(_CHAINS, length, -1), sampled | {time: stamps}, (*sampled, time)
             )
+    result["log_likelihood"] = _log_likelihood(pointwise, sampled)
     for group in ("posterior", "sample_stats", "weighted_posterior"):
         result[group].attrs = {
             "inference_library": "calibro_jax",
