@@ -8,6 +8,11 @@ from calibro_jax._emulator.gaussian import gaussian_terms
 from calibro_jax._model.observation import GAUSSIAN_SHAPE, Observation, log_gamma_density
 from calibro_jax._runtime.arrays import LOG_ROOT_TWO_PI, Array
 
+# The trapezoid rule over ln λ*_q, good to 1e-9 for any shape from 2. A Gamma density falls slowly
+# to the left in that coordinate, so most nodes lie there.
+_NODES, _SHARE_TO_THE_LEFT, _SPACING = 48, 0.7, 0.7  # The spacing is in the integrand's sds.
+_EM_STEPS = 6  # bring a window near enough to the peak
+
 
 def robust_log_likelihood(observation: Observation, z: Array) -> Array:
     """``ln p(y* | z)`` under white noise whose level is integrated out, or widened and fixed."""
@@ -35,17 +40,10 @@ def _coefficient_terms(o: Observation, miss: Array, variance: Array, log_precisi
     return normal + log_gamma_density(log_precision, o.shape, o.rate * o.noise_sd**2)
 
 
-def paper_joint_log_density(observation: Observation, z: Array, log_precision: Array) -> Array:
-    """``ln p(ŵ*, ln λ* | z)`` as published, with one precision λ*_q per coefficient (Q,)."""
-    o = observation
-    miss, variance, _ = o.project(z)
-    terms = _coefficient_terms(o, miss, o.mixing**2 @ variance, log_precision)
-    return jnp.sum(o.used * terms) + o.log_jacobian
-
-
 def paper_log_likelihood(observation: Observation, z: Array) -> Array:
-    """``ln p(ŵ* | z)``: `paper_joint_log_density` with each precision integrated out.
+    """``ln p(ŵ* | z)`` (Monari, section 2.1.2, Observation model, equation 5).
 
+    Each coefficient's precision λ*_q is integrated out.
     The integrand can peak twice: where the noise explains the miss, and at the prior's mode,
     where the emulator's variance does. A window of nodes covers each, adjoining when they meet.
     """
@@ -54,13 +52,16 @@ def paper_log_likelihood(observation: Observation, z: Array) -> Array:
     variance = o.mixing**2 @ variance
     shape, rate = o.shape + 0.5, o.rate * o.noise_sd**2
     precision = shape / (rate + miss**2 / 2)
-    for _ in range(6):  # Expectation-maximisation climbs to the lower peak.
+    for _ in range(_EM_STEPS):  # Expectation-maximisation climbs to the lower peak.
         share = 1 / (1 + precision * variance)
         precision = shape / (rate + ((share * miss) ** 2 + share * variance) / 2)
-    nodes, spacing = 24, 0.7 / jnp.sqrt(shape)
+    spacing = _SPACING / jnp.sqrt(shape + 2)  # A small shape is further from normal.
     low = jnp.log(precision)
-    high = jnp.maximum(low + nodes * spacing, jnp.log(shape / rate))
-    offsets = spacing * (jnp.arange(nodes, dtype=miss.dtype) - (nodes - 1) / 2)[:, None]
+    high = jnp.maximum(low + _NODES * spacing, jnp.log(shape / rate))
+    offsets = (
+        spacing
+        * (jnp.arange(_NODES, dtype=miss.dtype) - _SHARE_TO_THE_LEFT * (_NODES - 1))[:, None]
+    )
     grid = jax.lax.stop_gradient(jnp.concatenate([low[None] + offsets, high[None] + offsets]))
     terms = _coefficient_terms(o, miss[None], variance[None], grid)
     return jnp.sum(o.used * (logsumexp(terms, axis=0) + jnp.log(spacing))) + o.log_jacobian

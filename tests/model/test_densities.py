@@ -1,19 +1,27 @@
 """The densities against the NumPy reference, dense linear algebra and quadrature."""
 
+import types
 from dataclasses import replace
 
 import jax
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
+import calibro_jax as cj
 from calibro_jax import reference
+from calibro_jax._data.priors import make_priors
+from calibro_jax._emulator.snapshot import Snapshot
+from calibro_jax._emulator.surrogate import Direct
 from calibro_jax._inference import discrepancy
+from calibro_jax._inference.inputs import make_observation
+from calibro_jax._inference.targets import posterior_target
 from calibro_jax._model import calibration, slow_error, solvers
 from calibro_jax._model.discrepancy import from_unbounded
 from calibro_jax._model.r_squared import explained_share
 from calibro_jax._runtime.arrays import pad
 from calibro_jax.reference.method import hyperparameters
+from tests import toy
 
 
 def finite_differences(function, x, steps):
@@ -47,20 +55,62 @@ def explicit(residuals, measured):
     return reference.DiscrepancyModel(residuals.frame, measured.observed, conditions)
 
 
-def test_calibration_density_matches_the_reference(paper_fit, oracle, measured, x64):
-    (emulator, lengths), o = oracle, paper_fit.log_likelihood._observations[0]
+@pytest.mark.parametrize("confidence", [2 / 384, 0.1, 1.0])
+def test_the_sampled_calibration_density_matches_the_reference(
+    paper_fit, oracle, measured, confidence, x64
+):
+    """The reference's joint density, with its precisions integrated out on a fine grid."""
+    emulator, lengths = oracle
+    shape, priors = 384 * confidence, paper_fit._model.priors.table
     model = reference.CalibrationModel(
-        emulator, measured.observed, 38.4, 38.4 * measured.noise_sd**2
+        emulator, measured.observed, shape, shape * measured.noise_sd**2
     )
-    generator = np.random.default_rng(0)
-    z = paper_fit._model.priors.table.quantile(generator.random((100, 6)))
-    precision = model.precision_prior.rvs((100, len(lengths)), random_state=generator)
-    prior = model.precision_prior.logpdf(precision) + np.log(precision)
-    density = jax.jit(jax.vmap(calibration.paper_joint_log_density, (None, 0, 0)))
-    ours = density(o, pad(z, 100, 8), pad(np.log(precision / lengths**2), 100, 16))
+    z = np.vstack([priors.quantile(np.random.default_rng(0).random((15, 6))), paper_fit.sample(5)])
+    grid = np.arange(-25, 9, 0.02)
+    precisions = lengths**2 * np.exp(grid)[:, None]
+    prior = model.precision_prior.logpdf(precisions) + np.log(precisions)
+    expected = []
+    for row in z:
+        # The density is a product over the precisions, so each is integrated with the rest fixed.
+        moments, fixed = emulator.coefficients(row[None]), model.precision_prior.mean()
+        model.emulator = types.SimpleNamespace(
+            coefficients=lambda rows, moments=moments: [np.repeat(m, len(rows), 0) for m in moments]
+        )
+        total = base = model.log_likelihood(row[None], fixed[None])[0]
+        for q, varied in enumerate(np.eye(len(lengths), dtype=bool)):
+            terms = model.log_likelihood(grid, np.where(varied, precisions, fixed))
+            total = total + special.logsumexp(terms + prior[:, q], b=0.02) - base
+        expected.append(total)
+    o = replace(paper_fit.log_likelihood._observations[0], shape=shape, rate=shape)
+    log_prior, log_target = posterior_target(priors, [o], True).evaluate(priors.to_unbounded(z, np))
     # The reference's Jacobian is what makes it independent of how K is scaled.
-    expected = model.log_likelihood(z, precision) + prior.sum(1)
-    np.testing.assert_allclose(ours, expected, rtol=1e-8)
+    np.testing.assert_allclose(log_target - log_prior, expected, rtol=1e-8, atol=1e-7)
+
+
+def test_the_sampled_robust_density_is_a_student_t(x64):
+    """With no emulator, integrating out the noise precision has this closed form."""
+    sd = np.linspace(0.05, 0.2, toy.STEPS)
+    measured, priors = cj.Measurements(toy.observed(), noise_sd=sd), make_priors(toy.PRIORS)
+    direct = Direct.of(Snapshot(lambda z: z @ toy.SHAPES, priors.names), None, toy.STEPS)
+    o = make_observation(measured, direct, np.linalg.qr(toy.SHAPES.T)[0], False, 0.0)
+    u = np.random.default_rng(0).normal(size=(20, 2))
+    log_prior, log_target = posterior_target(priors.table, [o], False).evaluate(u)
+    miss = toy.observed() - priors.table.to_parameters(u, np) @ toy.SHAPES
+    expected = stats.multivariate_t(shape=np.diag(sd**2), df=2 * 9.6).logpdf(miss)
+    np.testing.assert_allclose(log_target - log_prior, expected, rtol=1e-10)
+
+
+def test_the_widened_robust_density_is_a_gaussian_with_the_emulators_variance(sealed_fit, x64):
+    o, z = sealed_fit.log_likelihood._observations[0], sealed_fit.sample(1).to_numpy()[0]
+    variance = jax.jit(type(o.surrogate).coefficients)(o.surrogate, pad(z, 8))[1]
+    covariance = (
+        o.error_variance * np.eye(384)
+        + o.surrogate.basis * np.array(variance) @ o.surrogate.basis.T
+    )
+    expected = stats.multivariate_t(np.array(sealed_fit.emulator(z)), covariance, df=2e6).logpdf(
+        o.observed
+    )
+    assert sealed_fit.log_likelihood(z) == pytest.approx(expected, rel=1e-8)
 
 
 def test_discrepancy_density_matches_the_reference(residuals, explicit, x64):
@@ -127,7 +177,9 @@ def test_precisions_are_integrated_out(paper_fit, shape, shift, x64):
     for m, v in zip(miss[o.used > 0], variance):
         terms = prior + stats.norm.logpdf(m, 0, np.sqrt(v + np.exp(-grid)))
         expected += terms.max() + np.log(integrate.trapezoid(np.exp(terms - terms.max()), grid))
-    assert jax.jit(calibration.paper_log_likelihood)(o, z) == pytest.approx(expected, abs=2e-3)
+    assert jax.jit(calibration.paper_log_likelihood)(o, z) == pytest.approx(
+        expected, rel=1e-9, abs=1e-8
+    )
 
 
 def test_kalman_filter_matches_a_dense_gaussian_with_gaps_and_uneven_steps(fit, x64):

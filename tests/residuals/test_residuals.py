@@ -2,10 +2,13 @@
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import stats
 from scipy.signal import lfilter
 
 from calibro_jax._residuals.errors_in_time import ErrorModel
+from calibro_jax._residuals.widening import hidden_variance
 from tests import toy
 
 
@@ -40,3 +43,26 @@ def test_restricted_likelihood_matches_dense_algebra():
     )
     expected = stats.multivariate_normal.logpdf(outside.T @ residual, cov=covariance)
     assert found.log_likelihood - 47 * np.log(2 * np.pi * np.e) == pytest.approx(expected)
+
+
+@given(st.integers(0, 999), st.integers(20, 60), st.integers(1, 3))
+def test_hidden_variance_is_the_sum_over_shifts(seed, steps, count):
+    generator = np.random.default_rng(seed)
+    directions = np.linalg.qr(generator.normal(size=(steps, count)))[0]
+    residual = generator.normal(size=steps).cumsum()
+    left = residual - directions @ (directions.T @ residual)
+    shifted = np.array([np.roll(directions, shift, axis=0) for shift in range(steps)])
+    seen = np.sum((left @ shifted) ** 2, axis=0)
+    unabsorbed = np.sum(1 - np.sum((directions.T @ shifted) ** 2, axis=1), axis=0)
+    np.testing.assert_allclose(hidden_variance(directions, residual), seen / unabsorbed)
+
+
+@pytest.mark.parametrize("memory", [0.01, 4.0, 16.0])
+def test_hidden_variance_is_on_average_what_a_stationary_error_has_along_a_direction(memory):
+    steps, generator = np.arange(384), np.random.default_rng(0)
+    pulses = lfilter([1], [1, -0.7], generator.normal(size=(2, 384))).T
+    directions = np.linalg.qr(pulses - pulses.mean(0))[0]
+    covariance = np.exp(-abs(steps[:, None] - steps) / memory)
+    errors = generator.multivariate_normal(np.zeros(384), covariance, 300, method="cholesky")
+    found = np.mean([hidden_variance(directions, error) for error in errors], axis=0)
+    assert found == pytest.approx(np.diag(directions.T @ covariance @ directions), rel=0.12)

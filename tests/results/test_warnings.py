@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import calibro_jax as cj
+from calibro_jax._inference import discrepancy
 from tests import toy
 
 
@@ -68,3 +69,40 @@ def test_twelve_bills_and_eight():
         fit = toy.calibrate(toy.runs(shapes=shapes), toy.observed()[: 2 * steps : 2])
         assert (abs(fit.summary()["mean"] - toy.TRUTH) < 3 * fit.summary()["sd"]).all()
         assert ("short_series" in toy.codes(fit)) == short
+
+
+def test_a_parameter_that_never_varies_is_left_out_and_named():
+    runs = toy.runs()
+    with pytest.warns(cj.CalibrationWarning, match="constant_parameter.*'c' is 3"):
+        fit = toy.calibrate(cj.Ensemble(runs.parameters.assign(c=3.0), runs.outputs, toy.PRIORS))
+    assert fit.parameter_names == ("a", "b") and toy.codes(fit) == {"constant_parameter"}
+
+
+def test_extrapolation_is_measured_in_a_fit_and_in_a_prediction(plain):
+    runs = toy.runs()
+    fit = toy.calibrate(cj.Ensemble(runs.parameters, runs.outputs, {"a": (0.0, 4.0)}))
+    first, last = runs.parameters["a"].agg(["min", "max"])
+    assert [(w.code, w.figure) for w in fit.warnings] == [
+        ("prior_beyond_runs", pytest.approx((3.8 - last) / (last - first)))
+    ]
+    with pytest.warns(
+        cj.CalibrationWarning, match="prior_beyond_runs.*100% of the posterior of 'a'"
+    ):
+        plain.predict(toy.runs({"a": (0.0, 1.0), "b": (0.0, 1.0)}))
+
+
+def test_steps_that_no_run_has_are_counted():
+    shapes = np.where(np.arange(toy.STEPS) < 90, toy.SHAPES, np.nan)
+    with pytest.warns(cj.CalibrationWarning, match="unsimulated_steps.*6 of the 96"):
+        assert len(toy.calibrate(toy.runs(shapes=shapes)).measured) == 90
+
+
+def test_a_solver_whose_largest_rank_is_too_small_says_so(monkeypatch):
+    monkeypatch.setattr(discrepancy, "_RANKS", (4,))
+    with pytest.warns(cj.CalibrationWarning, match="solver_rank.*rank of 4"):
+        fit = toy.calibrate(
+            values=toy.observed() + np.sin(2 * toy.WIND),
+            boundary={"wind": toy.WIND},
+            discrepancy="auto",
+        )
+    assert next(w.figure for w in fit.warnings if w.code == "solver_rank") > 0.5
