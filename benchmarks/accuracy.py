@@ -17,11 +17,10 @@ import calibro_jax as cj
 from benchmarks.common import hardware, markdown
 from benchmarks.known_targets import known_targets
 from calibro_jax import testbox
-from calibro_jax._api.ais import SEARCHES
 from calibro_jax._inference import discrepancy
 from calibro_jax._runtime.threads import fitting
 from calibro_jax._sampling.ais import Effort, sample
-from calibro_jax._sampling.modes import find_modes
+from calibro_jax._sampling.survey import survey_modes
 from calibro_jax._sampling.unbounded import from_density
 
 QUICK = {"discrepancy": "skip", "ess": 100}
@@ -33,16 +32,22 @@ def ais() -> None:
     for name, (density, prior, truth) in known_targets().items():
         with fitting():
             target = from_density(density, prior).target()
-            runs = [
-                sample(target, generator, Effort(), find_modes(target, generator, (), SEARCHES))
-                for generator in map(np.random.default_rng, range(20))
-            ]
+            runs, warned = [], 0
+            for generator in map(np.random.default_rng, range(20)):
+                modes, doubts = survey_modes(target, generator, None)
+                runs.append(sample(target, generator, Effort(), modes))
+                warned += bool(doubts)
         estimate, se = np.transpose(
             [(run.log_evidence.estimate, run.log_evidence.se) for run in runs]
         )
         row = {"target": name, "within 3 se": f"{np.sum(abs(estimate - truth) < 3 * se)} of 20"}
         rows.append(
-            row | {"se": f"{se.mean():.3f}", "sd over seeds": f"{estimate.std(ddof=1):.3f}"}
+            row
+            | {
+                "se": f"{se.mean():.3f}",
+                "sd over seeds": f"{estimate.std(ddof=1):.3f}",
+                "warned": warned,
+            }
         )
     print(markdown(rows))
 

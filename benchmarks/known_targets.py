@@ -1,4 +1,4 @@
-"""Four densities whose integral is known, each as (log density, prior, ln integral)."""
+"""Densities whose integral is known, each as (log density, prior, ln integral)."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,6 +28,12 @@ def two_modes(x):
     )
 
 
+def narrow_mode(x):
+    narrow = np.log(0.3) - jnp.sum((x - 4) ** 2) / (2 * 0.2**2) - 6 * np.log(0.2)
+    wide = np.log(0.7) - jnp.sum((x + 3) ** 2) / (2 * 0.7**2) - 6 * np.log(0.7)
+    return jnp.logaddexp(narrow, wide)
+
+
 def known_targets() -> dict:
     def wide(dimension, sd):
         return dist.Normal(np.zeros(dimension), sd)
@@ -41,4 +47,5 @@ def known_targets() -> dict:
         "skewed, 5-D": (skewed, wide(5, 2.0), 5 * np.log(np.sqrt(2 * np.pi) / 2)),
         "banana": (banana, wide(2, 4.0), np.log(2 * np.pi * 0.2)),
         "two modes, 4-D": (two_modes, wide(4, 4.0), 2 * np.log(2 * np.pi)),
+        "a narrow second mode, 6-D": (narrow_mode, wide(6, 4.0), 3 * np.log(2 * np.pi)),
     }

@@ -12,11 +12,9 @@ from calibro_jax._errors import Notice, check_whole, warn
 from calibro_jax._runtime.threads import fitting
 from calibro_jax._sampling.ais import LEAST_ESS, Effort, sample
 from calibro_jax._sampling.estimate import Estimate
-from calibro_jax._sampling.modes import find_modes
+from calibro_jax._sampling.survey import survey_modes
 from calibro_jax._sampling.unbounded import from_density, from_model
 from calibro_jax._sampling.weights import normalise, resample
-
-SEARCHES = 96  # for modes; nothing is known of a density that a user brings
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +28,11 @@ class AISResult:
         ess: The effective sample size.
         temperatures: The path, from 0 to 1.
         evaluations: Of the density, by the pilot and the chains.
-        warnings: Not empty if the budget ran out.
+        warnings: Not empty if the budget ran out, or if a mode may have been missed.
+
+    Example:
+        >>> result = cj.ais(lambda x: -x @ x, 2)
+        >>> mean = result.weights @ result.draws
     """
 
     draws: np.ndarray | dict[str, np.ndarray]
@@ -52,7 +54,7 @@ class AISResult:
         return self.log_evidence._in_log10()
 
     def sample(self, count: int = 1000, *, seed: int = 0) -> np.ndarray | dict[str, np.ndarray]:
-        """Equally weighted draws."""
+        """``count`` equally weighted draws, in the form of `draws`. The same seed gives the same."""
         chosen = resample(self.log_weights, count, np.random.default_rng(seed))
         return jax.tree.map(lambda values: values[chosen], self.draws)
 
@@ -85,6 +87,18 @@ def ais(
         start: Anneal from a ``"fitted"`` density or from the ``"prior"``.
         ess: The effective sample size to exceed. The standard error is always under 0.1 nat.
         budget: The most evaluations to spend. If it runs out first, there is a warning.
+
+    Returns:
+        An `AISResult`, with weighted draws and ln of the integral.
+
+    Raises:
+        InputError: The density is not a scalar or is nowhere finite, or a model has a discrete
+            site or an improper prior.
+
+    Example:
+        >>> result = cj.ais(lambda x: -x @ x, 2)
+        >>> bool(abs(result.log_evidence.estimate - np.log(np.pi)) < 0.1)
+        True
     """
     check_whole("seed", seed, 0)
     effort = Effort.checked(ess, budget, start)
@@ -94,9 +108,10 @@ def ais(
         else:
             unbounded = from_density(lambda x: target(x, *args, **(kwargs or {})), prior)
         integrand, generator = unbounded.target(), np.random.default_rng(seed)
-        run = sample(integrand, generator, effort, find_modes(integrand, generator, (), SEARCHES))
+        modes, doubts = survey_modes(integrand, generator, budget)
+        run = sample(integrand, generator, effort, modes)
         draws = jax.device_get(unbounded.constrain(run.positions))
-    notices = tuple(run.shortfall("the target"))
+    notices = (*doubts, *run.shortfall("the target"))
     warn(notices)
     return AISResult(
         draws,

@@ -32,10 +32,10 @@ class LaplaceMode(NamedTuple):
     position: np.ndarray
     covariance: np.ndarray
 
-    def distance(self, position: np.ndarray) -> float:
-        """The squared Mahalanobis distance of a position (D,)."""
+    def holds(self, position: np.ndarray) -> bool:
+        """Whether a search that ends at this position (D,) has met this mode again."""
         offset = position - self.position
-        return float(offset @ np.linalg.solve(self.covariance, offset))
+        return bool(offset @ np.linalg.solve(self.covariance, offset) <= _SAME_MODE)
 
 
 def prior_spread(target: Target, generator: np.random.Generator) -> np.ndarray:
@@ -145,7 +145,7 @@ def local_modes(
         # A low peak can still hold the mass if it is wide, hence the allowance per dimension.
         if not value > found[0][0] - _NEGLIGIBLE_LOG_MASS - 2 * target.dimension:
             break
-        if all(mode.distance(position) > _SAME_MODE for mode in modes):
+        if not any(mode.holds(position) for mode in modes):
             covariance = _laplace_covariance(target, position, spread)
             log_mass = value + np.linalg.slogdet(covariance)[1] / 2
             modes.append(LaplaceMode(log_mass, position, covariance))

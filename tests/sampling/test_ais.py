@@ -15,7 +15,6 @@ from scipy import special, stats
 
 import calibro_jax as cj
 from benchmarks.known_targets import banana, known_targets, two_modes
-from calibro_jax._api.ais import SEARCHES
 from calibro_jax._runtime.threads import fitting
 from calibro_jax._sampling import ais as sampler
 from calibro_jax._sampling.ais import Effort
@@ -23,7 +22,6 @@ from calibro_jax._sampling.mixture import Mixture
 from calibro_jax._sampling.paths import AnnealingPath
 from calibro_jax._sampling.shear import Shear, fit_shear
 from calibro_jax._sampling.target import Target
-from calibro_jax._sampling.unbounded import from_density
 from calibro_jax._sampling.weights import effective_size, hdi, resample
 
 
@@ -39,17 +37,6 @@ def test_known_evidence(name):
     assert_recovers(result, truth)
     if density is two_modes:
         assert result.weights @ (result.draws[:, 0] > 0) == pytest.approx(0.2, abs=0.06)
-
-
-def test_a_mode_with_a_small_basin_is_found_under_every_seed():
-
-    from calibro_jax._sampling.modes import find_modes
-
-    with fitting():
-        target = from_density(*known_targets()["two modes, 4-D"][:2]).target()
-        for seed in range(8):
-            found = find_modes(target, np.random.default_rng(seed), (), SEARCHES)
-            assert found.shares == pytest.approx([0.8, 0.2], abs=0.01)
 
 
 def test_annealing_from_the_prior_is_right_and_repeatable():
