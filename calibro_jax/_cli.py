@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from calibro_jax._errors import InputError, check_whole, printable
+from calibro_jax._simulators.cluster import dask_client
 from calibro_jax._version import __version__
 
 
@@ -129,7 +130,7 @@ def _keep_compiled_programs() -> None:
 
 def _execute(options: argparse.Namespace) -> str:
     # Imported here so that --help and a mistyped flag answer at once.
-    from calibro_jax._simulators.runner import dask_client
+
     from calibro_jax._studies.calibro import calibro_study
     from calibro_jax._studies.demo import write_demo
     from calibro_jax._studies.running import run_study

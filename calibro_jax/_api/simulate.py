@@ -1,7 +1,7 @@
 """Making an ensemble: draw a design, run it, and refine it where the posterior lies."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +17,11 @@ from calibro_jax._results.diagnostics import emulator_share
 from calibro_jax._results.proposals import propose_runs
 from calibro_jax._runtime.threads import cores, fitting
 from calibro_jax._sampling.ais import Effort
+from calibro_jax._simulators.cluster import dask_client
+from calibro_jax._simulators.dependencies import Dependency
 from calibro_jax._simulators.ensembles import assemble, kept_design
 from calibro_jax._simulators.functions import Function
-from calibro_jax._simulators.runner import Runner, dask_client
+from calibro_jax._simulators.runner import Runner
 from calibro_jax._simulators.simulator import Simulator
 
 # At this `emulator_share` the emulator widens the intervals by about 2%.
@@ -35,6 +37,7 @@ def simulate(
     *,
     folder: str | os.PathLike[str],
     fixed: Mapping[str, float | str] | None = None,
+    files: Sequence[str | os.PathLike[str]] = (),
     design: str = "sobol",
     seed: int = 0,
     timeout: float = 3600.0,
@@ -53,6 +56,9 @@ def simulate(
         runs: How many, or a DataFrame of the parameters to run.
         folder: Where the runs are kept.
         fixed: Further inputs, the same for every run.
+        files: For a function: files or folders to copy into each run's folder. An edit to one
+            makes the runs again. So does an edit to any module or file that Python opens for the
+            function, with no need to list it.
         design: ``"sobol"`` or ``"lhs"``.
         seed: Of the design and of the refinement.
         timeout: Each run's time limit in seconds.
@@ -75,7 +81,16 @@ def simulate(
         >>> cj.simulate(cooling, {"tau": (10, 30)}, 6, folder="runs").outputs.shape
         (6, 60)
     """
-    ensemble = make_ensemble(
+    if isinstance(files, str | os.PathLike):
+        files = [files]
+    if isinstance(simulator, Simulator):
+        if files:
+            raise InputError("This simulator carries its own files: pass `files` when you make it.")
+    elif callable(simulator):
+        simulator = Function.of(simulator, files)
+    else:
+        raise InputError("The simulator must be a function, a cj.Command or a cj.EnergyPlus.")
+    ensemble, _ = make_ensemble(
         simulator,
         priors,
         runs,
@@ -95,7 +110,7 @@ def simulate(
 
 
 def make_ensemble(
-    simulator: Any,
+    simulator: Simulator,
     priors: Mapping[str, Any],
     runs: int | pd.DataFrame,
     folder: Path,
@@ -108,8 +123,8 @@ def make_ensemble(
     refine: int,
     measured: Any,
     progress: bool | str,
-) -> Ensemble:
-    """`simulate`, with the warnings kept but not raised."""
+) -> tuple[Ensemble, list[Dependency]]:
+    """`simulate`, with the warnings kept but not raised, and the files that the runs read."""
     check_whole("refine", refine, 0)
     check_whole("workers", 1 if workers is None else workers, 1)
     if not isinstance(timeout, int | float) or not 0 < timeout < 1e8:
@@ -118,10 +133,6 @@ def make_ensemble(
         raise InputError(
             "Refinement needs the measurements, to know where the posterior is. Pass `measured`."
         )
-    if not isinstance(simulator, Simulator):
-        if not callable(simulator):
-            raise InputError("The simulator must be a function, a cj.Command or a cj.EnergyPlus.")
-        simulator = Function.of(simulator)
     fixed = {
         key: value.item() if hasattr(value, "item") else value
         for key, value in (fixed or {}).items()
@@ -156,4 +167,4 @@ def make_ensemble(
                     break
             batch = propose_runs(model, min(-(-refine // _BATCHES), most - len(table)), seed)
             table = pd.concat([table, batch], ignore_index=True)
-    return ensemble
+    return ensemble, runner.dependencies()

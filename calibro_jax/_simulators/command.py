@@ -13,6 +13,7 @@ from calibro_jax._reading.runs import read_series
 from calibro_jax._reading.settings import TableSettings
 from calibro_jax._simulators.digests import digest_of, file_stamp
 from calibro_jax._simulators.processes import Launcher, RunFailed
+from calibro_jax._simulators.run_files import gather_files, place_of, write_files
 from calibro_jax._simulators.simulator import Outputs, PathLike, Simulator
 from calibro_jax._simulators.templates import check_placeholders, fill
 
@@ -66,22 +67,15 @@ class Command(Simulator):
             for a in self._arguments
             if not os.path.isabs(a) and os.path.isfile(base / a) and a not in written
         ]
-        self._files: dict[str, tuple[bytes, int]] = {}
-        for given in map(Path, [*files, *named]):
-            # Nothing may land outside the run's folder, so a path that leaves the base is flattened.
-            inside = Path(given.name) if given.is_absolute() or ".." in given.parts else given
-            if inside != given:
-                self._arguments = [
-                    os.path.join(".", inside) if Path(a) == given else a for a in self._arguments
-                ]
-            source = base / given
-            for path in (
-                sorted(p for p in source.rglob("*") if p.is_file()) if source.is_dir() else [source]
-            ):
-                self._files[(inside / path.relative_to(source)).as_posix()] = (
-                    read_bytes(path),
-                    path.stat().st_mode & 0o777,
-                )
+        self._files = gather_files([*files, *named], base)
+        moved = {
+            given: place_of(given)
+            for given in map(Path, [*files, *named])
+            if place_of(given) != given
+        }
+        self._arguments = [
+            os.path.join(".", moved[Path(a)]) if Path(a) in moved else a for a in self._arguments
+        ]
         if Path(self._arguments[0]).as_posix() in self._files:
             self._arguments[0] = os.path.join(".", self._arguments[0])
 
@@ -101,10 +95,7 @@ class Command(Simulator):
         )
 
     def _run(self, values: Mapping[str, Any], folder: Path, launcher: Launcher) -> Outputs:
-        for name, (content, mode) in self._files.items():
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).write_bytes(content)
-            (folder / name).chmod(mode | 0o600)
+        write_files(self._files, folder)
         for name, template in self._templates.items():
             (folder / name).write_bytes(fill(template, values))
         for file, _ in self._results.values():  # A copied result must not pass for a new one.

@@ -13,7 +13,7 @@ from calibro_jax._data.priors import make_priors
 from calibro_jax._errors import InputError, check_whole
 from calibro_jax._simulators.designs import draw_design
 from calibro_jax._simulators.digests import digest_of
-from calibro_jax._simulators.runner import Outcome
+from calibro_jax._simulators.outcomes import Outcome
 from calibro_jax._simulators.simulator import WEATHER_PREFIX
 
 

@@ -2,9 +2,10 @@
 
 import ast
 import inspect
+import json
 import pickle
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +13,17 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
+from calibro_jax._atomic import write_atomically
 from calibro_jax._data.arrays import as_vector, own_index
 from calibro_jax._data.clock import as_time
 from calibro_jax._errors import InputError, did_you_mean
 from calibro_jax._reading.decoding import read_bytes
+from calibro_jax._simulators.dependencies import DEPENDENCIES, as_read
 from calibro_jax._simulators.digests import digest_of
 from calibro_jax._simulators.fingerprint import fingerprint, own_file
 from calibro_jax._simulators.processes import Launcher, RunFailed
-from calibro_jax._simulators.simulator import Outputs, Simulator
+from calibro_jax._simulators.run_files import gather_files, write_files
+from calibro_jax._simulators.simulator import Outputs, PathLike, Simulator
 
 _CALL = Path(__file__).with_name("call.py")
 
@@ -27,11 +31,15 @@ _CALL = Path(__file__).with_name("call.py")
 class Function(Simulator):
     """A function from a dict of parameters to a series, or to a dict of series."""
 
-    def __init__(self, function: Any, digest: str, paths: list[str]) -> None:
-        self._function, self._known_digest, self._paths = function, digest, paths
+    def __init__(
+        self, function: Any, digest: str, paths: list[str], base: Path, files: Iterable[PathLike]
+    ) -> None:
+        self._function, self._paths, self._base = function, paths, str(base.resolve())
+        self._files = gather_files(files, base)
+        self._known_digest = digest_of(digest, self._files) if self._files else digest
 
     @classmethod
-    def of(cls, function: Callable[..., Any]) -> "Function":
+    def of(cls, function: Callable[..., Any], files: Iterable[PathLike] = ()) -> "Function":
         """From a live function. One of the user's own modules travels with it."""
         module = inspect.getmodule(getattr(function, "func", function))
         by_value = (
@@ -55,10 +63,12 @@ class Function(Simulator):
             pickled,
             digest_of(fingerprint(function, {})),
             [str(Path(p).resolve()) for p in sys.path],
+            Path(),
+            files,
         )
 
     @classmethod
-    def in_file(cls, path: Path, name: str) -> "Function":
+    def in_file(cls, path: Path, name: str, base: Path, files: Iterable[PathLike]) -> "Function":
         """From a file, which is read here but runs only in the runs' own processes."""
         source, sources, waiting = read_bytes(path), {}, [path]
         while waiting:  # The modules beside it that it imports are part of the simulator.
@@ -81,12 +91,15 @@ class Function(Simulator):
             (str(path.resolve()), source, name),
             digest_of(sources, name),
             [str(path.resolve().parent)],
+            base,
+            files,
         )
 
     def _digest(self) -> str:
         return self._known_digest
 
     def _run(self, values: Mapping[str, Any], folder: Path, launcher: Launcher) -> Outputs:
+        write_files(self._files, folder)
         (folder / "call.pickle").write_bytes(
             pickle.dumps((self._paths, self._function, dict(values)))
         )
@@ -94,8 +107,11 @@ class Function(Simulator):
         message = folder / "returned.pickle"  # Written by that process just now, and never kept.
         if not message.exists():
             raise RunFailed("It ended without returning.")
-        returned = pickle.loads(message.read_bytes())
+        returned, read = pickle.loads(message.read_bytes())
         message.unlink()
+        write_atomically(
+            folder / DEPENDENCIES, json.dumps(as_read(read, str(self._base)), indent=1)
+        )
         outputs = {}
         try:
             for key, value in returned.items():

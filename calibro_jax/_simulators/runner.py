@@ -1,125 +1,32 @@
 """Running a design, here or on a Dask cluster, and keeping each finished run by a hash of its inputs."""
 
 import contextlib
-import io
 import json
 import shutil
-import tempfile
 import uuid
-import zipfile
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Generator, Mapping
 from concurrent import futures
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
 from tqdm.auto import tqdm
 
 from calibro_jax._atomic import write_atomically
-from calibro_jax._data.zones import with_zone, zone_name
 from calibro_jax._errors import InputError
+from calibro_jax._simulators.cluster import map_on_cluster
+from calibro_jax._simulators.dependencies import (
+    DEPENDENCIES,
+    Dependency,
+    Freshness,
+    dependencies_in,
+)
 from calibro_jax._simulators.digests import digest_of
-from calibro_jax._simulators.processes import LOG, Launcher, RunFailed, end_of
-from calibro_jax._simulators.simulator import Outputs, Simulator
+from calibro_jax._simulators.outcomes import Outcome, attempt, keep, recall
+from calibro_jax._simulators.processes import Launcher
+from calibro_jax._simulators.remote import itself, run_on_worker, stop_batch
+from calibro_jax._simulators.simulator import Simulator
 
-_RESULT, _FAILURE = "calibro-result.npz", "calibro-failure.txt"
-_FIRST_FEW = 4
-_on_this_worker: dict[str, Launcher] = {}
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """A run's series, or why there are none."""
-
-    outputs: Outputs | None
-    failure: str = ""
-    log: str = ""
-
-
-def _attempt(
-    simulator: Simulator, values: Mapping[str, Any], folder: Path, launcher: Launcher
-) -> Outcome:
-    try:
-        outputs = simulator._run(values, folder, launcher)
-        if not outputs or not all(np.isfinite(series).any() for series in outputs.values()):
-            raise RunFailed("It gave no finite number.")
-    except RunFailed as failure:
-        log = end_of(folder / LOG)
-        return Outcome(None, f"{failure}\nIts log ends:\n{log}" if log else str(failure))
-    return Outcome(outputs)
-
-
-def _launcher(batch: str, timeout: float) -> Launcher:
-    """The launcher that all of a batch's runs on this worker share, so that they can be stopped."""
-    return _on_this_worker.setdefault(batch, Launcher(timeout))
-
-
-def _stop_batch(batch: str) -> None:
-    _launcher(batch, 0).stop()
-
-
-def _on_worker(
-    simulator: Simulator, values: Mapping[str, Any], timeout: float, batch: str
-) -> Outcome:
-    """A run on a Dask worker, which shares no disk: its inputs come and its results go by message."""
-    with tempfile.TemporaryDirectory(prefix="calibro-") as name:
-        outcome = _attempt(simulator, values, Path(name), _launcher(batch, timeout))
-        return Outcome(outcome.outputs, outcome.failure, end_of(Path(name) / LOG, 1 << 20))
-
-
-def _keep(outcome: Outcome, folder: Path) -> None:
-    if outcome.log:
-        write_atomically(folder / LOG, outcome.log)
-    if outcome.outputs is None:
-        write_atomically(folder / _FAILURE, outcome.failure + "\n")
-        return
-    arrays: dict[str, Any] = {}
-    keys = []
-    for i, (key, series) in enumerate(outcome.outputs.items()):
-        zone = zone_name(series.index) if isinstance(series.index, pd.DatetimeIndex) else None
-        keys.append((key, zone))
-        arrays[f"values{i}"] = series.to_numpy()
-        if not isinstance(series.index, pd.RangeIndex):
-            arrays[f"time{i}"] = (
-                series.index.tz_convert(None) if zone else series.index
-            ).to_numpy()
-    buffer = io.BytesIO()
-    np.savez(buffer, keys=json.dumps(keys), **arrays)
-    write_atomically(folder / _RESULT, buffer.getvalue())
-
-
-def _recall(folder: Path) -> Outcome | None:
-    outputs = {}
-    try:
-        with np.load(folder / _RESULT) as arrays:
-            for i, (key, zone) in enumerate(json.loads(str(arrays["keys"]))):
-                series = pd.Series(arrays[f"values{i}"], arrays.get(f"time{i}"))
-                outputs[key] = series.set_axis(with_zone(series.index, zone)) if zone else series
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-        return None
-    return Outcome(outputs)
-
-
-@contextlib.contextmanager
-def dask_client(client: Any) -> Iterator[Any]:
-    """A client as it is, or one for a scheduler's address that is closed afterwards."""
-    if not isinstance(client, str):
-        yield client
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError(
-            "A scheduler needs Dask. Install this package with its `dask` extra."
-        ) from None
-    try:
-        connected = Client(client, timeout=20, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"No Dask scheduler answers at {client}: {error}") from error
-    with connected:
-        yield connected
+_FIRST_FEW = 4  # If so many runs fail first, the fault is the set-up's, not the parameters'.
 
 
 class Runner:
@@ -138,6 +45,7 @@ class Runner:
         self.workers, self.client, self.progress = workers, client, progress
         self._digest = simulator._digest()
         self._known: dict[Path, Outcome] = {}
+        self._unchanged = Freshness(simulator._base or "")
 
     def folder_of(self, values: Mapping[str, Any]) -> Path:
         """Where the run with these inputs is kept."""
@@ -147,7 +55,7 @@ class Runner:
         """An outcome per row of inputs."""
         jobs = {self.folder_of(values): values for values in rows}
         for folder in jobs.keys() - self._known.keys():
-            if (outcome := _recall(folder)) is not None:
+            if self._is_current(folder) and (outcome := recall(folder)) is not None:
                 self._known[folder] = outcome
         jobs = {folder: values for folder, values in jobs.items() if folder not in self._known}
         label = self.progress if isinstance(self.progress, str) else "Simulating"
@@ -172,7 +80,18 @@ class Runner:
                     )
         return [self._known[self.folder_of(values)] for values in rows]
 
-    def _fresh(self, folder: Path, values: Mapping[str, Any]) -> None:
+    def dependencies(self) -> list[Dependency]:
+        """What the finished runs were seen to read."""
+        finished = (folder for folder, outcome in self._known.items() if outcome.outputs)
+        return sorted({each for folder in finished for each in dependencies_in(folder) or ()})
+
+    def _is_current(self, folder: Path) -> bool:
+        if self.simulator._base is None:
+            return True
+        read = dependencies_in(folder)
+        return read is not None and all(map(self._unchanged, read))
+
+    def _empty(self, folder: Path, values: Mapping[str, Any]) -> None:
         shutil.rmtree(folder, ignore_errors=True)
         write_atomically(folder / "calibro-parameters.json", json.dumps(values, indent=1))
 
@@ -182,9 +101,9 @@ class Runner:
         launcher, pool = Launcher(self.timeout), futures.ThreadPoolExecutor(self.workers)
 
         def one(folder: Path) -> tuple[Path, Outcome]:
-            self._fresh(folder, jobs[folder])
-            outcome = _attempt(self.simulator, jobs[folder], folder, launcher)
-            _keep(outcome, folder)
+            self._empty(folder, jobs[folder])
+            outcome = attempt(self.simulator, jobs[folder], folder, launcher)
+            keep(outcome, folder)
             return folder, outcome
 
         try:
@@ -198,36 +117,24 @@ class Runner:
     def _on_cluster(
         self, jobs: dict[Path, dict[str, Any]]
     ) -> Generator[tuple[Path, Outcome], None, None]:
-        from distributed import KilledWorker, as_completed
-
-        # As a task's result, the simulator is sent to each worker once, and again if one dies.
         batch = uuid.uuid4().hex
-        simulator = self.client.submit(_itself, self.simulator, key=f"simulator-{batch}")
-        folders = {
-            self.client.submit(
-                _on_worker,
-                simulator,
-                values,
-                self.timeout,
-                batch,
-                key=f"run-{batch}-{folder.name}",
-                priority=-i,
-            ): folder
-            for i, (folder, values) in enumerate(jobs.items())
+        simulator = self.client.submit(itself, self.simulator, key=f"simulator-{batch}")
+        tasks = {
+            folder: (simulator, values, self.timeout, batch) for folder, values in jobs.items()
         }
+        results = map_on_cluster(self.client, run_on_worker, tasks)
         try:
-            for future in as_completed(list(folders), loop=self.client.loop):
-                try:
-                    outcome = future.result()
-                except KilledWorker:
-                    outcome = Outcome(None, "Every worker that took it died.")
-                self._fresh(folders[future], jobs[folders[future]])
-                _keep(outcome, folders[future])
-                yield folders[future], outcome
+            for folder, result in results:
+                outcome, files = result or (Outcome(None, "Every worker that took it died."), {})
+                self._empty(folder, jobs[folder])
+                for name, content in files.items():
+                    write_atomically(folder / Path(name).name, content)
+                if read := dependencies_in(folder):  # What only the worker has cannot be watched.
+                    write_atomically(
+                        folder / DEPENDENCIES, json.dumps([*filter(self._unchanged, read)])
+                    )
+                keep(outcome, folder)
+                yield folder, outcome
         finally:
-            self.client.cancel(list(folders))
-            self.client.run(_stop_batch, batch, on_error="ignore")
-
-
-def _itself(simulator: Simulator) -> Simulator:
-    return simulator
+            results.close()
+            self.client.run(stop_batch, batch, on_error="ignore")

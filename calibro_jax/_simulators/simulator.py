@@ -18,10 +18,28 @@ WEATHER_PREFIX = "weather:"  # of outputs that are boundary conditions
 class Simulator:
     """What the runner needs of a simulator."""
 
+    # Set by a simulator whose runs record what they read: the folder that they record it from.
+    _base: str | None = None
+
     def run(
         self, parameters: Mapping[str, Any], folder: PathLike, *, timeout: float = 3600.0
-    ) -> Any:
-        """One run in ``folder``, to try the model out: its Series, or a dict of them."""
+    ) -> pd.Series | dict[str, pd.Series]:
+        """Make one run, to try the model out.
+
+        Args:
+            parameters: A value for every placeholder.
+            folder: Where it runs, and leaves its files.
+            timeout: In seconds.
+
+        Returns:
+            The series (N,), or a dict of them.
+
+        Raises:
+            InputError: A placeholder has no value, or the run fails. The message has its log.
+
+        Example:
+            >>> series = command.run({"tau": 20}, "trial")
+        """
         self._check(parameters, ())
         Path(folder).mkdir(parents=True, exist_ok=True)
         try:
@@ -30,9 +48,8 @@ class Simulator:
             raise InputError(
                 f"The run in {folder} failed. {failure}\n{end_of(Path(folder) / LOG)}"
             ) from None
-        return outputs.get(
-            None, {k: s for k, s in outputs.items() if not str(k).startswith(WEATHER_PREFIX)}
-        )
+        named = {str(k): s for k, s in outputs.items() if not str(k).startswith(WEATHER_PREFIX)}
+        return outputs.get(None, named)
 
     def _check(self, varied: Collection[str], fixed: Collection[str]) -> None:
         """Refuse parameters that do not fit it."""

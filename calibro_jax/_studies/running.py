@@ -22,6 +22,7 @@ from calibro_jax._results.comparison import compare_models
 from calibro_jax._results.prediction import predict_held_out
 from calibro_jax._results.proposals import propose_runs
 from calibro_jax._results.sensitivity import sobol_by_series
+from calibro_jax._simulators.cluster import map_on_cluster
 from calibro_jax._storage import manifest, saved_fit
 from calibro_jax._storage.csv_export import write_csv
 from calibro_jax._storage.results_json import results_json
@@ -59,13 +60,17 @@ def _fit_each(
     if client is None:
         yield from ((n, calibrate_model(*job, progress=progress and n)) for n, job in jobs.items())
         return
-    from distributed import as_completed
-
-    futures = {client.submit(calibrate_model, *job, pure=False): n for n, job in jobs.items()}
-    yield from (
-        (futures[future], future.result())
-        for future in as_completed(list(futures), loop=client.loop)
-    )
+    lost = []
+    for name, model in map_on_cluster(client, calibrate_model, jobs):
+        if model is None:
+            lost.append(name)
+        else:
+            yield name, model
+    if lost:
+        raise ChildProcessError(
+            f"Every worker that took the fit of {', '.join(map(repr, lost))} died, most likely for "
+            "want of memory. Give the workers more, or leave out --scheduler"
+        )
 
 
 def run_study(

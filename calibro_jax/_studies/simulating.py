@@ -13,6 +13,7 @@ from calibro_jax._errors import InputError, did_you_mean
 from calibro_jax._reading.logs import read_measurements
 from calibro_jax._reading.settings import TableSettings
 from calibro_jax._simulators.command import Command
+from calibro_jax._simulators.dependencies import Dependency, Freshness
 from calibro_jax._simulators.designs import KINDS
 from calibro_jax._simulators.digests import digest_of
 from calibro_jax._simulators.energyplus import EnergyPlus
@@ -24,7 +25,7 @@ from calibro_jax._studies.toml_fields import Fields
 
 _COMMON = ["runs", "design", "seed", "timeout", "refine", "fixed"]
 _KINDS = {
-    "function": [],
+    "function": ["files"],
     "command": ["template", "files", "results", *SETTINGS],
     "energyplus": ["weather", "results", "frequency", "stamp", "year", "files", "executable"],
 }
@@ -55,7 +56,7 @@ def _simulator(variant: Variant, table: Fields) -> Simulator:
             raise table.error(
                 '`function` must name a file and a function in it, as in "model.py:run".'
             )
-        return Function.in_file(table.resolve(file), name)
+        return Function.in_file(table.resolve(file), name, table.file.parent, table.texts("files"))
     results = _results(table, variant.outputs)
     if kinds == ["energyplus"]:
         executable = table.get("executable", str)
@@ -115,11 +116,16 @@ def check_fresh(variant: Variant) -> None:
     if variant.simulation is None:
         return
     path = variant.parameters.with_name("ensemble.json")
-    stamp = _stamp(variant, _simulator(variant, variant.simulation), _options(variant.simulation))
-    if not path.exists() or stamp not in path.read_text():
-        state = (
-            "has changed since it was simulated" if path.exists() else "has not been simulated yet"
-        )
+    simulator = _simulator(variant, variant.simulation)
+    try:
+        record = json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        record = {}
+    unchanged = Freshness(simulator._base or "")
+    edited = [each[0] for each in record.get("read", ()) if not unchanged(Dependency(*each))]
+    if edited or record.get("inputs") != _stamp(variant, simulator, _options(variant.simulation)):
+        state = "has changed since it was simulated" if record else "has not been simulated yet"
+        state += f" (it reads {edited[0]})" if edited else ""
         raise InputError(
             f"The model {variant.name!r} {state}. Run `calibro-jax simulate` on the study, or add "
             "--simulate: without being asked, no program that a study names is started."
@@ -133,12 +139,8 @@ def simulate_study(study: Study, workers: int | None, client: Any, progress: boo
         for v in study.variants
         if v.simulation
     ]
-    for (
-        variant,
-        table,
-        simulator,
-        options,
-    ) in jobs:  # A slip in the last model should not cost hours.
+    # A slip in the last model should not cost hours.
+    for variant, table, simulator, options in jobs:
         try:
             simulator._check(list(variant.priors), options["fixed"])
         except InputError as error:
@@ -147,7 +149,7 @@ def simulate_study(study: Study, workers: int | None, client: Any, progress: boo
     for variant, table, simulator, options in jobs:
         folder = variant.parameters.parent
         fitted = [source for source in study.series if options["refine"] and not source.holdout]
-        runs = make_ensemble(
+        runs, read = make_ensemble(
             simulator,
             variant.priors,
             folder=folder,
@@ -179,7 +181,7 @@ def simulate_study(study: Study, workers: int | None, client: Any, progress: boo
         if runs.weather is not None:
             write_csv(runs.weather, folder / "weather.csv")
         failures = {f"run_{row + 1}": reason for row, reason in runs.failures.items()}
-        record = {"inputs": _stamp(variant, simulator, options), "failures": failures}
+        record = {"inputs": _stamp(variant, simulator, options), "read": read, "failures": failures}
         write_atomically(folder / "ensemble.json", json.dumps(record, indent=1))
         lines.append(f"{variant.name}: {len(runs)} runs in {folder}")
         lines += [f"  {label} failed. {reason}" for label, reason in list(failures.items())[:3]]

@@ -1,0 +1,74 @@
+"""The outcome of one run: making it, keeping it in the run's folder, and reading it back."""
+
+import io
+import json
+import zipfile
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calibro_jax._atomic import write_atomically
+from calibro_jax._data.zones import with_zone, zone_name
+from calibro_jax._simulators.processes import LOG, Launcher, RunFailed, end_of
+from calibro_jax._simulators.simulator import Outputs, Simulator
+
+_RESULT, _FAILURE = "calibro-result.npz", "calibro-failure.txt"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A run's series, or why there are none."""
+
+    outputs: Outputs | None
+    failure: str = ""
+
+
+def attempt(
+    simulator: Simulator, values: Mapping[str, Any], folder: Path, launcher: Launcher
+) -> Outcome:
+    """Run in an empty folder."""
+    try:
+        outputs = simulator._run(values, folder, launcher)
+        if not outputs or not all(np.isfinite(series).any() for series in outputs.values()):
+            raise RunFailed("It gave no finite number.")
+    except RunFailed as failure:
+        log = end_of(folder / LOG)
+        return Outcome(None, f"{failure}\nIts log ends:\n{log}" if log else str(failure))
+    return Outcome(outputs)
+
+
+def keep(outcome: Outcome, folder: Path) -> None:
+    """Write an outcome into its run's folder."""
+    if outcome.outputs is None:
+        write_atomically(folder / _FAILURE, outcome.failure + "\n")
+        return
+    arrays: dict[str, Any] = {}
+    keys = []
+    for i, (key, series) in enumerate(outcome.outputs.items()):
+        zone = zone_name(series.index) if isinstance(series.index, pd.DatetimeIndex) else None
+        keys.append((key, zone))
+        arrays[f"values{i}"] = series.to_numpy()
+        if not isinstance(series.index, pd.RangeIndex):
+            arrays[f"time{i}"] = (
+                series.index.tz_convert(None) if zone else series.index
+            ).to_numpy()
+    buffer = io.BytesIO()
+    np.savez(buffer, keys=json.dumps(keys), **arrays)
+    write_atomically(folder / _RESULT, buffer.getvalue())
+
+
+def recall(folder: Path) -> Outcome | None:
+    """The result that a folder holds, or None if it holds none that is whole."""
+    outputs = {}
+    try:
+        with np.load(folder / _RESULT) as arrays:
+            for i, (key, zone) in enumerate(json.loads(str(arrays["keys"]))):
+                series = pd.Series(arrays[f"values{i}"], arrays.get(f"time{i}"))
+                outputs[key] = series.set_axis(with_zone(series.index, zone)) if zone else series
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        return None
+    return Outcome(outputs)
