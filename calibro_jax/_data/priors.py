@@ -102,7 +102,8 @@ def _tabulate(name: str, distribution: Any) -> tuple[str, dict[str, Any]]:
     u = KNOTS + np.array([[0], [-step], [step]])
     x = location + scale * u
     z = prior_table.constrain(*bounds, x, np)
-    inside = (low < z) & (z < high)  # NumPyro would warn of each knot that rounds to a bound.
+    # NumPyro would warn of each knot that rounds to a bound, and JAX rounds subnormals to zero.
+    inside = np.minimum(z - low, high - z) > np.finfo(float).tiny
     log_density = np.where(inside, distribution.log_prob(np.where(inside, z, draws[0])), -np.inf)
     log_density = log_density + prior_table.log_stretch(*bounds, x, np) + np.log(scale)
     excess = log_density + u**2 / 2 + LOG_ROOT_TWO_PI

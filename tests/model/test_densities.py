@@ -171,7 +171,7 @@ def test_precisions_are_integrated_out(paper_fit, shape, shift, x64):
     o = replace(o, shape=shape, rate=shape, observed=o.observed + shift)
     z = pad(paper_fit._model.best_fit, 8)
     miss, variance, _ = map(np.asarray, jax.jit(type(o).project)(o, z))
-    grid = np.linspace(-12, 9, 60001)
+    grid = np.linspace(-25, 9, 60001)
     prior = stats.gamma.logpdf(np.exp(grid), shape, scale=1 / (shape * o.noise_sd**2)) + grid
     expected = 0.0
     for m, v in zip(miss[o.used > 0], variance):
