@@ -4,6 +4,7 @@ import platform
 from pathlib import Path
 
 import jax
+import numpy as np
 
 from calibro_jax._runtime.threads import cores
 
@@ -26,3 +27,8 @@ def markdown(rows: list[dict]) -> str:
     """Rows as a Markdown table."""
     lines = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def spread(values) -> str:
+    """The median and the range."""
+    return f"{np.median(values):.3g} ({np.min(values):.3g} to {np.max(values):.3g})"

@@ -20,7 +20,7 @@ from scipy import special
 
 import calibro_jax as cj
 from benchmarks import contenders
-from benchmarks.common import float64, hardware
+from benchmarks.common import float64, hardware, spread
 from calibro_jax import reference, testbox
 from calibro_jax._inference import discrepancy, targets
 from calibro_jax._model import solvers
@@ -46,10 +46,6 @@ def timed(function, repeats: int, warm_up: bool = True):
         results.append(function(seed))
         times.append(time.perf_counter() - start)
     return np.array(times), results
-
-
-def spread(values) -> str:
-    return f"{np.median(values):.3g} ({np.min(values):.3g} to {np.max(values):.3g})"
 
 
 def show(name: str, text: str) -> None:

@@ -1,11 +1,9 @@
 """The command line. Exit status: 0 done, 2 bad input, 1 anything else."""
 
 import argparse
-import os
 import signal
 import sys
 import threading
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -110,24 +108,6 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _keep_compiled_programs() -> None:
-    """Cache compiled programs between runs. The library itself changes no JAX setting."""
-    import jax
-
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    folder = os.environ.get("CALIBRO_JAX_CACHE", os.path.join(home, "calibro-jax"))
-    if not folder or jax.config.values["jax_compilation_cache_dir"]:
-        return
-    try:
-        os.makedirs(folder, mode=0o700, exist_ok=True)
-    except OSError:
-        return
-    jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-    # A damaged entry or a full disk only costs a compilation.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-
-
 def _execute(options: argparse.Namespace) -> str:
     # Imported here so that --help and a mistyped flag answer at once.
 
@@ -177,7 +157,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         options = _parser().parse_args(arguments)
         if arguments is None and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, signal.default_int_handler)
-            _keep_compiled_programs()
         print(printable(_execute(options)))
     except InputError as error:
         print(printable(f"calibro-jax: {error}"), file=sys.stderr)

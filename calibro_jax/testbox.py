@@ -27,6 +27,7 @@ from calibro_jax._data.measurements import Measurements
 from calibro_jax._errors import InputError, check_choice, check_whole, did_you_mean
 from calibro_jax._runtime.arrays import Array
 from calibro_jax._runtime.precision import new_views
+from calibro_jax._runtime.programs import Program
 from calibro_jax._runtime.threads import fitting
 from calibro_jax._simulators import thermal
 from calibro_jax._simulators.designs import design
@@ -70,7 +71,6 @@ TRUTH = {
 }
 _COLUMNS = ("Te", "Gv", "Ws", "Wd", "RHP")
 _respond = jax.jit(thermal.respond, static_argnums=2)
-_respond_to_each = jax.jit(jax.vmap(thermal.respond, (0, None, None)), static_argnums=2)
 _heat_loss_coefficient = jax.jit(thermal.heat_loss_coefficient)
 
 
@@ -161,6 +161,18 @@ def simulator(
     return simulate
 
 
+def _respond_to_each(step: float, parameters: dict[str, Array], forcing: dict[str, Array]) -> Any:
+    return jax.vmap(lambda each: thermal.respond(each, forcing, step))(parameters)
+
+
+def _outputs(parameters: pd.DataFrame, conditions: pd.DataFrame) -> dict[str, np.ndarray]:
+    """Each output (M, N), for a row of parameters per run."""
+    forcing, step = _forcing(conditions)
+    columns = {name: column.to_numpy(dtype=float) for name, column in parameters.items()}
+    with fitting():
+        return jax.device_get(Program(_respond_to_each, step, optimised=False)(columns, forcing))
+
+
 def ensemble(
     variant: str | Mapping[str, Any],
     conditions: pd.DataFrame,
@@ -172,9 +184,7 @@ def ensemble(
     """Runs of a variant over its priors. The arguments are those of `simulator`."""
     priors = _priors(variant)
     parameters = design(priors, runs, seed=seed)
-    with fitting():
-        columns = {name: column.to_numpy() for name, column in parameters.items()}
-        outputs = jax.device_get(_respond_to_each(columns, *_forcing(conditions)))
+    outputs = _outputs(parameters, conditions)
     return Ensemble(parameters, _pick(outputs, output), priors, time=conditions.index)
 
 
@@ -192,9 +202,8 @@ def measurements(
     is the default of 0.1.
     """
     check_choice("output", output, ("indoor", "flux"))
-    values = {name: np.float64(value) for name, value in _priors(parameters or TRUTH).items()}
-    with fitting():
-        signal = np.asarray(_respond(values, *_forcing(conditions))[output])
+    values = {name: [float(value)] for name, value in _priors(parameters or TRUTH).items()}
+    signal = _outputs(pd.DataFrame(values), conditions)[output][0]
     noise_sd = noise * signal.std()
     generator = np.random.default_rng([seed, len(output)])
     return Measurements(

@@ -3,21 +3,19 @@
 import os
 import tempfile
 
+import jax
+import pytest
+from hypothesis import settings
+
+import calibro_jax as cj
+from calibro_jax import testbox
 from tests import toy
 
-# Set before JAX is imported; the workers and any subprocess inherit them.
-_scratch = None if "JAX_COMPILATION_CACHE_DIR" in os.environ else tempfile.TemporaryDirectory()
+# The workers and any subprocess inherit these, and so share one new cache of compiled programs.
+_scratch = None if "CALIBRO_JAX_CACHE" in os.environ else tempfile.TemporaryDirectory()
 if _scratch:
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = _scratch.name
-os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+    os.environ["CALIBRO_JAX_CACHE"] = _scratch.name
 os.environ["MPLBACKEND"] = "Agg"
-
-import jax  # noqa: E402
-import pytest  # noqa: E402
-from hypothesis import settings  # noqa: E402
-
-import calibro_jax as cj  # noqa: E402
-from calibro_jax import testbox  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")

@@ -68,8 +68,13 @@ class PriorTable:
         return (self.kind == BETWEEN) & ~self.excess.any(axis=1)
 
     def padded(self, width: int) -> "PriorTable":
-        """The same priors with inert parameters added, up to ``width``."""
+        """The same priors with inert parameters added, up to ``width``.
+
+        Uniform priors lose their empty table, whose interpolation is slow to compile.
+        """
         columns = {field.name: getattr(self, field.name) for field in fields(self)}
+        if not self.excess.any():
+            columns |= {"excess": self.excess[:, :0], "slope": self.slope[:, :0]}
         return PriorTable(
             **{
                 name: pad(column, width, *column.shape[1:], fill=float(name == "scale"))
@@ -86,6 +91,8 @@ class PriorTable:
         return (unconstrain(self.kind, self.low, self.high, z, xp) - self.location) / self.scale
 
     def _excess(self, u: Array, xp: Array) -> Array:
+        if not self.excess.size:
+            return xp.zeros_like(u)
         knots, rows = xp.asarray(KNOTS, dtype=u.dtype), xp.arange(len(self.kind))
         u = xp.clip(u, knots[0], knots[-1])
         cell = xp.clip(xp.floor(xp.arcsinh(u) / _SPACING).astype(int) + _MIDDLE, 0, 2 * _MIDDLE - 1)

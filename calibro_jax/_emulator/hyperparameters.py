@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from scipy import linalg, special
 
 from calibro_jax._emulator.gaussian import gaussian_terms, stable_cholesky
 from calibro_jax._emulator.kernels import correlation
 from calibro_jax._runtime.arrays import Array, pad, padded_size
+from calibro_jax._runtime.programs import Program
 
 # The paper's priors on σ², η² and β are uniform, so the posterior mode is the maximum of the
 # likelihood. These ranges only keep the factorisation sound.
@@ -83,12 +83,13 @@ def loss(
     return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
 
-@jax.jit
 def minimise(free: Array, steps: Array, *data: Array) -> tuple[Array, Array]:
     """Up to ``steps`` of L-BFGS on `loss`, giving the best point seen and its loss.
 
     The line search backtracks inside the one loop, so the loss is compiled once.
     """
+    import optax  # slow to import, and needed only to compile
+
     directions = optax.scale_by_lbfgs(memory_size=12)
 
     def advance(state: dict[str, Array]) -> dict[str, Array]:
@@ -133,7 +134,7 @@ class _Likelihood:
         self.floor = np.float64(floor)
 
     def fit(self, free: np.ndarray, mask: np.ndarray, steps: int) -> tuple[np.ndarray, float]:
-        point, value = minimise(free, np.int64(steps), *self.data, mask, self.floor)
+        point, value = Program(minimise)(free, np.int64(steps), *self.data, mask, self.floor)
         return np.asarray(point), float(value)
 
 

@@ -44,6 +44,7 @@ class Processes:
     amplitude: Array  # (Q,), the user's units squared
     nugget: Array  # (Q,), likewise
 
+    @jax.jit  # Six of a fit's programs hold it, and share one trace.
     def moments(self, z: Array) -> tuple[Array, Array]:
         """w' and σ'² (Q,) at padded z, before any measurement noise.
 

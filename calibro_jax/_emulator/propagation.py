@@ -5,15 +5,25 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from calibro_jax._emulator.surrogate import Surrogate
+from calibro_jax._emulator.surrogate import Direct, Surrogate
 from calibro_jax._runtime.arrays import Array, pad
+from calibro_jax._runtime.programs import Program
 
 _CHUNK = 128
 
 
-@jax.jit
 def _outputs(surrogate: Surrogate, draws: Array) -> tuple[Array, Array]:
     return jax.vmap(surrogate.mean)(draws), jax.vmap(surrogate.variance)(draws)
+
+
+def _program(surrogate: Surrogate) -> Program:
+    # An emulator's time goes to matrix products, which the compiler does not touch.
+    return Program(_outputs, optimised=isinstance(surrogate, Direct))
+
+
+def compile_moments_ahead(surrogate: Surrogate) -> None:
+    """Start on the program of `output_moments`."""
+    _program(surrogate).compile_ahead(surrogate, np.zeros((_CHUNK, surrogate.width)))
 
 
 def in_chunks(surrogate: Surrogate, draws: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -21,7 +31,9 @@ def in_chunks(surrogate: Surrogate, draws: np.ndarray) -> Iterator[tuple[np.ndar
     width, on_device = surrogate.width, jax.device_put(surrogate)
     for first in range(0, len(draws), _CHUNK):
         taken = np.minimum(np.arange(first, first + _CHUNK), len(draws) - 1)
-        means, variances = jax.device_get(_outputs(on_device, pad(draws[taken], _CHUNK, width)))
+        means, variances = jax.device_get(
+            _program(surrogate)(on_device, pad(draws[taken], _CHUNK, width))
+        )
         yield means[: len(draws) - first], variances[: len(draws) - first]
 
 

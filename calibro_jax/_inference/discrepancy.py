@@ -90,6 +90,7 @@ def make_target(data: DiscrepancyData, density: DiscrepancyDensity) -> Target:
         # On a CPU, factorisations are faster one after another than vmapped.
         bytes_per_chain=max(8 << 20, 48 * len(density.gain) ** 2),
         cost=MILLISECONDS,
+        small=len(density.gain) <= _RANKS[0],
         flat_below_zero=np.arange(2 + data.conditions) >= 2,
     )
 
@@ -109,12 +110,34 @@ def _guesses(data: DiscrepancyData) -> np.ndarray:
     return np.array([guess(total, 3.0, 0.1), guess(white, 2.0, 0.7), guess(white, 1.0, 4.0)])
 
 
+def _ranks(data: DiscrepancyData, solver: str) -> list[int]:
+    """Those that the scalable solver may try."""
+    return [
+        rank for rank in _RANKS if solver != "exact" and _STEPS_PER_RANK * rank < len(data.outside)
+    ]
+
+
+def _finer(data: DiscrepancyData, rank: int) -> int:
+    """Twice the rank, or 0 where the exact solver costs little more."""
+    return 2 * rank if 3 * rank < len(data.outside) else 0
+
+
+def compile_ahead(data: DiscrepancyData, solver: str) -> None:
+    """Start on the programs of the first solver that `fit_discrepancy` tries, and of its check."""
+    first = next(iter(_ranks(data, solver)), 0)
+    if first or len(data.outside) <= _MOST_EXACT:
+        make_target(data, solvers.placeholder(data, first)).compile_ahead()
+    if first:
+        make_target(data, solvers.placeholder(data, _finer(data, first))).compile_ahead(
+            gradient=False
+        )
+
+
 def _difference(
     data: DiscrepancyData, density: DiscrepancyDensity, rank: int, draws: np.ndarray
 ) -> float:
     """How far a solver is from one of twice its rank that is tailored to these draws."""
-    finer = 2 * rank if 3 * rank < len(data.outside) else 0
-    checked = make_target(data, build(data, finer, from_unbounded(draws, np)))
+    checked = make_target(data, build(data, _finer(data, rank), from_unbounded(draws, np)))
     gap = checked.evaluate(draws)[1] - make_target(data, density).evaluate(draws)[1]
     return float(np.nan_to_num(abs(gap.mean()) + gap.std(), nan=np.inf))
 
@@ -141,7 +164,7 @@ def fit_discrepancy(
             f"The exact solver takes up to {_MOST_EXACT:,} steps, and there are {steps:,}. "
             'Use discrepancy="auto".'
         )
-    ranks = [rank for rank in _RANKS if solver != "exact" and _STEPS_PER_RANK * rank < steps]
+    ranks = _ranks(data, solver)
     guide = from_unbounded(guesses, np)
     for rank in ranks:
         last = rank == _RANKS[-1] and steps > 2 * rank or solver == "scalable" and rank == ranks[-1]

@@ -1,6 +1,5 @@
 """The density of the measurements under a variant (Monari, section 2.4, Model selection)."""
 
-import jax
 import numpy as np
 
 from calibro_jax._data.prior_table import PriorTable
@@ -10,12 +9,13 @@ from calibro_jax._model.calibration import white_log_evidence
 from calibro_jax._model.observation import Observation
 from calibro_jax._residuals.analysis import ResidualAnalysis
 from calibro_jax._runtime.arrays import pad
+from calibro_jax._runtime.programs import Program
 from calibro_jax._sampling.ais import AnnealedSample, Effort, sample
 from calibro_jax._sampling.estimate import Estimate
 from calibro_jax._sampling.modes import find_modes
 
 _SEARCHES = 2  # from the prior, beside two guesses
-_white_log_evidence = jax.jit(white_log_evidence)
+_white_log_evidence = Program(white_log_evidence, optimised=False)
 
 
 def sample_robust_evidence(

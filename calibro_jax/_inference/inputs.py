@@ -21,6 +21,8 @@ from calibro_jax._emulator.surrogate import Direct, Surrogate
 from calibro_jax._emulator.training import Training, train
 from calibro_jax._errors import InputError, Notice
 from calibro_jax._model.observation import Observation, observe
+from calibro_jax._runtime.arrays import Array
+from calibro_jax._runtime.programs import Program
 
 _PILOT_RUNS = 128  # of a JAX simulator: they give K, the envelope and starting points
 _SPREAD_PER_NOISE = 30  # With no noise level to go by, the basis resolves 0.2% of the runs' spread.
@@ -54,12 +56,16 @@ def make_observation(
     return observe(surrogate, basis, measured.observed, noise.weight, elapsed, prior, widened)
 
 
+def _run_each(simulator: Snapshot, design: Array) -> Any:
+    return jax.vmap(simulator)(design)
+
+
 def run_simulator(simulator: Snapshot, priors: Priors) -> Ensemble:
     """Run a JAX simulator on a Latin hypercube over the priors."""
     ranks = np.tile(np.arange(_PILOT_RUNS)[:, None], simulator.count)
     strata = np.random.default_rng(0).permuted(ranks, axis=0)
     design = priors.table.quantile((strata + 0.5) / _PILOT_RUNS)
-    outputs = jax.device_get(jax.jit(jax.vmap(simulator))(design))
+    outputs = jax.device_get(Program(_run_each, simulator)(design))
     return Ensemble(dict(zip(priors.names, design.T)), outputs)
 
 

@@ -9,7 +9,7 @@ from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.pairing import varying_conditions
 from calibro_jax._data.priors import Priors
-from calibro_jax._emulator.propagation import output_moments
+from calibro_jax._emulator.propagation import compile_moments_ahead, output_moments
 from calibro_jax._emulator.snapshot import Snapshot
 from calibro_jax._inference import discrepancy
 from calibro_jax._inference.discrepancy import DiscrepancyFit
@@ -17,6 +17,7 @@ from calibro_jax._inference.evidence import paper_evidence, sample_robust_eviden
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._inference.inputs import PairedSeries, prepare
 from calibro_jax._inference.posterior import limit_widening, sample_posterior
+from calibro_jax._inference.targets import evidence_target, posterior_target
 from calibro_jax._model.observation import Observation
 from calibro_jax._residuals.analysis import ResidualAnalysis, analyse_residual
 from calibro_jax._residuals.best_fit import find_best_fit
@@ -64,6 +65,7 @@ def fit_model(
 
     begin("residual")
     plain = [each.observation(paper) for each in series]
+    _compile_ahead(series, plain, priors, settings)
     best, errors = _analyse_residuals(series, plain, priors, runs.parameters.to_numpy())
     guess = np.clip(priors.table.to_unbounded(best, np), -_FARTHEST_GUESS, _FARTHEST_GUESS)
 
@@ -106,6 +108,22 @@ def fit_model(
         versions=versions(),
         simulator=simulator,
     )
+
+
+def _compile_ahead(
+    series: list[PairedSeries], observations: list[Observation], priors: Priors, settings: Settings
+) -> None:
+    """Once the emulators have their shapes, the later stages compile while the earlier ones run."""
+    paper = settings.method == "paper"
+    posterior_target(priors.table, observations, paper).compile_ahead()
+    if not paper:
+        evidence_target(priors.table, observations).compile_ahead()
+    for each, o in zip(series, observations):
+        if settings.solver != "skip" and varying_conditions(each.measured):
+            discrepancy.compile_ahead(
+                discrepancy.gather(o, each.measured, each.offset), settings.solver
+            )
+        compile_moments_ahead(each.surrogate)
 
 
 def _analyse_residuals(

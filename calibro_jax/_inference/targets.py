@@ -16,6 +16,7 @@ from calibro_jax._sampling.costs import A_MILLISECOND, MICROSECONDS, CostClass
 from calibro_jax._sampling.target import Target
 
 _MOST_CHEAP_WEIGHTS = 10_000  # about 300 runs of 32 components
+_MOST_SMALL_STEPS = 1000  # Up to here, an unoptimised gradient takes under a millisecond more.
 
 
 @jax.tree_util.register_dataclass
@@ -75,6 +76,12 @@ def _cost(observations: list[Observation]) -> CostClass:
     return A_MILLISECOND if weights > _MOST_CHEAP_WEIGHTS else MICROSECONDS
 
 
+def _small(observations: list[Observation]) -> bool:
+    emulated = not isinstance(observations[0].surrogate, Direct)
+    steps = sum(len(o.observed) for o in observations)
+    return emulated and _cost(observations) is MICROSECONDS and steps <= _MOST_SMALL_STEPS
+
+
 def posterior_target(priors: PriorTable, observations: list[Observation], paper: bool) -> Target:
     """The parameters' posterior."""
     problem, count = make_problem(priors, observations), len(priors.kind)
@@ -87,6 +94,7 @@ def posterior_target(priors: PriorTable, observations: list[Observation], paper:
         sum(_bytes_per_chain(o, False) for o in observations),
         matrix_size=_matrix_size(observations),
         cost=_cost(observations),
+        small=_small(observations),
         bounded=priors.uniform,
     )
 
@@ -108,5 +116,6 @@ def evidence_target(priors: PriorTable, observations: list[Observation]) -> Targ
         sum(_bytes_per_chain(o, True) for o in observations),
         matrix_size=_matrix_size(observations),
         cost=_cost(observations),
+        small=_small(observations),
         bounded=np.append(np.zeros(3 * len(observations), bool), priors.uniform),
     )

@@ -34,16 +34,9 @@ class Observation:
     rate: Array  # b* / noise_sd²
     error_variance: Array  # stands in for the noise's where model error was found; else 0
     log_constant: Array  # of the Student-t density; too large a difference for float32
-
-    @property
-    def count(self) -> Array:
-        """The number of measurements."""
-        return jnp.sum(jnp.sign(self.weight))
-
-    @property
-    def log_jacobian(self) -> Array:
-        """Turns a density of the weighted series into one of the measurements."""
-        return jnp.sum(jnp.log(jnp.where(self.weight > 0, self.weight, 1)))
+    # These follow from the above, and are kept so that no program need compile them.
+    count: Array  # of measurements
+    log_jacobian: Array  # turns a density of the weighted series into one of the measurements
 
     def project(self, z: Array) -> tuple[Array, Array, Array]:
         """The miss ``ŵ* - w'`` (Q,), the emulator's variances, and the square of v̂.
@@ -82,6 +75,7 @@ def observe(
     frame = pad(orthonormal_frame(basis, weight), len(basis), size)
     shape, half = GAUSSIAN_SHAPE if error_variance > 0 else noise[1], np.sum(weight > 0) / 2
     constant = special.gammaln(shape + half) - special.gammaln(shape) - half * np.log(shape)
+    log_jacobian = np.log(weight[weight > 0]).sum()
     return Observation(
         surrogate,
         np.where(weight > 0, observed, 0.0),
@@ -90,7 +84,10 @@ def observe(
         frame,
         frame.T @ (weight[:, None] * surrogate.basis),
         pad(np.ones(basis.shape[1]), size),
-        *(np.float64(value) for value in (*noise, error_variance, constant)),
+        *(
+            np.float64(value)
+            for value in (*noise, error_variance, constant, 2 * half, log_jacobian)
+        ),
     )
 
 

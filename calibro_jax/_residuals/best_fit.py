@@ -6,9 +6,10 @@ import jax
 import numpy as np
 from scipy import optimize
 
-from calibro_jax._emulator.surrogate import Surrogate
+from calibro_jax._emulator.surrogate import Direct, Surrogate
 from calibro_jax._model.observation import Observation
 from calibro_jax._runtime.arrays import Array, pad
+from calibro_jax._runtime.programs import Program
 from calibro_jax._runtime.threads import on_every_core
 
 _INSET = 0.01  # of each range: the solver is slow to leave a start on a bound
@@ -25,7 +26,6 @@ class BestFit:
     variances: list[np.ndarray]
 
 
-@jax.jit
 def _linearise(surrogate: Surrogate, z: Array) -> tuple[Array, Array, Array]:
     def twice(z: Array) -> tuple[Array, Array]:
         mean = surrogate.mean(z)
@@ -43,9 +43,11 @@ def find_best_fit(
     surrogates = [jax.device_put(o.surrogate) for o in observations]
     width = observations[0].surrogate.width
 
+    program = Program(_linearise, optimised=isinstance(surrogates[0], Direct))
+
     def at(unit: np.ndarray) -> BestFit:
         z = low + span * unit
-        parts = [jax.device_get(_linearise(surrogate, pad(z, width))) for surrogate in surrogates]
+        parts = [jax.device_get(program(surrogate, pad(z, width))) for surrogate in surrogates]
         return BestFit(
             z,
             [o.observed - mean for o, (mean, _, _) in zip(observations, parts)],

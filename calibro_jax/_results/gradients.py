@@ -1,6 +1,5 @@
 """Derivatives of the log evidence: the posterior mean of the log density's own derivative."""
 
-import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +16,7 @@ from calibro_jax._model.observation import Observation
 from calibro_jax._results.naming import per_series
 from calibro_jax._runtime.arrays import Array, pad
 from calibro_jax._runtime.devices import vector_width
+from calibro_jax._runtime.programs import Program
 from calibro_jax._runtime.threads import fitting, on_every_core
 from calibro_jax._sampling.ais import AnnealedSample
 from calibro_jax._sampling.target import Density, Target
@@ -40,7 +40,6 @@ class EvidenceGradient:
     noise_sd: float | dict[str, float]
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def _chunk_gradient(
     density: Density, pick: Any, data: Any, positions: Array, weights: Array
 ) -> Any:
@@ -60,7 +59,9 @@ def _expected_gradient(target: Target, run: AnnealedSample, pick: Any) -> Any:
         rows = kept[first : first + size]
         positions = pad(run.positions[np.resize(rows, size)], size, target.width)
         share = pad(weights[rows] / weights[kept].sum(), size)
-        return jax.device_get(_chunk_gradient(target.density, pick, data, positions, share))
+        return jax.device_get(
+            Program(_chunk_gradient, target.density, pick)(data, positions, share)
+        )
 
     return jax.tree.map(lambda *parts: sum(parts), *on_every_core(chunk, range(0, len(kept), size)))
 

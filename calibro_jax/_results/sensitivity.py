@@ -11,6 +11,7 @@ from calibro_jax._emulator.surrogate import Surrogate
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._runtime.arrays import Array, pad
 from calibro_jax._runtime.devices import map_in_batches, vector_width
+from calibro_jax._runtime.programs import Program
 from calibro_jax._runtime.threads import fitting, on_every_core
 
 _POINTS = 4096  # fix an index to about 0.01
@@ -39,7 +40,6 @@ class Sobol:
         return self.overall.round(3).to_string()
 
 
-@jax.jit
 def _sums(surrogate: Surrogate, first: Array, second: Array, centre: Array, swap: Array) -> Array:
     """Sums over a chunk: of f, f², and the estimators of Saltelli (2010) and Jansen (1999)."""
 
@@ -74,7 +74,7 @@ def sobol_indices(
         on_device, swap = jax.device_put(surrogate), np.eye(width)[:count]
 
         def chunk(pairs: np.ndarray, centre: np.ndarray) -> tuple[np.ndarray, ...]:
-            return jax.device_get(_sums(on_device, pairs[:, 0], pairs[:, 1], centre, swap))
+            return jax.device_get(Program(_sums)(on_device, pairs[:, 0], pairs[:, 1], centre, swap))
 
         centre = chunk(points[0], np.zeros(len(surrogate.basis)))[0] / _CHUNK
         parts = on_every_core(lambda pairs: chunk(pairs, centre), points)

@@ -111,7 +111,10 @@ class Shear:
             warped, before = straightened + self._shift(warped), warped
             if np.array_equal(warped, before):
                 break
-        return np.where(self.warped > 0, 2**0.5 * special.erfinv(warped), warped)
+        positions = np.where(self.warped > 0, np.nan, warped)
+        inside = (self.warped > 0) & (np.abs(warped) < 1)  # SciPy is slow to refuse the others.
+        positions[inside] = 2**0.5 * special.erfinv(warped[inside])
+        return positions
 
 
 def fit_shear(

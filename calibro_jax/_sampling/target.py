@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from calibro_jax._runtime.arrays import Array, pad
 from calibro_jax._runtime.devices import map_in_batches, vector_width
+from calibro_jax._runtime.programs import Program
 from calibro_jax._runtime.threads import on_every_core
 from calibro_jax._sampling.costs import MICROSECONDS, CostClass
 
@@ -36,14 +36,14 @@ class Target:
     matrix_size: int | None = None  # of the largest factorisation; unknown in a user's code
     cost: CostClass = MICROSECONDS
     differentiable: bool = True
+    small: bool = False  # so that a search's few hundred gradients are not worth optimising
     bounded: np.ndarray | None = None  # (D,), true where the density sees x through the normal CDF
     # (D,), true where x has a standard normal prior and leaves the likelihood flat below zero
     flat_below_zero: np.ndarray | None = None
 
     @functools.cached_property
     def _on_device(self) -> Any:
-        # A plain upload leaves the arrays free to be replicated over a mesh.
-        return jax.tree.map(jnp.asarray, self.data)
+        return jax.device_put(self.data)
 
     @property
     def batch(self) -> int:
@@ -51,13 +51,29 @@ class Target:
         on_cpu = jax.default_backend() == "cpu"
         return self.cost.cpu_batch if on_cpu else self.cost.accelerator_batch
 
+    @property
+    def _call_size(self) -> int:
+        return self.batch * jax.local_device_count()
+
+    @property
+    def _gradient(self) -> Program:
+        return Program(_value_and_gradient, self.density, optimised=not self.small)
+
+    def _over_chains(self, chain: Callable[..., Any]) -> Program:
+        width = vector_width(self.bytes_per_chain, self.batch, self.matrix_size)
+        return Program(batched, chain, self.density, width)
+
+    def compile_ahead(self, gradient: bool = True) -> None:
+        """Start on the programs that every run needs. Only the shapes of the data matter."""
+        positions = np.zeros((self._call_size, self.width))
+        self._over_chains(_evaluate).compile_ahead((self.data, None), (positions,))
+        if gradient:
+            self._gradient.compile_ahead(self.data, positions[0])
+
     def over_chains(self, chain: Callable[..., Any], shared: Any, *rows: np.ndarray) -> Any:
         """``chain(density, data, shared, *row)`` for each row, in batches of one fixed shape."""
-        devices = tuple(jax.local_devices())
-        size, count = self.batch * len(devices), len(rows[0])
-        width = vector_width(self.bytes_per_chain, self.batch, self.matrix_size)
-        program = batched(chain, self.density, width, devices)
-        shared = self._on_device, jax.tree.map(jnp.asarray, shared)
+        size, count = self._call_size, len(rows[0])
+        program, shared = self._over_chains(chain), (self._on_device, jax.device_put(shared))
 
         def run(first: int) -> Any:
             taken = np.minimum(np.arange(first, first + size), count - 1)
@@ -81,7 +97,7 @@ class Target:
                 return values[0], (values[1:] - values[0]) / steps
         padded = np.zeros(self.width)
         padded[: self.dimension] = position
-        value, gradient = _value_and_gradient(self.density, self._on_device, padded)
+        value, gradient = self._gradient(self._on_device, padded)
         return float(value), np.asarray(gradient)[: self.dimension]
 
 
@@ -89,32 +105,29 @@ def _evaluate(density: Density, data: Any, _: None, position: Array) -> tuple[Ar
     return density(data, position)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _value_and_gradient(density: Density, data: Any, position: Array) -> tuple[Array, Array]:
     return jax.value_and_grad(lambda x: density(data, x)[1])(position)
 
 
-@functools.lru_cache(maxsize=64)
 def batched(
-    chain: Callable[..., Any], density: Density, width: int, devices: tuple[Any, ...]
+    chain: Callable[..., Any],
+    density: Density,
+    width: int,
+    shared: tuple[Any, Any],
+    rows: tuple[Array, ...],
 ) -> Any:
-    """The compiled program: chains are sharded over devices, and vmapped ``width`` at a time."""
+    """Chains sharded over the devices, and vmapped ``width`` at a time."""
 
     def on_one_device(shared: tuple[Any, Any], rows: tuple[Array, ...]) -> Any:
-        def one(row: tuple[Array, ...]) -> Any:
-            return chain(density, *shared, *row)
+        return map_in_batches(lambda row: chain(density, *shared, *row), rows, width)
 
-        return map_in_batches(one, rows, width)
-
-    if len(devices) == 1:
-        return jax.jit(on_one_device)
-    split = PartitionSpec("chains")
-    return jax.jit(
-        jax.shard_map(
-            on_one_device,
-            mesh=Mesh(np.array(devices), ("chains",)),
-            in_specs=(PartitionSpec(), split),
-            out_specs=split,
-            check_vma=False,
-        )
-    )
+    if jax.local_device_count() == 1:
+        return on_one_device(shared, rows)
+    mesh, split = Mesh(np.array(jax.local_devices()), ("chains",)), PartitionSpec("chains")
+    return jax.shard_map(
+        on_one_device,
+        mesh=mesh,
+        in_specs=(PartitionSpec(), split),
+        out_specs=split,
+        check_vma=False,
+    )(shared, rows)

@@ -1,5 +1,6 @@
 """The compiled stages, on a device that is not here."""
 
+import functools
 import re
 from dataclasses import replace
 
@@ -22,7 +23,7 @@ def test_every_compiled_stage_lowers_for_cuda_without_a_callback(fit):
     )
     residuals = discrepancy.gather(observations[0], series.measured, series.offset)
     data = np.zeros((16, 8)), np.zeros(16), np.ones(16), np.ones(8), 0.0
-    programs = [(hyperparameters.minimise, (np.zeros(10), 5, *data))]
+    programs = [(jax.jit(hyperparameters.minimise), (np.zeros(10), 5, *data))]
     with fitting():
         for each in (
             targets.posterior_target(table, observations, paper=True),
@@ -34,7 +35,7 @@ def test_every_compiled_stage_lowers_for_cuda_without_a_callback(fit):
                 mixture.Mixture.of(np.ones(1), identity[:1], identity[None])
             )
             schedule = replace(path, end_precisions=np.stack([identity] * 2)).schedule(each, 0.0)
-            program = target.batched(kernel.anneal, each.density, 4, tuple(jax.local_devices()[:1]))
+            program = jax.jit(functools.partial(target.batched, kernel.anneal, each.density, 4))
             programs.append(
                 (program, ((each.data, schedule), (np.zeros((8, each.width)), np.arange(8))))
             )

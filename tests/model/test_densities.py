@@ -18,6 +18,7 @@ from calibro_jax._inference.inputs import make_observation
 from calibro_jax._inference.targets import posterior_target
 from calibro_jax._model import calibration, slow_error, solvers
 from calibro_jax._model.discrepancy import from_unbounded
+from calibro_jax._model.observation import observe
 from calibro_jax._model.r_squared import explained_share
 from calibro_jax._runtime.arrays import pad
 from calibro_jax.reference.method import hyperparameters
@@ -185,7 +186,8 @@ def test_precisions_are_integrated_out(paper_fit, shape, shift, x64):
 def test_kalman_filter_matches_a_dense_gaussian_with_gaps_and_uneven_steps(fit, x64):
     generator, o = np.random.default_rng(2), fit.log_likelihood._observations[0]
     weight = generator.uniform(0.5, 2, 384) * (generator.random(384) > 0.1)
-    o = replace(o, weight=weight, elapsed=generator.uniform(0.3, 3, 384))
+    elapsed, noise = generator.uniform(0.3, 3, 384), (o.noise_sd, o.shape, o.rate)
+    o = observe(o.surrogate, fit._model.series[0].basis, o.observed, weight, elapsed, noise, 0.0)
     z, error, seen = pad(fit._model.best_fit * 1.02, 8), np.array([3.0, -1.5, 2.5]), weight > 0
     offset, mean, variance = jax.device_get(jax.jit(type(o.surrogate).parts)(o.surrogate, z))
     basis, time = o.surrogate.basis[seen], np.cumsum(o.elapsed)[seen]

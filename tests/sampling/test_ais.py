@@ -88,17 +88,15 @@ def test_a_density_that_is_nowhere_finite_is_refused():
 def test_chains_are_sharded_over_several_devices():
     code = """
 import jax, numpy as np, calibro_jax as cj
-from calibro_jax._sampling import target
-original, spans = target.batched, set()
-def spy(*key):
-    def call(*arguments):
-        result = original(*key)(*arguments)
-        spans.add(len(result[0].sharding.device_set))
-        return result
-    return call
-target.batched = spy
+from calibro_jax._runtime.programs import Program
+original, spans = Program.__call__, set()
+def spy(*arguments):
+    result = original(*arguments)
+    spans.add(len(result[0].sharding.device_set))
+    return result
+Program.__call__ = spy
 evidence = cj.ais(lambda x: -8 * (x - 1) @ (x - 1), 2, start="prior").log_evidence
-assert spans == {3}, spans
+assert max(spans) == 3, spans
 assert abs(evidence.estimate - np.log(np.pi / 8)) < 4 * evidence.se
 """
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=3", "JAX_PLATFORMS": "cpu"}
