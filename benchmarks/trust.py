@@ -1,11 +1,13 @@
 """The trust study: coverage, causes and comparisons where the truth is known.
 
-python -m benchmarks.trust [--seeds 50] [--method robust] [--simulator box]
+python -m benchmarks.trust [--seeds 50] [--method robust] [--simulator box] [--noise given]
 
-Each finished seed is kept in the output folder, so an interrupted study goes on.
+Each finished seed is kept under a hash of the code that made it, so an interrupted study goes on,
+and one of edited code starts afresh.
 """
 
 import argparse
+import itertools
 import json
 import multiprocessing
 import os
@@ -23,10 +25,14 @@ import calibro_jax as cj
 from benchmarks import catchment
 from benchmarks.common import float64, hardware, markdown
 from calibro_jax import testbox
+from calibro_jax._atomic import write_atomically
 from calibro_jax._simulators import thermal
 from calibro_jax._simulators.designs import design
+from calibro_jax._simulators.digests import digest_of
+from calibro_jax._version import source_digest, versions
 
 STEPS, RUNS = 384, 100
+NOISE = ["given", "estimated"]
 
 
 @dataclass
@@ -79,8 +85,8 @@ def drift(kind: int, generator: np.random.Generator) -> np.ndarray:
     return values / np.sqrt(np.mean(values**2))
 
 
-def run_seed(name: str, method: str, seed: int) -> list[dict]:
-    """One row per case."""
+def run_seed(name: str, method: str, seed: int, noise: str = "given") -> list[dict]:
+    """One row per case. The true noise level is ``"given"`` to the fits, or ``"estimated"``."""
     world, generator = WORLDS[name], np.random.default_rng([seed, 2026])
     weather = world.weather(STEPS, seed)
     forcing = {key: column.to_numpy() for key, column in weather.items()}
@@ -99,10 +105,12 @@ def run_seed(name: str, method: str, seed: int) -> list[dict]:
     unrelated = ndimage.gaussian_filter1d(generator.standard_normal(STEPS), 10)
     boundary = weather.assign(unrelated=unrelated)
 
+    stated = noise_sd if noise == "given" else None
+
     def calibrate(priors, fixed, observed):
         table = design(priors, RUNS, seed=seed)
         runs = cj.Ensemble(table, simulate(priors, table.to_numpy(), fixed), priors)
-        measured = cj.Measurements(observed, boundary, noise_sd, angles=world.angles)
+        measured = cj.Measurements(observed, boundary, stated, angles=world.angles)
         # R̃² plays no part in the robust preset's verdicts, and 100 draws fix an evidence to 0.1 nat.
         solver = "skip" if method == "robust" else "auto"
         return cj.calibrate(runs, measured, method=method, seed=seed, discrepancy=solver, ess=100)
@@ -166,13 +174,20 @@ def _own_core(counter) -> None:
             counter.value += 1
 
 
+def code_version() -> str:
+    """A hash of the package, of this study and of the libraries under them."""
+    study = [Path(file).read_bytes() for file in (__file__, catchment.__file__)]
+    return digest_of(source_digest(), versions(), study)[:12]
+
+
 def _kept(job: tuple) -> list[dict]:
-    folder, name, method, seed = job
-    path = folder / f"{name}-{method}-{seed}.json"
+    folder, method, noise, seed, name = job
+    path = folder / f"{name}-{method}-{noise}-{seed}.json"
     if not path.exists():
         warnings.simplefilter("ignore", cj.CalibrationWarning)
-        path.write_text(json.dumps(run_seed(name, method, seed)))
-    return [row | {"simulator": name, "method": method} for row in json.loads(path.read_text())]
+        write_atomically(path, json.dumps(run_seed(name, method, seed, noise)))
+    labels = {"simulator": name, "method": method, "noise": noise}
+    return [row | labels for row in json.loads(path.read_text())]
 
 
 def tabulate(rows: list[dict]) -> str:
@@ -187,9 +202,11 @@ def tabulate(rows: list[dict]) -> str:
         "needless_wins": "needless decisive",
     }
     lines = []
-    for keys, group in pd.DataFrame(rows).groupby(["method", "simulator", "case"], sort=False):
+    for keys, group in pd.DataFrame(rows).groupby(
+        ["method", "noise", "simulator", "case"], sort=False
+    ):
         means = group[list(shares)].astype(float).mean()
-        line = dict(zip(["preset", "simulator", "case"], keys))
+        line = dict(zip(["preset", "noise", "simulator", "case"], keys))
         line |= {
             title: "" if np.isnan(means[k]) else f"{means[k]:.0%}" for k, title in shares.items()
         }
@@ -203,24 +220,20 @@ def main() -> None:
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--method", nargs="+", default=["robust", "paper"])
     parser.add_argument("--simulator", nargs="+", default=list(WORLDS))
+    parser.add_argument("--noise", nargs="+", choices=NOISE, default=NOISE)
     parser.add_argument("--out", type=Path, default=Path("benchmarks/output/trust"))
     options = parser.parse_args()
-    options.out.mkdir(parents=True, exist_ok=True)
+    folder = options.out / code_version()
     seeds = range(options.first_seed, options.first_seed + options.seeds)
-    jobs = [
-        (options.out, n, m, s) for m in options.method for s in seeds for n in options.simulator
-    ]
+    jobs = itertools.product([folder], options.method, options.noise, seeds, options.simulator)
     context = multiprocessing.get_context("spawn")
     with context.Pool(initializer=_own_core, initargs=(context.Value("i", 0),)) as pool:
         rows = [row for found in pool.imap(_kept, jobs) for row in found]
     print(f"{hardware()}\n\n{tabulate(rows)}\n")
     good = pd.DataFrame(rows).query("case == 'true model' and method == 'robust'")
-    print(
-        "Warnings on the true model, of",
-        len(good),
-        "fits:",
-        good["warnings"].explode().value_counts().to_dict(),
-    )
+    for noise, fits in good.groupby("noise", sort=False):
+        counts = fits["warnings"].explode().value_counts().to_dict()
+        print(f"Warnings in {len(fits)} fits of the true model, noise {noise}: {counts}")
 
 
 if __name__ == "__main__":

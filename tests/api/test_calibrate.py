@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import calibro_jax as cj
-from benchmarks.trust import run_seed
 from calibro_jax import testbox
 
 QUICK = {"discrepancy": "skip", "ess": 200}
@@ -89,15 +88,3 @@ def test_a_flux_series_narrows_the_posterior(fit, weather, measured):
         "indoor": (384,),
         "flux": (192,),
     }
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 1])
-def test_a_few_seeds_of_the_trust_study(seed):
-    rows = {row["case"]: row for row in run_seed("catchment", "robust", seed)}
-    for case in ("true model", "drift"):
-        row = rows.pop(case)
-        assert row["covered"] > 0.6 and not row["anything"] and not row["needless_wins"]
-    assert all(
-        row["first"] and row["true_wins"] and row["rmse_ratio"] < 1.2 for row in rows.values()
-    )

@@ -1,0 +1,22 @@
+import pytest
+
+from benchmarks import trust
+
+
+def test_the_trust_studys_kept_seeds_belong_to_one_version_of_the_code(monkeypatch):
+    before = trust.code_version()
+    assert trust.code_version() == before
+    monkeypatch.setattr(trust, "source_digest", lambda: "edited")
+    assert trust.code_version() != before
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_few_seeds_of_the_trust_study(seed):
+    rows = {row["case"]: row for row in trust.run_seed("catchment", "robust", seed)}
+    for case in ("true model", "drift"):
+        row = rows.pop(case)
+        assert row["covered"] > 0.6 and not row["anything"] and not row["needless_wins"]
+    assert all(
+        row["first"] and row["true_wins"] and row["rmse_ratio"] < 1.2 for row in rows.values()
+    )
