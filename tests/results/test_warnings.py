@@ -101,7 +101,7 @@ def test_a_solver_whose_largest_rank_is_too_small_says_so(monkeypatch):
     monkeypatch.setattr(discrepancy, "_RANKS", (4,))
     with pytest.warns(cj.CalibrationWarning, match="solver_rank.*rank of 4"):
         fit = toy.calibrate(
-            values=toy.observed() + np.sin(2 * toy.WIND),
+            values=toy.observed() + np.sin(toy.WIND),
             boundary={"wind": toy.WIND},
             discrepancy="auto",
         )
