@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow manual lint bench
+.PHONY: demo test test-slow manual lint docs bench
 
 demo: $(VENV)/base.stamp
 	$(BIN)/calibro-jax demo --out demo-output
@@ -22,6 +22,9 @@ lint: $(VENV)/test.stamp
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: $(VENV)/test.stamp
+	$(BIN)/python docs/api_reference.py docs/reference
 
 bench: $(VENV)/bench.stamp
 	$(BIN)/python -m benchmarks.speed

@@ -34,9 +34,9 @@ def ais() -> None:
             target = from_density(density, prior).target()
             runs, warned = [], 0
             for generator in map(np.random.default_rng, range(20)):
-                modes, doubts = survey_modes(target, generator, None)
+                modes, mode_notices = survey_modes(target, generator, None)
                 runs.append(sample(target, generator, Effort(), modes))
-                warned += bool(doubts)
+                warned += bool(mode_notices)
         estimate, se = np.transpose(
             [(run.log_evidence.estimate, run.log_evidence.se) for run in runs]
         )

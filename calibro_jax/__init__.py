@@ -1,6 +1,18 @@
 """Calibrate a slow simulator, find why it misses the measurements, and choose among its variants.
 
-Names are imported when first used, so importing the package is quick and changes no setting.
+Start with `calibrate`. Names are imported when first used, so importing the package is quick and
+changes no setting. M counts the runs, N the steps, P the parameters and S the boundary conditions.
+
+The examples assume `jax`, `np`, `sys`, and these names:
+
+    import calibro_jax as cj
+    from calibro_jax import plots, reference, testbox
+
+    weather = testbox.weather()
+    runs, measured = testbox.ensemble("M3", weather), testbox.measurements(weather)
+    fit = cj.calibrate(runs, measured)
+    sealed = cj.calibrate(testbox.ensemble("M2", weather), measured)
+    z = fit.summary()["mean"].to_numpy()
 """
 
 import importlib

@@ -12,7 +12,7 @@ class InputError(ValueError):
 
 
 class CalibrationWarning(UserWarning):
-    """A result is doubtful. The same text is kept in ``fit.warnings``."""
+    """A result is doubtful. The same text is kept with it, as a `Notice`."""
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,14 @@
 """The paper's test box as a JAX simulator, in seven variants, with generated weather.
 
-======  =========================================================================
-M1      sealed, with walls of one material
-M2      walls of three layers: board, insulation, board
-M3      M2 with a crack that the wind blows through
-M4      M2 with the window's transmittance as a parameter
-M5      M3 with the range of the crack moved down
-M6      M5 with the range of the board's heat capacity moved down
-M7      M6 with a heater that has a heat capacity of its own
-======  =========================================================================
+| Variant | The box |
+| --- | --- |
+| M1 | sealed, with walls of one material |
+| M2 | walls of three layers: board, insulation, board |
+| M3 | M2 with a crack that the wind blows through |
+| M4 | M2 with the window's transmittance as a parameter |
+| M5 | M3 with the range of the crack moved down |
+| M6 | M5 with the range of the board's heat capacity moved down |
+| M7 | M6 with a heater that has a heat capacity of its own |
 
 Units: conductivity ``*_k`` in W/mK, heat capacity ``*_c`` in kJ/m³K, ``crack_area`` in mm² and
 ``heater_lag`` in minutes. ``rc`` is the radiant share of the heater's output.
@@ -21,6 +21,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax.typing import ArrayLike
 
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
@@ -79,8 +80,22 @@ def weather(
 ) -> pd.DataFrame:
     """Summer weather and random heat pulses, indexed by time.
 
-    The columns are outdoor temperature ``Te`` (°C), sun on the window ``Gv`` (W/m²), wind speed
-    ``Ws`` (m/s), wind direction ``Wd`` (degrees) and heating power ``RHP`` (W).
+    Args:
+        steps: N.
+        seed: The same seed gives the same weather.
+        step: The length of a step.
+        heated: False for a box that floats freely.
+
+    Returns:
+        (N, 5): outdoor temperature ``Te`` (°C), sun on the window ``Gv`` (W/m²), wind speed ``Ws``
+        (m/s), wind direction ``Wd`` (degrees) and heating power ``RHP`` (W).
+
+    Raises:
+        InputError: There are fewer than two steps.
+
+    Example:
+        >>> testbox.weather(96, step="1h").shape
+        (96, 5)
     """
     check_whole("steps", steps, 2)
     generator = np.random.default_rng([seed, 58])
@@ -142,7 +157,7 @@ def _priors(variant: str | Mapping[str, Any]) -> Mapping[str, Any]:
 
 def simulator(
     variant: str | Mapping[str, Any], conditions: pd.DataFrame, *, output: str = "indoor"
-) -> Callable[[Array], Any]:
+) -> Callable[[ArrayLike], jax.Array | dict[str, jax.Array]]:
     """A JAX function from a variant's parameters (P,), in the order of its priors, to a series.
 
     Args:
@@ -150,6 +165,16 @@ def simulator(
         conditions: A table like that of `weather`.
         output: The ``"indoor"`` temperature, the heat ``"flux"`` into the walls, or a dict of
             ``"both"``.
+
+    Returns:
+        The function. Its series is (N,), a value per row of ``conditions``.
+
+    Raises:
+        InputError: A name is unknown, or the conditions have gaps or uneven steps.
+
+    Example:
+        >>> testbox.simulator("M3", weather)(z).shape
+        (384,)
     """
     names, (columns, step) = list(_priors(variant)), _forcing(conditions)
 
@@ -181,7 +206,25 @@ def ensemble(
     seed: int = 0,
     output: str = "indoor",
 ) -> Ensemble:
-    """Runs of a variant over its priors. The arguments are those of `simulator`."""
+    """Runs of a variant over its priors.
+
+    Args:
+        variant: As for `simulator`.
+        conditions: Likewise.
+        runs: M.
+        seed: Of the design.
+        output: As for `simulator`.
+
+    Returns:
+        An `Ensemble` with outputs (M, N).
+
+    Raises:
+        InputError: As for `simulator`.
+
+    Example:
+        >>> testbox.ensemble("M1", weather, 30)
+        Ensemble(30 runs of ['wall_k', 'wall_c', 'rc'])
+    """
     priors = _priors(variant)
     parameters = design(priors, runs, seed=seed)
     outputs = _outputs(parameters, conditions)
@@ -196,10 +239,23 @@ def measurements(
     noise: float = 0.1,
     output: str = "indoor",
 ) -> Measurements:
-    """What a box with these ``parameters`` (by default `TRUTH`) would log.
+    """What a box would log.
 
-    ``noise`` is the noise's sd as a share of the signal's. The paper's variance ratio of 0.01
-    is the default of 0.1.
+    Args:
+        conditions: A table like that of `weather`, which becomes the boundary conditions.
+        parameters: The box's. The default is `TRUTH`.
+        seed: Of the noise.
+        noise: Its sd, as a share of the signal's. The default is the paper's variance ratio of 0.01.
+        output: ``"indoor"`` or ``"flux"``.
+
+    Returns:
+        `Measurements` (N,), with the true noise level stated.
+
+    Raises:
+        InputError: As for `simulator`.
+
+    Example:
+        >>> sealed_box = testbox.measurements(weather, testbox.TRUTH | {"crack_area": 0})
     """
     check_choice("output", output, ("indoor", "flux"))
     values = {name: [float(value)] for name, value in _priors(parameters or TRUTH).items()}
@@ -216,6 +272,19 @@ def measurements(
     )
 
 
-def heat_loss_coefficient(parameters: Mapping[str, Any]) -> Array:
-    """The conduction through the envelope per kelvin, in W/K. Air leakage is not part of it."""
+def heat_loss_coefficient(parameters: Mapping[str, Any]) -> jax.Array:
+    """The conduction through the envelope per kelvin. Air leakage is not part of it.
+
+    Args:
+        parameters: Those of any variant, by name.
+
+    Returns:
+        A scalar, in W/K.
+
+    Raises:
+        InputError: A parameter is unknown or missing.
+
+    Example:
+        >>> loss = fit.derive(testbox.heat_loss_coefficient)
+    """
     return _heat_loss_coefficient(dict(_priors(dict(parameters))))

@@ -54,7 +54,19 @@ class AISResult:
         return self.log_evidence._in_log10()
 
     def sample(self, count: int = 1000, *, seed: int = 0) -> np.ndarray | dict[str, np.ndarray]:
-        """``count`` equally weighted draws, in the form of `draws`. The same seed gives the same."""
+        """Equally weighted draws.
+
+        Args:
+            count: How many.
+            seed: The same seed gives the same draws.
+
+        Returns:
+            (count, D), or a dict of arrays by site.
+
+        Example:
+            >>> cj.ais(lambda x: -x @ x, 2).sample(100).shape
+            (100, 2)
+        """
         chosen = resample(self.log_weights, count, np.random.default_rng(seed))
         return jax.tree.map(lambda values: values[chosen], self.draws)
 
@@ -108,10 +120,10 @@ def ais(
         else:
             unbounded = from_density(lambda x: target(x, *args, **(kwargs or {})), prior)
         integrand, generator = unbounded.target(), np.random.default_rng(seed)
-        modes, doubts = survey_modes(integrand, generator, budget)
+        modes, mode_notices = survey_modes(integrand, generator, budget)
         run = sample(integrand, generator, effort, modes)
         draws = jax.device_get(unbounded.constrain(run.positions))
-    notices = (*doubts, *run.shortfall("the target"))
+    notices = (*mode_notices, *run.shortfall("the target"))
     warn(notices)
     return AISResult(
         draws,

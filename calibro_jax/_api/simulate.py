@@ -28,6 +28,7 @@ from calibro_jax._simulators.simulator import Simulator
 _NEGLIGIBLE_SHARE = 0.2
 _BATCHES = 3  # Each costs a fit, and lets the next be aimed better.
 _ROUGH_ESS = 100  # enough to tell where the posterior is
+_LONGEST_TIMEOUT = 1e8  # seconds, or three years: the system's own waits overflow not far beyond
 
 
 def simulate(
@@ -127,7 +128,7 @@ def make_ensemble(
     """`simulate`, with the warnings kept but not raised, and the files that the runs read."""
     check_whole("refine", refine, 0)
     check_whole("workers", 1 if workers is None else workers, 1)
-    if not isinstance(timeout, int | float) or not 0 < timeout < 1e8:
+    if not isinstance(timeout, int | float) or not 0 < timeout < _LONGEST_TIMEOUT:
         raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}.")
     if refine and measured is None:
         raise InputError(

@@ -90,6 +90,15 @@ class Ensemble:
         failed: The labels of the runs that were set aside.
         failures: From `simulate`: why each of those failed, with the end of its log.
         weather: From `simulate` with EnergyPlus: its weather, to use as boundary conditions.
+
+    Raises:
+        InputError: The shapes disagree, too few runs are usable, or a prior misses its runs.
+
+    Example:
+        >>> table = cj.design({"tau": (10, 30)}, 20)
+        >>> outputs = np.exp(-np.arange(60) / table.to_numpy())  # (20, 60)
+        >>> cj.Ensemble(table, outputs, priors={"tau": (10, 30)})
+        Ensemble(20 runs of ['tau'])
     """
 
     def __init__(
@@ -137,7 +146,9 @@ class Ensemble:
         self.failed = tuple(design.index[~works])
         self._notices = _failure_notices(np.flatnonzero(~works), len(design))
         self._outputs = {key: matrix[works] for key, matrix in self._outputs.items()}
-        self.outputs: Any = self._outputs if several else self._outputs[None]
+        self.outputs: np.ndarray | dict[str, np.ndarray] = (
+            self._outputs if several else self._outputs[None]
+        )
         self.parameters = self._varied(design[works], priors)
         ranges = {name: (c.min(), c.max()) for name, c in self.parameters.items()}
         self._priors = make_priors(ranges | dict(priors or {}))

@@ -29,7 +29,14 @@ class Measurements:
         angles: Names of the boundary conditions that are directions, in degrees.
         time: Dates or numbers, (N,), where ``observed`` carries none.
         name: What to call the series in results.
-        unit: Its unit, for labels.
+        unit: Its unit, for labels, and to tell whether a held-out series is the same quantity.
+
+    Raises:
+        InputError: A value is not a number, the lengths disagree, or the time runs backwards.
+
+    Example:
+        >>> cj.Measurements(measured.observed, weather[["Te", "Wd"]], 0.1, angles=["Wd"])
+        Measurements('y', 384 steps, boundary=['Te', 'Wd'])
     """
 
     def __init__(
@@ -147,6 +154,19 @@ class Measurements:
         Angles are averaged as directions, and an empty period is a gap. Unless ``noise_sd`` was
         stated, it becomes the bootstrap standard error of the averages. One stated number is
         taken to describe the averages; one per raw row is propagated to them.
+
+        Args:
+            period: A fixed length of time, no shorter than the record's step.
+
+        Returns:
+            New measurements, with a step per period.
+
+        Raises:
+            InputError: The record has no dates, or the period is not such a length.
+
+        Example:
+            >>> len(measured.resample("1h"))
+            96
         """
         bins = make_bins(self.time, period)
         noise = self.noise_sd

@@ -15,6 +15,8 @@ from calibro_jax._runtime.arrays import LOG_ROOT_TWO_PI
 from calibro_jax._runtime.threads import fitting
 
 _MASS_TOLERANCE = 0.03  # A table further than this from unit mass has missed part of its prior.
+_UNDERFLOW = -700  # ln of about the smallest float64
+_LEAST_KNOTS = 10  # with a finite density: fewer cannot describe a distribution
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,8 +111,10 @@ def _tabulate(name: str, distribution: Any) -> tuple[str, dict[str, Any]]:
     excess = log_density + u**2 / 2 + LOG_ROOT_TWO_PI
     # Where z rounds to a bound or the density underflows, the tails go on as a normal's.
     resolved = np.abs(prior_table.unconstrain(*bounds, z, np) - x) < 1e-3 * step * scale
-    sound = np.flatnonzero(np.all(resolved & (log_density > -700) & np.isfinite(excess), axis=0))
-    if len(sound) < 10:
+    sound = np.flatnonzero(
+        np.all(resolved & (log_density > _UNDERFLOW) & np.isfinite(excess), axis=0)
+    )
+    if len(sound) < _LEAST_KNOTS:
         raise InputError(f"The prior of {name!r} has no finite density. Check its arguments.")
     slope = np.zeros(len(KNOTS))
     slope[sound] = (excess[2] - excess[1])[sound] / (2 * step)

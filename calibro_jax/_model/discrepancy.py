@@ -53,6 +53,15 @@ class DiscrepancyDensity:
 
         H is never built. With ``C = ζ + I/λ*``, ``ln|HᵀCH| = ln|C| + ln|KᵀC⁻¹K|``, and the quadratic
         form is the generalised least-squares residual of y* on K. Both are in units of the noise.
+
+        Args:
+            hyperparameters: (2 + S + 1,), as for a call.
+
+        Returns:
+            A scalar.
+
+        Example:
+            >>> value = fit.discrepancy_log_density.log_likelihood(-jax.numpy.ones(8))
         """
         log_precision, size = hyperparameters[0], len(self.gain)
         ratio = jnp.exp(log_precision + hyperparameters[1]) * self.variance
@@ -74,7 +83,17 @@ class DiscrepancyDensity:
         return -free * LOG_ROOT_TWO_PI - (volume + square) / 2
 
     def log_scale_prior(self, hyperparameters: Array) -> jax.Array:
-        """The log prior of the first two hyperparameters. A uniform τ² makes the second logistic."""
+        """The log prior of the noise precision and the amplitude (Monari, section 2.2).
+
+        Args:
+            hyperparameters: As for a call. A uniform τ² makes the second logistic.
+
+        Returns:
+            A scalar.
+
+        Example:
+            >>> value = fit.discrepancy_log_density.log_scale_prior(-jax.numpy.ones(8))
+        """
         logistic = -jax.nn.softplus(hyperparameters[1]) - jax.nn.softplus(-hyperparameters[1])
         return log_gamma_density(hyperparameters[0], self.shape, self.rate) + logistic
 

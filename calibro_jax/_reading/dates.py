@@ -19,6 +19,11 @@ _NUMERIC = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?!\d),?(.*)
 _YEARLESS = re.compile(r"(\d{1,2})/(\d{1,2})( +\d{1,2}:.*)")
 _MIDNIGHT = re.compile(r"(?<=[ T])24(?=:00(:00)?(?![:\d]))")
 _ZONE = re.compile(r"(?i):\d\d(\.\d+)? ?(z|utc|gmt|[+-]\d\d(:?\d\d)?)$")
+_FIRST_SHORT_YEAR = 70  # Two digits from here on are in the 1900s, as Unix time is.
+# Numbers pass for dates only within these ranges, so that an ordinary count of hours does not.
+_DIGIT_YEARS = (1950, 2100)  # as 20240131
+_UNIX_SECONDS = (6e8, 4e9)  # 1989 to 2096
+_SPREADSHEET_DAYS = (3e4, 6e4)  # 1982 to 2064
 
 
 def is_date(cell: str) -> bool:
@@ -54,7 +59,7 @@ def _numeric_readings(
 
     def spelled(part: tuple[str, ...], order: tuple[int, int, int]) -> str:
         year, month, day = (int(part[index]) for index in order)
-        year += 0 if year > 99 else 2000 if year < 70 else 1900
+        year += 0 if year > 99 else 2000 if year < _FIRST_SHORT_YEAR else 1900
         return f"{year}-{month:02}-{day:02} {part[4].strip(' T')}".strip()
 
     return [_to_datetime([spelled(part, order) for part in parts]) for order in orders]
@@ -110,15 +115,17 @@ def dates_from_numbers(values: np.ndarray, where: str, notes: list[str]) -> pd.D
         ("%Y%m%d%H%M", 12),
         ("%Y%m%d%H%M%S", 14),
     ):
-        if whole and low / 10 ** (digits - 1) >= 1.95 and high / 10 ** (digits - 1) < 2.1:
+        year = 10 ** (digits - 4)
+        if whole and _DIGIT_YEARS[0] * year <= low and high < _DIGIT_YEARS[1] * year:
             dates = pd.to_datetime([str(int(v)) for v in values], format=layout, errors="coerce")
             if not dates.hasnans:
                 return dates
     for unit, scale in (("s", 1.0), ("ms", 1e3)):
-        if 6e8 * scale < low and high < 4e9 * scale:
+        if _UNIX_SECONDS[0] * scale < low and high < _UNIX_SECONDS[1] * scale:
             notes.append(f"{where} was read as Unix time, in UTC.")
             return pd.to_datetime(values, unit=unit).round("ms")
-    if low > 3e4 and high < 6e4 and not whole and np.median(np.abs(np.diff(values))) < 1:
+    in_range = _SPREADSHEET_DAYS[0] < low and high < _SPREADSHEET_DAYS[1]
+    if in_range and not whole and np.median(np.abs(np.diff(values))) < 1:
         notes.append(f"{where} was read as a spreadsheet's day numbers.")
         return pd.to_datetime(values, unit="D", origin="1899-12-30").round("s")
     return None

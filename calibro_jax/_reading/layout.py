@@ -15,6 +15,9 @@ _UNIT = re.compile(
     r"(?i)[\[(].*[\])]|.*[°%²³µ].*|\S{1,5}/\S{1,7}|[yd]{2,4}[-/.].*|hh:.*|deg.*|units?|-|"
     r"[kmc]?(m[23]?|w|wh|j|g|s|l|v|a|pa|bar)|[ckfh1]|min|ppm|ach|rad|utc|ts|rn|avg|smp|tot|max|std"
 )
+_MOST_HEAD_ROWS = 60  # of titles and notes above the data; loggers write up to a few dozen
+_LEAST_NAMED = 0.6  # of the columns, for a row to be a header rather than a title
+_LEAST_UNITS = 0.5  # of its cells, for a row to be one of units rather than of names
 
 
 @dataclass
@@ -60,7 +63,7 @@ def _counts(row: list[str]) -> bool:
 
 def _find_start(rows: list[list[str]], width: int, wanted: set[str]) -> int:
     """The first row of data: after a row of wanted names, or after the last full row of text."""
-    head = rows[:60]
+    head = rows[:_MOST_HEAD_ROWS]
     named = [i for i, row in enumerate(head) if wanted and wanted <= set(map(simplified, row))]
     texts = [
         i
@@ -84,14 +87,16 @@ def _header(
 ) -> tuple[list[str] | None, list[str] | None]:
     """The names and the units among the rows above the data."""
     candidates = [
-        i for i, row in enumerate(above) if _filled(row) >= max(1, min(width - 1, 0.6 * width))
+        i
+        for i, row in enumerate(above)
+        if _filled(row) >= max(1, min(width - 1, _LEAST_NAMED * width))
     ]
     if not candidates:
         return None, None
 
     def rank(index: int) -> tuple[int, bool, int, int]:
         cells = [cell for cell in above[index] if cell]
-        unit_like = sum(bool(_UNIT.fullmatch(cell)) for cell in cells) >= 0.5 * len(cells)
+        unit_like = sum(bool(_UNIT.fullmatch(cell)) for cell in cells) >= _LEAST_UNITS * len(cells)
         matches = len(wanted & set(map(simplified, cells)))
         return matches, not unit_like, min(len(set(cells)), width), -index if width > 1 else index
 

@@ -65,7 +65,20 @@ class Emulator:
         return per_series(self._keys, (_mean(new_views(each), z) for each in self._surrogates))
 
     def variance(self, z: Any) -> jax.Array | dict[str, jax.Array]:
-        """The variance (N,) of the emulator's own error at z, which is as for a call."""
+        """The variance of the emulator's own error.
+
+        Args:
+            z: The parameters, (P,) or by name.
+
+        Returns:
+            (N,).
+
+        Raises:
+            InputError: The shape is wrong, or a name is missing.
+
+        Example:
+            >>> worst_sd = fit.emulator.variance(z).max() ** 0.5
+        """
         z = as_parameters(z, self.parameter_names)
         return per_series(self._keys, (_variance(new_views(each), z) for each in self._surrogates))
 
@@ -80,7 +93,17 @@ class Emulator:
         return per_series(self._keys, self._components)
 
     def sobol(self, *, seed: int = 0) -> Sobol | dict[str, Sobol]:
-        """First-order and total Sobol indices over the priors. ``seed`` scrambles the points."""
+        """First-order and total Sobol indices over the priors.
+
+        Args:
+            seed: Scrambles the points.
+
+        Returns:
+            A `Sobol`, whose steps are counted from 0.
+
+        Example:
+            >>> indices = cj.fit_emulator(runs).sobol().overall
+        """
         found = (
             sobol_indices(s, self._priors, self.parameter_names, seed) for s in self._surrogates
         )

@@ -31,6 +31,12 @@ class Command(Simulator):
         files: Further files or folders to copy beside it.
         base: The folder that relative paths start from. An argument that names a file there is
             copied too, so that ``["python", "model.py"]`` works.
+
+    Raises:
+        InputError: ``arguments`` is not a list, or a file cannot be read.
+
+    Example:
+        >>> command = cj.Command([sys.executable, "model.py", "{{tau}}"], results="out.csv")
     """
 
     def __init__(

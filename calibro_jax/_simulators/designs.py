@@ -13,13 +13,14 @@ from calibro_jax._data.priors import Priors, make_priors
 from calibro_jax._errors import InputError, check_choice, check_whole
 
 KINDS = ("sobol", "lhs")
+_MOST_POLISHED = 4000  # values: optimising a larger hypercube takes longer than a fit
 
 
 def _latin_hypercube(count: int, taken: np.ndarray, generator: np.random.Generator) -> np.ndarray:
     """Points that complete ``taken`` to ``count``, in the strata that it leaves empty."""
     dimension, new = taken.shape[1], count - len(taken)
     if not len(taken):
-        polish = "random-cd" if dimension > 1 and count * dimension <= 4000 else None
+        polish = "random-cd" if dimension > 1 and count * dimension <= _MOST_POLISHED else None
         return qmc.LatinHypercube(dimension, optimization=polish, rng=generator).random(count)
     empty = [np.setdiff1d(np.arange(count), (column * count).astype(int)) for column in taken.T]
 
@@ -76,5 +77,15 @@ def design(
             or ``"lhs"``, a space-filling Latin hypercube.
         seed: The same seed gives the same design.
         extend: An earlier design of the same kind and seed, which becomes the first rows.
+
+    Returns:
+        (runs, P), with a column per prior.
+
+    Raises:
+        InputError: A prior or a setting is wrong, or ``extend`` has other columns or more rows.
+
+    Example:
+        >>> cj.design({"k": (0.1, 0.3), "c": (1, 5)}, 20).shape
+        (20, 2)
     """
     return draw_design(make_priors(priors), runs, kind, seed, extend)

@@ -26,6 +26,7 @@ _WEATHER = {
     "Gd": "Site Diffuse Solar Radiation Rate per Area",
 }
 _FREQUENCIES = ("timestep", "hourly", "daily")
+_LAST_STAMP_CODE = 6  # In an ESO file, the codes up to this one are of periods and time stamps.
 
 
 def find_energyplus(setting: str | None) -> str:
@@ -81,7 +82,7 @@ def read_eso(
             if line.startswith("End of Data Dictionary"):
                 break
             found = re.match(r"(\d+),\d+,(?:(.*),)?(.*?) ?\[.*\] ?!(\w+)", line)
-            if found and int(found[1]) > 6 and found[4].lower() == frequency:
+            if found and int(found[1]) > _LAST_STAMP_CODE and found[4].lower() == frequency:
                 names[found[1]] = f"{found[2]}:{found[3]}" if found[2] else found[3]
         for line in file:
             code, *fields = (field.strip() for field in line.split(","))
@@ -136,6 +137,12 @@ class EnergyPlus(Simulator):
         year: By default the run period's, or else the weather file's.
         files: Further files to copy into each run's folder, such as schedules.
         executable: The program or its folder. See also the variable ``ENERGYPLUS``.
+
+    Raises:
+        InputError: A file cannot be read, the model has no ``RunPeriod``, or a setting is wrong.
+
+    Example:
+        >>> box = cj.EnergyPlus("box.idf", "weather.epw", "Zone Mean Air Temperature")
     """
 
     def __init__(

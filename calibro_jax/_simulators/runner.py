@@ -71,9 +71,9 @@ class Runner:
             for folder, outcome in results:
                 self._known[folder] = outcome
                 bar.update()
-                hopeless = all(each.outputs is None for each in self._known.values())
+                all_failed = all(each.outputs is None for each in self._known.values())
                 # A crash comes sooner than a result, so it is the first runs started that count.
-                if hopeless and all(first in self._known for first in list(jobs)[:_FIRST_FEW]):
+                if all_failed and all(first in self._known for first in list(jobs)[:_FIRST_FEW]):
                     raise InputError(
                         f"The first {len(self._known)} runs all failed, so the rest were not started. "
                         f"From {folder}:\n{outcome.failure}"

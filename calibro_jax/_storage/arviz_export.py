@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from calibro_jax._emulator.propagation import in_chunks
-from calibro_jax._inference.fitted_model import FittedModel
+from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._results.prediction import residual_variance
 from calibro_jax._runtime.arrays import LOG_ROOT_TWO_PI
 from calibro_jax._runtime.threads import fitting
@@ -31,6 +31,20 @@ def _coordinate(index: pd.Index, suffix: str) -> tuple[str, xr.Variable]:
     return name, xr.Variable(name, index.to_numpy())
 
 
+def _predictive(
+    model: FittedModel, series: FittedSeries, draws: np.ndarray, generator: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Per draw and step, a new measurement and the log density of the real one, each on its own."""
+    extra, new, terms = residual_variance(series), [], []
+    with fitting():
+        for means, variances in in_chunks(model.surrogate(series), draws):
+            sd = np.sqrt(variances + extra)
+            new.append(generator.normal(means, sd))
+            standardised = (series.measured.observed - means) / sd
+            terms.append(-(standardised**2) / 2 - np.log(sd) - LOG_ROOT_TWO_PI)
+    return np.vstack(new), np.vstack(terms)
+
+
 def _log_likelihood(
     pointwise: dict[str, xr.DataArray], sampled: dict[str, np.ndarray]
 ) -> xr.Dataset:
@@ -50,13 +64,8 @@ def groups(model: FittedModel) -> dict[str, xr.Dataset]:
     # ArviZ takes resampled draws for independent ones, and its estimate of their number is noisy.
     # With half the effective size it cannot report more than there are.
     steps = sum(len(series.mean) for series in model.series)
-    length = max(
-        1,
-        int(
-            min(model.posterior.ess / 2, _MOST_DRAWS, max(_LEAST_DRAWS, _MOST_VALUES / steps))
-            / _CHAINS
-        ),
-    )
+    count = min(model.posterior.ess / 2, _MOST_DRAWS, max(_LEAST_DRAWS, _MOST_VALUES / steps))
+    length = max(1, int(count / _CHAINS))
     draws = model.sample(_CHAINS * length)
     sampled = {"chain": np.arange(_CHAINS), "draw": np.arange(length)}
     names = [_variable(name) for name in model.priors.names]
@@ -90,18 +99,12 @@ def groups(model: FittedModel) -> dict[str, xr.Dataset]:
                 column, {time: stamps}, time
             )
         if model.can_simulate:
-            extra = residual_variance(series)
-            with fitting():
-                means, variances = map(np.vstack, zip(*in_chunks(model.surrogate(series), draws)))
-            sd = np.sqrt(variances + extra)
-            values = generator.normal(means, sd)
-            terms = -(((measured.observed - means) / sd) ** 2) / 2 - np.log(sd) - LOG_ROOT_TWO_PI
-            pointwise[name] = xr.DataArray(
-                terms.reshape(_CHAINS, length, -1), sampled | {time: stamps}, (*sampled, time)
-            )[..., measured._usable]
-            result["posterior_predictive"][name] = xr.DataArray(
-                values.reshape(_CHAINS, length, -1), sampled | {time: stamps}, (*sampled, time)
+            dimensions, shape = (*sampled, time), (_CHAINS, length, -1)
+            result["posterior_predictive"][name], terms = (
+                xr.DataArray(each.reshape(shape), sampled | {time: stamps}, dimensions)
+                for each in _predictive(model, series, draws, generator)
             )
+            pointwise[name] = terms[..., measured._usable]
     result["log_likelihood"] = _log_likelihood(pointwise, sampled)
     for group in ("posterior", "sample_stats", "weighted_posterior"):
         result[group].attrs = {

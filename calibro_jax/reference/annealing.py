@@ -13,10 +13,23 @@ def ais(
     temperatures: np.ndarray,
     step_sizes: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Draws (chains, dimension) and their log weights, under a standard normal prior.
+    """Anneal from a standard normal prior (Monari, section 2.1.2; Neal, 2001).
 
-    ``temperatures`` run from 0 to 1, with one move at each. Unless ``step_sizes`` gives one per
-    move, steps follow the chains' spread and are scaled to accept about three in ten.
+    Args:
+        log_likelihood: From positions (chains, dimension) to values (chains,).
+        dimension: Of a position.
+        generator: The source of randomness.
+        chains: How many.
+        temperatures: From 0 to 1, with one move at each.
+        step_sizes: One per move. By default they follow the chains' spread, and are scaled to
+            accept about three moves in ten.
+
+    Returns:
+        Draws (chains, dimension), and their log weights (chains,).
+
+    Example:
+        >>> generator, ladder = np.random.default_rng(0), np.linspace(0, 1, 50)
+        >>> draws, log_weights = reference.ais(lambda x: -x[:, 0] ** 2, 1, generator, 100, ladder)
     """
     position = generator.standard_normal((chains, dimension))
     value, log_weights, scale = log_likelihood(position), np.zeros(chains), 1.5 / np.sqrt(dimension)

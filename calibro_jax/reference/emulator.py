@@ -10,7 +10,7 @@ def _relative(rows: np.ndarray) -> np.ndarray:
 
 
 class Emulator:
-    """Processes conditioned on the runs.
+    """Processes conditioned on the runs (Monari, section 2.1.1, Simulation model, equations 1 and 2).
 
     Args:
         design: The parameters (M, P).
@@ -103,7 +103,18 @@ def _select(squares: np.ndarray, target: np.ndarray, noise: float) -> tuple:
 
 
 def fit_emulator(design: np.ndarray, outputs: np.ndarray) -> Emulator:
-    """Fit to parameters (M, P) and runs (M, N), keeping 99% of the variance."""
+    """Fit the simulation model, keeping 99% of the variance (Monari, sections 2.1.1 and 2.1.3).
+
+    Args:
+        design: The parameters (M, P).
+        outputs: The runs (M, N).
+
+    Returns:
+        The `Emulator`.
+
+    Example:
+        >>> theirs = reference.fit_emulator(runs.parameters.to_numpy(), runs.outputs)
+    """
     runs, steps = outputs.shape
     vectors, singular, _ = np.linalg.svd(
         (outputs - outputs.mean(1, keepdims=True)).T, full_matrices=False

@@ -50,10 +50,28 @@ def calibrate(
     chains: int = 32,
     temperatures: int = 500,
 ) -> Result:
-    """Calibrate runs (M, N) of a design (M, P) to a series (N,).
+    """The whole method (Monari, sections 2.1 to 2.4).
 
-    ``boundary`` is (N, S), ``angles`` lists its columns that are directions, and ``bounds`` is
-    (P, 2). The calibration density is cheap, so it gets eight times as many chains.
+    Args:
+        design: The parameters (M, P).
+        outputs: The runs (M, N).
+        observed: y* (N,).
+        boundary: The boundary conditions (N, S).
+        bounds: Of the uniform priors, (P, 2).
+        noise_sd: The noise's standard deviation.
+        noise_confidence: The paper's c.
+        angles: The columns of ``boundary`` that are directions, in degrees.
+        seed: The same seed gives the same result.
+        chains: For the discrepancy. The calibration density is cheap, and gets eight times as many.
+        temperatures: How many.
+
+    Returns:
+        A `Result`.
+
+    Example:
+        >>> data = runs.parameters.to_numpy(), runs.outputs, measured.observed, weather.to_numpy()
+        >>> bounds = np.array(list(testbox.PRIORS["M3"].values()))
+        >>> rough = reference.calibrate(*data, bounds, 0.15, angles=(3,), chains=2, temperatures=20)
     """
     generator, count = np.random.default_rng(seed), design.shape[1]
     shape = len(observed) * noise_confidence

@@ -7,7 +7,14 @@ from calibro_jax.reference.emulator import Emulator
 
 
 class CalibrationModel:
-    """The density of ŵ*. The noise precision has the prior ``Gamma(shape, rate)``."""
+    """The density of ŵ* (Monari, section 2.1.2, Observation model, equation 5).
+
+    Args:
+        emulator: The simulation model.
+        observed: y* (N,).
+        shape: a*, of the noise precision's Gamma prior.
+        rate: b*.
+    """
 
     def __init__(self, emulator: Emulator, observed: np.ndarray, shape: float, rate: float) -> None:
         lengths = np.sum(emulator.basis**2, axis=0)
@@ -25,7 +32,7 @@ class CalibrationModel:
 
 
 class DiscrepancyModel:
-    """The density of v̂.
+    """The density of v̂ (Monari, section 2.1.2, Observation model, equation 6).
 
     Args:
         basis: K (N, Q).
@@ -58,7 +65,7 @@ class DiscrepancyModel:
         return float(-(volume + whitened @ whitened) / 2)
 
     def r_squared(self, precision: float, amplitude: float, decay: np.ndarray) -> np.ndarray:
-        """The share of v̂ that each condition explains alone."""
+        """The share of v̂ that each condition explains alone (Monari, section 2.3)."""
         shares = []
         for alone in np.diag(decay):
             noise = (
