@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow manual lint docs bench
+.PHONY: demo test test-slow manual lint docs notebooks bench
 
 demo: $(VENV)/base.stamp
 	$(BIN)/calibro-jax demo --out demo-output
@@ -25,6 +25,9 @@ lint: $(VENV)/test.stamp
 
 docs: $(VENV)/test.stamp
 	$(BIN)/python docs/api_reference.py docs/reference
+
+notebooks: $(VENV)/test.stamp
+	$(BIN)/python docs/run_notebooks.py notebooks/*.ipynb
 
 bench: $(VENV)/bench.stamp
 	$(BIN)/python -m benchmarks.speed

@@ -1,6 +1,6 @@
 """Statistical checks that take too long for the tests.
 
-python -m benchmarks.accuracy [--only ais solver free_float flux refinement workers]
+python -m benchmarks.accuracy [--only ais solver free_float flux refinement float32 workers]
 """
 
 import argparse
@@ -9,6 +9,7 @@ import tempfile
 import time
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -187,6 +188,24 @@ def refinement() -> None:
     )
 
 
+def float32() -> None:
+    """The float32 gradient of the log density against the float64 one, per posterior sd."""
+    gradients, errors = jax.jit(lambda density, z: jax.vmap(jax.grad(density))(z)), []
+    for seed in range(5):
+        weather = testbox.weather(seed=seed)
+        runs, measured = (
+            testbox.ensemble("M3", weather, seed=seed),
+            testbox.measurements(weather, seed=seed),
+        )
+        fit = cj.calibrate(runs, measured, seed=seed, **QUICK)
+        draws = fit.sample(20).to_numpy()
+        single = np.asarray(gradients(fit.log_density, draws))
+        with fitting():
+            double = np.asarray(gradients(fit.log_density, draws))
+        errors.append(abs((single - double) * fit.summary()["sd"].to_numpy()).max())
+    print("float32: the largest error of the gradient, by seed:", *(f"{e:.1e}" for e in errors))
+
+
 def workers() -> None:
     """Runs that compute for a second, on one worker and on two."""
     code = "import time\nwhile time.process_time() < 1: pass\nopen('y.csv', 'w').write('{{k}}\\n1.5\\n')"
@@ -200,7 +219,9 @@ def workers() -> None:
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (ais, solver, free_float, flux, refinement, workers)}
+    sections = {
+        f.__name__: f for f in (ais, solver, free_float, flux, refinement, float32, workers)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(sections), default=list(sections))
     warnings.simplefilter("ignore", cj.CalibrationWarning)

@@ -52,14 +52,11 @@ def show(name: str, text: str) -> None:
     print(f"{name}: {text}", flush=True)
 
 
-def cost(name: str, function, repeats: int, warm_up: bool = True) -> np.ndarray:
-    """Each repeat's time times the variance of ln evidence over the repeats."""
+def time_and_spread(name: str, function, repeats: int, warm_up: bool = True) -> None:
+    """No ratio is taken: a peer whose sd is a nat or more has not converged."""
     times, values = timed(function, repeats, warm_up)
-    show(
-        f"  {name}",
-        f"{spread(times)} s, ln evidence {np.mean(values):.2f} with sd {np.std(values, ddof=1):.3f}",
-    )
-    return times * np.var(values, ddof=1)
+    evidence = f"ln evidence {np.mean(values):.2f} with sd {np.std(values, ddof=1):.3f}"
+    show(name, f"{spread(times)} s, {evidence}")
 
 
 def cold(code: str, repeats: int):
@@ -92,16 +89,15 @@ def against_reference(repeats: int) -> None:
                 *arguments, angles=(3,), seed=seed, chains=16, temperatures=100
             ).log_evidence
 
-    baseline = cost("reference", theirs, repeats, warm_up=False)
+    time_and_spread("reference", theirs, repeats, warm_up=False)
     for method in ("robust", "paper"):
-        ours = cost(
+        time_and_spread(
             method,
             lambda s, m=method: (
                 cj.calibrate(runs, measured, method=m, seed=s)._model.log_evidence.estimate
             ),
             repeats,
         )
-        show(f"time × variance, reference over {method}", spread(baseline / ours))
 
 
 def paper_targets():
@@ -125,15 +121,16 @@ def against_blackjax(repeats: int) -> None:
         ("discrepancy", outside, 128, 3),
     ):
         with fitting():
-            ours = cost(
-                "ours",
+            time_and_spread(
+                f"{name} density, ours",
                 lambda s, t=target: integrate(t, np.random.default_rng(s)),
                 repeats,
             )
-            theirs = cost(
-                "BlackJAX", contenders.blackjax_evidence(target, particles, moves), repeats
+            time_and_spread(
+                f"{name} density, BlackJAX",
+                contenders.blackjax_evidence(target, particles, moves),
+                repeats,
             )
-        show(f"time × variance on the {name} density, BlackJAX over ours", spread(theirs / ours))
 
 
 def our_posterior(seed: int):
@@ -296,6 +293,7 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="+", choices=list(SECTIONS), default=list(SECTIONS))
     options = parser.parse_args()
     warnings.simplefilter("ignore")
+    os.environ["CALIBRO_JAX_CACHE"] = ""  # so that a first call does compile
     print(hardware())
     for section in options.only:
         SECTIONS[section](options.repeats)

@@ -65,7 +65,7 @@ def write_demo(out: Path) -> Path:
         labels = [f"run_{index + 1}" for index in range(len(runs))]
         tables[f"{name.lower()}/parameters.csv"] = runs.parameters.rename_axis(None)
         tables[f"{name.lower()}/indoor.csv"] = pd.DataFrame(
-            runs.outputs.T.round(6), weather.index, labels
+            runs._outputs[None].T.round(6), weather.index, labels
         )
     for file, table in tables.items():
         if not (out / file).exists():  # A table that is there may have been edited.

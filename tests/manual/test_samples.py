@@ -5,6 +5,7 @@ import runpy
 import shlex
 import shutil
 import sys
+import tomllib
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -13,7 +14,7 @@ import pytest
 from calibro_jax._cli import main
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(<!-- needs a cluster -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
@@ -82,3 +83,27 @@ def test_every_warning_is_explained():
     source = "".join(path.read_text() for path in (ROOT / "calibro_jax").rglob("*.py"))
     codes = set(re.findall(r'Notice\(\s*"(\w+)"', source))
     assert codes and codes <= set(re.findall(r"`(\w+)`", (ROOT / "docs/results.md").read_text()))
+
+
+def test_the_architecture_page_has_the_layers_that_are_enforced_and_names_what_exists():
+    text, package = (ROOT / "docs/architecture.md").read_text(), ROOT / "calibro_jax"
+    contracts = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"][
+        "contracts"
+    ]
+    rows = [
+        line.split("|")[1] for line in text.split("\n## ")[0].splitlines() if line.startswith("| `")
+    ]
+    assert [" | ".join(re.findall(r"`(\w+)", row)) for row in rows] == contracts[0]["layers"][::-1]
+    assert all(
+        (package / f).exists() or (ROOT / f).exists() for f in re.findall(r"`([\w/]+\.py)`", text)
+    )
+    functions = re.findall(r"`(\w+)` in `([\w/]+\.py)`", text)
+    assert len(functions) > 10
+    for name, file in functions:
+        assert re.search(
+            rf'(?s)def {name}\(.*?"""[^"]*(Monari|Equation)', (package / file).read_text()
+        ), name
+    folders = {
+        path.name.strip("_") for path in package.iterdir() if (path / "__init__.py").exists()
+    }
+    assert folders <= {path.name for path in (ROOT / "tests").iterdir()}
