@@ -5,7 +5,9 @@ import tempfile
 
 import jax
 import pytest
+import scipy.linalg  # noqa: F401  (loads its BLAS, to be limited below)
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 import calibro_jax as cj
 from calibro_jax import testbox
@@ -16,6 +18,8 @@ _scratch = None if "CALIBRO_JAX_CACHE" in os.environ else tempfile.TemporaryDire
 if _scratch:
     os.environ["CALIBRO_JAX_CACHE"] = _scratch.name
 os.environ["MPLBACKEND"] = "Agg"
+
+threadpool_limits(1, "blas")  # Each worker has one core.
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")

@@ -17,7 +17,7 @@ jobs:
       matrix:
         include:
           - python: "3.11" # JAX 0.10 and ArviZ 0.23
-            targets: test
+            targets: test test-slow
           - python: "3.13"
             targets: lint docs test test-slow manual
     steps:

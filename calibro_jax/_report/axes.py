@@ -1,6 +1,5 @@
 """What all plots share: colours, labels, and axes that are either the caller's or new."""
 
-import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -28,15 +27,19 @@ def off_screen() -> Iterator[None]:
 
 
 def label(name: object, unit: str | None = None) -> str:
-    """A user's text, with no dollar sign to start a formula.
-
-    A character that no chosen font has becomes the box that Matplotlib would draw with a warning.
-    """
+    """A user's text, with no dollar sign to start a formula."""
     text = str(name) if len(str(name)) <= _LONGEST_LABEL else str(name)[: _LONGEST_LABEL - 1] + "…"
     text = f"{text} ({unit})" if unit else text
-    fonts = [_characters(family) for family in rcParams["font.family"]]
-    drawn = (c if c == "\n" or any(ord(c) in font for font in fonts) else "□" for c in text)
-    return "".join(drawn).replace("$", r"\$")
+    return (text if _new_figure.get() is None else _drawable(text)).replace("$", r"\$")
+
+
+def _drawable(text: str) -> str:
+    """With a box for each character that the fonts lack. Matplotlib would warn of every one."""
+    families = (font_manager.FontProperties(family=[name]) for name in rcParams["font.family"])
+    fonts = [font_manager.get_font(font_manager.findfont(family)) for family in families]
+    return "".join(
+        c if c == "\n" or any(f.get_char_index(ord(c)) for f in fonts) else "□" for c in text
+    )
 
 
 def axes_for(
@@ -71,9 +74,3 @@ def tidy(axes: np.ndarray, given: Any, used: int | None = None) -> Any:
     if given is not None:
         return given
     return axes.flat[0] if axes.size == 1 else axes.squeeze()
-
-
-@functools.cache
-def _characters(family: str) -> frozenset[int]:
-    path = font_manager.findfont(font_manager.FontProperties(family=[family]))
-    return frozenset(font_manager.get_font(path).get_charmap())

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from calibro_jax._inference.fitted_model import FittedModel
+from calibro_jax._inference.targets import posterior_target
 from calibro_jax._results.densities import LogDensity, log_posterior
 from calibro_jax._runtime.arrays import Array
 from calibro_jax._runtime.precision import new_views
@@ -85,7 +86,10 @@ def _mode(mode: Mode) -> Array:
 
 def mode_of(model: FittedModel, density: LogDensity) -> Mode:
     """The mode of a model's density, which is searched for from the best of some draws."""
-    draws = model.sample(256)
-    with fitting():
-        start = draws[np.nanargmax(jax.vmap(density)(draws))]
-    return Mode(density, start, model.priors.support, model.priors.spread)
+    priors, positions = model.priors, model.posterior.resampled(256, np.random.default_rng(0))
+    target = posterior_target(priors.table, list(density._likelihood._observations), model.paper)
+    with fitting():  # The sampler's program is compiled already, where the density's is not.
+        log_prior, log_target = target.evaluate(positions)
+    draws = priors.table.to_parameters(positions, np)
+    values = log_target - log_prior + priors.table.log_density(draws, np).sum(1)
+    return Mode(density, draws[np.nanargmax(values)], priors.support, priors.spread)

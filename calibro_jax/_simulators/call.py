@@ -23,7 +23,7 @@ class _Reads:
         self._start = time.time_ns()
         folders = [
             *(sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages()),
-            *("/dev", "/etc", "/proc", "/run", "/sys", "/usr/lib", "/usr/share"),
+            *("/etc", "/proc", "/sys", "/usr/lib", "/usr/share"),
             os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"),
             os.path.dirname(os.path.dirname(__file__)),
             os.getcwd(),

@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+import threading
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,9 @@ from calibro_jax._simulators.processes import Launcher, RunFailed
 from calibro_jax._simulators.run_files import gather_files, place_of, write_files
 from calibro_jax._simulators.simulator import Outputs, PathLike, Simulator
 from calibro_jax._simulators.templates import check_placeholders, fill
+
+# pandas swaps the process's warning filters as it parses dates, which two threads must not do at once.
+_reading = threading.Lock()
 
 
 class Command(Simulator):
@@ -111,9 +115,10 @@ class Command(Simulator):
             [os.fsdecode(fill(os.fsencode(each), values)) for each in self._arguments], folder
         )
         try:
-            return {
-                key: read_series(folder / file, column, self._settings, [])
-                for key, (file, column) in self._results.items()
-            }
+            with _reading:
+                return {
+                    key: read_series(folder / file, column, self._settings, [])
+                    for key, (file, column) in self._results.items()
+                }
         except InputError as error:
             raise RunFailed(f"Its result could not be read. {error}") from None

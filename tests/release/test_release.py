@@ -6,6 +6,8 @@ import h5py
 import pytest
 
 import calibro_jax as cj
+from calibro_jax._studies.inputs import read_inputs
+from calibro_jax._studies.study_file import read_study
 from tests.release import surface
 
 RELEASE = surface.FIXTURES / "release-0.1"
@@ -73,3 +75,10 @@ def test_a_format_1_fit_is_saved_again_under_the_same_names(name, tmp_path):
     original = surface.FIXTURES / "format-1" / f"{name}.nc"
     cj.load(original).save(tmp_path / "again.nc")
     assert manifest(tmp_path / "again.nc") == manifest(original)
+
+
+def test_a_study_that_the_release_simulated_needs_no_new_runs():
+    runs = read_inputs(read_study(surface.FIXTURES / "format-1/simulated/study.toml")).ensembles[
+        "m"
+    ]
+    assert runs.outputs["y"][:, 1] == pytest.approx(2 * runs.parameters["k"].to_numpy())

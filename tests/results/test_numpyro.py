@@ -11,6 +11,7 @@ from calibro_jax._results.numpyro_export import _prior
 from tests import toy
 
 
+@pytest.mark.slow
 def test_nuts_and_svi_agree_with_the_posterior():
     fit = toy.calibrate(toy.runs({"a": (0.0, 2.0), "b": dist.Gamma(8.0, 20.0)}))
     summary = fit.summary()

@@ -12,7 +12,7 @@ import pytest
 import calibro_jax as cj
 from calibro_jax._reading.runs import read_series
 from calibro_jax._reading.settings import TableSettings
-from calibro_jax._report.axes import label
+from calibro_jax._report.axes import label, off_screen
 from tests import toy
 
 
@@ -56,4 +56,6 @@ def test_nothing_needs_silencing():
     cj.design(
         {"a": dist.Beta(2.0, 5.0), "b": dist.LogNormal(0.0, 1.0), "c": dist.Gamma(2.0, 1.0)}, 5
     )
-    assert label("温度 ²") == "□□ ²"
+    with off_screen():
+        assert label("温度 ²") == "□□ ²"
+    assert label("温度 ²") == "温度 ²"
