@@ -7,6 +7,7 @@ from jax.scipy.linalg import solve_triangular
 from scipy import linalg
 
 from calibro_jax._runtime.arrays import Array
+from calibro_jax._runtime.precision import with_exact_products
 
 
 def _factorise(covariance: Array, columns: Array) -> tuple[Array, Array, Array]:
@@ -17,6 +18,7 @@ def _factorise(covariance: Array, columns: Array) -> tuple[Array, Array, Array]:
 
 
 @jax.custom_jvp
+@with_exact_products
 def gaussian_terms(covariance: Array, columns: Array) -> tuple[Array, Array]:
     """``log|C|`` and ``BᵀC⁻¹B`` for a covariance C (n, n) and columns B (n, k).
 
@@ -27,6 +29,7 @@ def gaussian_terms(covariance: Array, columns: Array) -> tuple[Array, Array]:
 
 
 @gaussian_terms.defjvp
+@with_exact_products
 def _gaussian_terms_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:

@@ -53,7 +53,7 @@ class Processes:
         x = (z - self.centre) / self.span
         stretched = self.stretch * x[None, :]
         square = jnp.sum(stretched * x[None, :], axis=1)
-        products = jnp.matmul(stretched, self.design.T)
+        products = stretched @ self.design.T
         curved = _curved_part(products, self.decay - square[:, None] / 2)
         linear = jnp.exp(-square / 2)[:, None] * jnp.concatenate(
             [jnp.ones_like(square)[:, None], jnp.sqrt(self.stretch) * x[None, :]], axis=1

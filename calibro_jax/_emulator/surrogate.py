@@ -14,8 +14,6 @@ from calibro_jax._emulator.snapshot import Snapshot
 from calibro_jax._runtime.arrays import Array, padded_size
 from calibro_jax._runtime.precision import in_float64
 
-_EXACT = jax.lax.Precision.HIGHEST  # An accelerator's default float32 product has 10 bits.
-
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
@@ -50,7 +48,7 @@ class Emulated:
 
     def mean(self, z: Array) -> Array:
         """The series (N,) at padded z (Monari, section 2.1.1, Simulation model, equation 1)."""
-        return self.offset + jnp.matmul(self.basis, self.coefficients(z)[0], precision=_EXACT)
+        return self.offset + self.basis @ self.coefficients(z)[0]
 
     def variance(self, z: Array) -> Array:
         """The emulator's variance (N,) at each step."""

@@ -15,7 +15,7 @@ from calibro_jax._emulator.gaussian import gaussian_terms
 from calibro_jax._emulator.kernels import correlation
 from calibro_jax._model.observation import log_gamma_density
 from calibro_jax._runtime.arrays import LOG_ROOT_TWO_PI, Array
-from calibro_jax._runtime.precision import new_views
+from calibro_jax._runtime.precision import new_views, with_exact_products
 
 _BETA = 0.1  # α ~ Beta(1, 0.1) (Monari, section 2.2)
 
@@ -48,6 +48,7 @@ class DiscrepancyDensity:
     shape: Array  # a*
     rate: Array  # b*
 
+    @with_exact_products
     def log_likelihood(self, hyperparameters: Array) -> jax.Array:
         """``ln p(v̂ | hyperparameters)`` (Monari, section 2.1.2, Observation model, equation 6).
 

@@ -45,10 +45,9 @@ class Observation:
         """
         offset, mean, variance = self.surrogate.parts(z)
         weighted = self.weight * (self.observed - offset)
-        exact = jax.lax.Precision.HIGHEST
-        inside = jnp.matmul(weighted, self.frame, precision=exact)
-        outside = weighted - jnp.matmul(self.frame, inside, precision=exact)
-        miss = inside - jnp.matmul(self.mixing, mean, precision=exact)
+        inside = weighted @ self.frame
+        outside = weighted - self.frame @ inside
+        miss = inside - self.mixing @ mean
         return miss, variance, jnp.sum(outside**2)
 
 

@@ -18,12 +18,10 @@ from calibro_jax._results.prediction import Prediction, predict_fitted
 from calibro_jax._results.sensitivity import Sobol
 
 
-def _figure(
-    caption: str, draw: Callable[..., Any], *arguments: Any, **options: Any
-) -> dict[str, Any]:
+def _figure(caption: str, draw: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
     buffer = io.BytesIO()
     with off_screen():
-        figure = np.ravel(draw(*arguments, **options))[0].figure
+        figure = np.ravel(draw(*arguments))[0].figure
         figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
     width = round(96 * figure.get_figwidth())
     return {"caption": caption, "png": base64.b64encode(buffer.getvalue()).decode(), "width": width}

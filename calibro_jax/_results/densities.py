@@ -20,7 +20,7 @@ from calibro_jax._model.discrepancy import DiscrepancyDensity
 from calibro_jax._model.observation import Observation
 from calibro_jax._results.naming import as_parameters
 from calibro_jax._runtime.arrays import Array
-from calibro_jax._runtime.precision import new_views
+from calibro_jax._runtime.precision import new_views, with_exact_products
 from calibro_jax._runtime.threads import fitting
 
 _STATIC = {"static": True}
@@ -85,6 +85,7 @@ class Likelihood:
 
 
 @jax.jit
+@with_exact_products
 def _log_likelihood(likelihood: Likelihood, z: Array) -> Array:
     density = paper_log_likelihood if likelihood._paper else robust_log_likelihood
     return sum(density(o, pad_parameters(o.surrogate, z)) for o in likelihood._observations)

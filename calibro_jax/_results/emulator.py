@@ -12,17 +12,19 @@ from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._results.naming import as_parameters, per_series
 from calibro_jax._results.sensitivity import Sobol, sobol_indices
 from calibro_jax._runtime.arrays import Array
-from calibro_jax._runtime.precision import new_views
+from calibro_jax._runtime.precision import new_views, with_exact_products
 
 _STATIC = {"static": True}
 
 
 @jax.jit
+@with_exact_products
 def _mean(surrogate: Surrogate, z: Array) -> Array:
     return surrogate.mean(pad_parameters(surrogate, z))
 
 
 @jax.jit
+@with_exact_products
 def _variance(surrogate: Surrogate, z: Array) -> Array:
     return surrogate.variance(pad_parameters(surrogate, z))
 

@@ -11,7 +11,7 @@ from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._inference.targets import posterior_target
 from calibro_jax._results.densities import LogDensity, log_posterior
 from calibro_jax._runtime.arrays import Array
-from calibro_jax._runtime.precision import new_views
+from calibro_jax._runtime.precision import new_views, with_exact_products
 from calibro_jax._runtime.threads import fitting
 
 _LEAST_CURVATURE = 1e-4  # per prior variance: bounds a step along a direction that is flat
@@ -47,6 +47,7 @@ class Mode:
 
 
 @jax.jit
+@with_exact_products
 def _mode(mode: Mode) -> Array:
     fixed = jax.lax.stop_gradient(mode)
     spread = fixed._spread

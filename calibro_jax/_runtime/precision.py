@@ -1,13 +1,15 @@
 """Serving float32 and float64 programs from one set of NumPy arrays."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 Tree = TypeVar("Tree")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def new_views(tree: Tree) -> Tree:
@@ -17,6 +19,17 @@ def new_views(tree: Tree) -> Tree:
     precision in force later. The second precision then fails, or computes with the first's digits.
     """
     return jax.tree.map(lambda leaf: leaf.view() if type(leaf) is np.ndarray else leaf, tree)
+
+
+def with_exact_products(function: Function) -> Function:
+    """Keep every bit in a function's matrix products. A GPU's default float32 product has ten."""
+
+    @functools.wraps(function)
+    def exact(*arguments: Any, **options: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments, **options)
+
+    return cast(Function, exact)
 
 
 def rounding_error(tree: Tree) -> Tree:

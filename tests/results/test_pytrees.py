@@ -66,3 +66,18 @@ def test_closures_work_in_one_precision_after_the_other():
         with jax.enable_x64(x64):
             programs.append(jax.jit(lambda z: fit.emulator(z).sum() + fit.log_density(z)))
             assert programs[-1](toy.TRUTH).dtype == (np.float64 if x64 else np.float32)
+
+
+def test_no_float32_product_is_left_to_a_gpus_ten_bits(fit):
+    def program(emulator, density, discrepancy, z):
+        gradients = jax.grad(density)(z), jax.grad(discrepancy)(-jnp.ones(8))
+        return emulator(z), emulator.variance(z), gradients
+
+    z = fit.summary()["mean"].to_numpy()
+    text = (
+        jax.jit(program)
+        .lower(fit.emulator, fit.log_density, fit.discrepancy_log_density, z)
+        .as_text()
+    )
+    products = [line for line in text.splitlines() if "dot_general" in line and "f32" in line]
+    assert len(products) > 10 and all("HIGHEST" in line for line in products)
