@@ -4,8 +4,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from tqdm.auto import tqdm
-
 from calibro_jax._api.fit import Fit
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
@@ -17,6 +15,7 @@ from calibro_jax._inference.fitted_model import METHODS, FittedModel
 from calibro_jax._inference.inputs import run_simulator
 from calibro_jax._inference.stages import STAGES, Settings, fit_model
 from calibro_jax._results.diagnostics import with_diagnosis
+from calibro_jax._runtime.progress import progress_bar
 from calibro_jax._runtime.threads import fitting
 from calibro_jax._sampling.ais import LEAST_ESS, Effort
 
@@ -86,11 +85,10 @@ def calibrate_model(
         simulator = Snapshot(runs, checked.names)
     else:
         raise InputError("The first argument must be a cj.Ensemble or a JAX function.")
-    label = progress if isinstance(progress, str) else "Calibrating"
     layout = "{desc}: {percentage:3.0f}%|{bar:20}| {elapsed}{postfix}"
     with (
         fitting(),
-        tqdm(total=len(STAGES), desc=label, disable=not progress, bar_format=layout) as bar,
+        progress_bar(progress, "Calibrating", total=len(STAGES), bar_format=layout) as bar,
     ):
 
         def show(stage: str) -> None:

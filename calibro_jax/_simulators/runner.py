@@ -9,10 +9,9 @@ from concurrent import futures
 from pathlib import Path
 from typing import Any
 
-from tqdm.auto import tqdm
-
 from calibro_jax._atomic import write_atomically
 from calibro_jax._errors import InputError
+from calibro_jax._runtime.progress import progress_bar
 from calibro_jax._simulators.cluster import map_on_cluster
 from calibro_jax._simulators.dependencies import (
     DEPENDENCIES,
@@ -58,14 +57,9 @@ class Runner:
             if self._is_current(folder) and (outcome := recall(folder)) is not None:
                 self._known[folder] = outcome
         jobs = {folder: values for folder, values in jobs.items() if folder not in self._known}
-        label = self.progress if isinstance(self.progress, str) else "Simulating"
         results = self._locally(jobs) if self.client is None else self._on_cluster(jobs)
-        bar = tqdm(
-            total=len(rows),
-            initial=len(rows) - len(jobs),
-            desc=label,
-            unit="run",
-            disable=not self.progress,
+        bar = progress_bar(
+            self.progress, "Simulating", total=len(rows), initial=len(rows) - len(jobs), unit="run"
         )
         with bar, contextlib.closing(results):
             for folder, outcome in results:
