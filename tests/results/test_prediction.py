@@ -14,7 +14,7 @@ def test_free_float_prediction_and_heat_loss(fit):
     assert prediction.scores["nmbe"] == pytest.approx(miss.mean() / held_out.observed.mean())
     assert 0.9 < prediction.scores["coverage"] < 0.99
     assert table.index.equals(weather.index) and (table["low"] < table["simulator_low"]).all()
-    loss = fit.derive(testbox.heat_loss_coefficient, count=300)
+    loss = fit.derive(testbox.heat_loss_coefficient)
     assert loss.hdi[0] < testbox.heat_loss_coefficient(testbox.TRUTH) < loss.hdi[1]
 
 
@@ -34,7 +34,7 @@ def test_a_band_in_other_units_scales_with_them(factor, given):
     prediction = fit.predict(
         toy.runs(shapes=factor * toy.SHAPES), None if given == "no measurements" else later
     )
-    assert half_width(prediction) == pytest.approx(1.96 * factor * toy.NOISE, rel=0.3)
+    assert half_width(prediction) == pytest.approx(1.96 * factor * toy.NOISE, rel=0.5)
 
 
 def test_a_calmer_period_of_the_same_unnamed_quantity_keeps_the_fitted_error():

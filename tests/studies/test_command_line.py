@@ -56,7 +56,10 @@ def test_results_have_the_promised_form(unbroken):
     assert unbroken["comparison"][1]["verdict"] == "decisive"
     model = unbroken["models"]["full"]
     assert {"parameters", "log10_evidence", "attribution", "rmse", "ess", "warnings"} <= set(model)
-    assert model["parameters"]["a"]["hdi"][0] < 1.2 < model["parameters"]["a"]["hdi"][1]
+    best, sd = np.linalg.lstsq(toy.SHAPES.T, toy.observed())[0][0], toy.NOISE / np.sqrt(48)
+    assert model["parameters"]["a"]["hdi"] == pytest.approx(
+        [best - 1.96 * sd, best + 1.96 * sd], abs=0.5 * sd
+    )
     assert model["rmse"]["y"] == pytest.approx(toy.NOISE, rel=0.15)
 
 
