@@ -11,9 +11,11 @@ import threading
 import types
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from hashlib import sha256
 from typing import Any
 
 import jax
+import numpy as np
 
 from calibro_jax._runtime.program_cache import load_program, store_program
 from calibro_jax._runtime.threads import cores, fitting
@@ -86,14 +88,24 @@ class Program:
                 (_SOURCE, _name((self.function, self.static, structure)), shapes, options)
             )
         except LookupError:  # A user's is known by what it lowers to, constants included.
-            identity = repr((lowered().as_text(), lowered().out_tree, options))
-            if "callback" in identity:  # It points into this process.
+            if (content := _content(lowered())) is None:
                 return lowered().compile(options)
+            identity = repr((content, options))
         if (program := load_program(identity)) is None:
             program = lowered().compile(options)
             if source_digest.__wrapped__() == _SOURCE:  # or else it was edited or upgraded since
                 store_program(identity, program)
         return program
+
+
+def _content(lowered: jax.stages.Lowered) -> tuple[Any, ...] | None:
+    """All that a program's results depend on, or None if some of it cannot be seen."""
+    text = lowered.as_text()
+    # JAX 0.12 leaves large constants out of the text, and passes them as marked arguments.
+    constants = [np.asarray(each) for each in getattr(lowered._lowering, "const_args", ())]
+    if "callback" in text or ("jax.const" in text and not constants):
+        return None
+    return text, lowered.out_tree, [sha256(each.tobytes()).hexdigest() for each in constants]
 
 
 def _name(value: Any) -> Any:
@@ -122,9 +134,7 @@ def _compiler_options(optimised: bool) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
     options: dict[str, Any] = {"xla_backend_optimization_level": int(optimised)}
-    if jax.__version_info__ < (
-        0,
-        11,
-    ):  # The older emitters compile in half the time. Later they go.
+    # The older emitters compile in half the time. Later versions do not have them.
+    if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
     return options
