@@ -80,7 +80,10 @@ class Program:
 
         @functools.cache
         def lowered() -> jax.stages.Lowered:
-            return jax.jit(flat).lower(*(jax.ShapeDtypeStruct(*shape) for shape in shapes))
+            # Were unused arguments dropped, the text would not say which ones a program reads.
+            return jax.jit(flat, keep_unused=True).lower(
+                *(jax.ShapeDtypeStruct(*shape) for shape in shapes)
+            )
 
         options = _compiler_options(self.optimised)
         try:  # Our own code is known by its name, which saves tracing it.

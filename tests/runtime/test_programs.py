@@ -50,6 +50,14 @@ def test_a_users_program_is_known_by_every_one_of_its_constants(cache, compilati
     assert len(compilations) == 2
 
 
+def test_programs_that_read_different_arguments_are_told_apart(cache):
+    one, two, three = np.arange(1.0, 4.0)
+    with fitting():
+        assert Program(lambda a, b: 2 * a)(one, two) == 2
+        assert Program(lambda a, b: 2 * b)(one, two) == 4
+        assert Program(lambda a, b, c: 2 * c)(one, two, three) == 6
+
+
 def test_a_program_that_calls_back_into_python_is_not_kept(cache):
     for gain in (2, 3):
         with fitting():
