@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# Nothing is compiled on installing, so without bytecode every new process would compile JAX's source.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-slow manual lint docs notebooks bench
 
@@ -12,7 +14,7 @@ test: $(VENV)/test.stamp
 	$(BIN)/python -m pytest -n 2 --dist loadfile --ignore tests/manual -m "not slow"
 
 test-slow: $(VENV)/test.stamp
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow $(ONLY)
 
 manual: $(VENV)/test.stamp
 	$(BIN)/python -m pytest -n 2 --dist loadfile tests/manual

@@ -36,10 +36,13 @@ if TYPE_CHECKING:
     from calibro_jax._results.densities import Likelihood, LogDensity
     from calibro_jax._results.derived import Derived
     from calibro_jax._results.emulator import Emulator
+    from calibro_jax._results.expectation import ExpectedRMSE
     from calibro_jax._results.gradients import EvidenceGradient
     from calibro_jax._results.mode import Mode
     from calibro_jax._results.prediction import Prediction
+    from calibro_jax._results.search import Search
     from calibro_jax._results.sensitivity import Sobol
+    from calibro_jax._results.verification import Verification
     from calibro_jax._sampling.estimate import Estimate
     from calibro_jax._simulators.command import Command
     from calibro_jax._simulators.designs import design
@@ -56,13 +59,16 @@ _HOMES = {
     "Ensemble": "_data.ensemble",
     "Estimate": "_sampling.estimate",
     "EvidenceGradient": "_results.gradients",
+    "ExpectedRMSE": "_results.expectation",
     "Fit": "_api.fit",
     "Likelihood": "_results.densities",
     "LogDensity": "_results.densities",
     "Measurements": "_data.measurements",
     "Mode": "_results.mode",
     "Prediction": "_results.prediction",
+    "Search": "_results.search",
     "Sobol": "_results.sensitivity",
+    "Verification": "_results.verification",
     "ais": "_api.ais",
     "calibrate": "_api.calibrate",
     "compare": "_api.compare",
@@ -86,6 +92,7 @@ __all__ = [
     "Ensemble",
     "Estimate",
     "EvidenceGradient",
+    "ExpectedRMSE",
     "Fit",
     "InputError",
     "Likelihood",
@@ -94,7 +101,9 @@ __all__ = [
     "Mode",
     "Notice",
     "Prediction",
+    "Search",
     "Sobol",
+    "Verification",
     "ais",
     "calibrate",
     "compare",

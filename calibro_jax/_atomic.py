@@ -9,16 +9,23 @@ from pathlib import Path
 _SCRAP = ".calibro-part"
 
 
-def write_atomically(path: str | os.PathLike[str], content: bytes | str) -> None:
-    """Write beside ``path``, flush to the disk, and rename. A failure leaves any old file as it was."""
+def write_atomically(
+    path: str | os.PathLike[str], content: bytes | str, *, durable: bool = True
+) -> None:
+    """Write beside ``path``, flush to the disk, and rename. A failure leaves any old file as it was.
+
+    A file that is checked when read, and can be made again, need not be ``durable``: waiting for
+    the disk can take longer than a cheap run.
+    """
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     scrap = path.with_name(f".{uuid.uuid4().hex}{_SCRAP}")
     try:
         with open(scrap, "wb") as file:
             file.write(content.encode() if isinstance(content, str) else content)
-            file.flush()
-            os.fsync(file.fileno())
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
         os.replace(scrap, path)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from error

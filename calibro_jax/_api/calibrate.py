@@ -1,27 +1,32 @@
 """`calibrate`: check what the user passes, fit it, and warn."""
 
-from collections.abc import Callable, Mapping
+import os
+import tempfile
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from calibro_jax._api.fit import Fit
+from calibro_jax._api.fitting import calibrate_model
+from calibro_jax._api.loop import calibrate_in_the_loop
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.pairing import named_series
-from calibro_jax._data.priors import make_priors
+from calibro_jax._data.priors import Priors, make_priors
 from calibro_jax._emulator.snapshot import Snapshot
 from calibro_jax._errors import InputError, check_choice, check_whole, warn
-from calibro_jax._inference.fitted_model import METHODS, FittedModel
-from calibro_jax._inference.inputs import run_simulator
-from calibro_jax._inference.stages import STAGES, Settings, fit_model
-from calibro_jax._results.diagnostics import with_diagnosis
-from calibro_jax._runtime.progress import progress_bar
-from calibro_jax._runtime.threads import fitting
+from calibro_jax._inference.fitted_model import METHODS
+from calibro_jax._inference.stages import Settings
 from calibro_jax._sampling.ais import LEAST_ESS, Effort
+from calibro_jax._simulators.campaign import RunSettings, campaign_of
+from calibro_jax._simulators.functions import as_simulator
+from calibro_jax._simulators.simulator import Simulator
 
 
 def calibrate(
-    runs: Ensemble | Callable[..., Any],
+    runs: Ensemble | Callable[..., Any] | Simulator,
     measured: Measurements | Mapping[str, Measurements],
     *,
     method: str = "robust",
@@ -32,16 +37,24 @@ def calibrate(
     ess: int = LEAST_ESS,
     budget: int | None = None,
     progress: bool | str = False,
+    max_runs: int | None = None,
+    folder: str | os.PathLike[str] | None = None,
+    fixed: Mapping[str, float | str] | None = None,
+    files: Sequence[str | os.PathLike[str]] = (),
+    timeout: float = 3600.0,
+    workers: int | None = None,
+    client: Any = None,
 ) -> Fit:
     """Find the parameters' posterior, the causes of the remaining error, and the evidence.
 
     Args:
         runs: An `Ensemble`, or a differentiable JAX function from the parameters (P,) to the
-            series (N,), or to a dict of series. A function needs ``priors``.
+            series (N,), or to a dict of series. With ``max_runs``, any simulator that `simulate`
+            takes. A function or a simulator needs ``priors``.
         measured: The `Measurements`, or a dict of them with the keys of the outputs.
         method: ``"robust"`` allows for model error. ``"paper"`` is the method as published.
         seed: The same seed gives the same result.
-        priors: For a function: each parameter's prior, in the order that it takes them.
+        priors: Each parameter's prior; for a JAX function, in the order that it takes them.
         discrepancy: The solver behind R̃²: ``"auto"``, ``"exact"`` or ``"scalable"``. The robust
             preset also takes ``"skip"``, which saves most of the time and loses only R̃².
         start: Anneal from a ``"fitted"`` density or from the ``"prior"``.
@@ -49,13 +62,22 @@ def calibrate(
             posterior gets ten times as many, or twice as many for a large ensemble.
         budget: The most evaluations to spend on each density.
         progress: Show a progress bar. A string labels it.
+        max_runs: Run the simulator at most this often, confirming runs included: first over the
+            priors, then in batches near the posterior, until more would not change the answer.
+        folder: With ``max_runs``: where the runs are kept, so that a second call goes on from
+            them. By default they are deleted, and only ``fit.ensemble`` has their outputs.
+        fixed: With ``max_runs``: as for `simulate`.
+        files: Likewise.
+        timeout: Likewise.
+        workers: Likewise.
+        client: Likewise.
 
     Returns:
         The `Fit`. Doubts about it are raised as `CalibrationWarning`, and kept in its ``warnings``.
 
     Raises:
         InputError: The runs and the measurements do not match, a function cannot be traced and
-            differentiated, or a setting is wrong.
+            differentiated, a simulator's first runs all fail, or a setting is wrong.
 
     Example:
         >>> quick = cj.calibrate(runs, measured, discrepancy="skip")
@@ -66,36 +88,43 @@ def calibrate(
     check_choice("discrepancy", discrepancy, ("auto", "exact", "scalable", *skip))
     check_whole("seed", seed, 0)
     settings = Settings(method, int(seed), discrepancy, Effort.checked(ess, budget, start))
-    model = calibrate_model(runs, measured, settings, priors, progress)
+    series = named_series(measured)
+    if isinstance(runs, Ensemble) and priors is not None:
+        raise InputError("An ensemble carries its own priors: pass them to cj.Ensemble.")
+    if max_runs is None:
+        if folder or fixed or files or workers or client:
+            raise InputError(
+                "folder, fixed, files, workers and client are for a simulator with `max_runs`."
+            )
+        model = calibrate_model(_source(runs, priors), series, settings, progress)
+    else:
+        if isinstance(runs, Ensemble):
+            raise InputError(
+                "max_runs needs a simulator to run. An ensemble's runs are already made."
+            )
+        simulator, checked = as_simulator(runs, files), make_priors(priors)
+        with (
+            tempfile.TemporaryDirectory(prefix="calibro-")
+            if folder is None
+            else nullcontext(folder) as place
+        ):
+            how = RunSettings(Path(place), fixed or {}, timeout, workers, client, progress)
+            with campaign_of(simulator, checked, how) as campaign:
+                model = calibrate_in_the_loop(
+                    campaign, series, max_runs, settings, progress=progress
+                )
     warn(model.notices)
     return Fit(replace(model, several=isinstance(measured, Mapping)))
 
 
-def calibrate_model(
-    runs: Any, measured: Any, settings: Settings, priors: Any = None, progress: bool | str = False
-) -> FittedModel:
-    """`calibrate`, with the warnings kept but not raised."""
-    series = named_series(measured)
+def _source(runs: Any, priors: Any) -> Ensemble | tuple[Snapshot, Priors]:
     if isinstance(runs, Ensemble):
-        if priors is not None:
-            raise InputError("An ensemble carries its own priors: pass them to cj.Ensemble.")
-        simulator, checked = None, runs._priors
-    elif callable(runs):
-        checked = make_priors(priors)
-        simulator = Snapshot(runs, checked.names)
-    else:
-        raise InputError("The first argument must be a cj.Ensemble or a JAX function.")
-    layout = "{desc}: {percentage:3.0f}%|{bar:20}| {elapsed}{postfix}"
-    with (
-        fitting(),
-        progress_bar(progress, "Calibrating", total=len(STAGES), bar_format=layout) as bar,
-    ):
-
-        def show(stage: str) -> None:
-            bar.update(int(stage != STAGES[0]))
-            bar.set_postfix_str(stage)
-
-        ensemble = runs if simulator is None else run_simulator(simulator, checked)
-        model = with_diagnosis(fit_model(ensemble, simulator, checked, series, settings, show))
-        show("done")
-    return model
+        return runs
+    if isinstance(runs, Simulator):
+        raise InputError("Say how often this simulator may be run, as with max_runs=300.")
+    if not callable(runs):
+        raise InputError(
+            "The first argument must be a cj.Ensemble, a JAX function, or a simulator with `max_runs`."
+        )
+    checked = make_priors(priors)
+    return Snapshot(runs, checked.names), checked

@@ -24,13 +24,16 @@ from calibro_jax._results.densities import (
 )
 from calibro_jax._results.derived import Derived, derive
 from calibro_jax._results.emulator import Emulator, emulator_of
+from calibro_jax._results.expectation import ExpectedRMSE, expected_rmse
 from calibro_jax._results.gradients import EvidenceGradient, evidence_gradient
 from calibro_jax._results.mode import Mode, mode_of
 from calibro_jax._results.naming import per_series
 from calibro_jax._results.prediction import Prediction, predict_fitted, predict_held_out
 from calibro_jax._results.proposals import propose_runs
+from calibro_jax._results.search import Search, ensemble_of, search_of
 from calibro_jax._results.sensitivity import Sobol, sobol_by_series
 from calibro_jax._results.tables import draw_table
+from calibro_jax._results.verification import Verification, verification_of
 from calibro_jax._sampling.estimate import Estimate
 
 if TYPE_CHECKING:
@@ -92,6 +95,26 @@ class Fit:
     def rmse(self) -> float | dict[str, float]:
         """The error of the simulator's posterior mean, with no discrepancy added."""
         return self._each(tables.rmse)
+
+    @cached_property
+    def verification(self) -> Verification | None:
+        """The simulator's own RMSE at the best estimate, and the emulator's error. None for a fixed ensemble."""
+        return verification_of(self._model)
+
+    @cached_property
+    def expected_rmse(self) -> ExpectedRMSE:
+        """The RMSE to expect from the simulator itself, and the runs that would confirm it."""
+        return expected_rmse(self._model)
+
+    @cached_property
+    def search(self) -> Search | None:
+        """How the runs of ``max_runs`` were spent, and why they stopped. None without it."""
+        return search_of(self._model)
+
+    @cached_property
+    def ensemble(self) -> Ensemble | None:
+        """Every run that was made under ``max_runs``. None without it."""
+        return ensemble_of(self._model)
 
     def summary(self) -> pd.DataFrame:
         """The posterior of each parameter.

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from calibro_jax._data.ensemble import Ensemble
+from calibro_jax._emulator.surrogate import Restored
 from calibro_jax._errors import InputError, check_choice, warn
+from calibro_jax._inference.emulation import train_alone
 from calibro_jax._inference.fitted_model import METHODS
-from calibro_jax._inference.inputs import train_alone
 from calibro_jax._results.emulator import Emulator
 from calibro_jax._runtime.threads import fitting
 
@@ -37,18 +38,19 @@ def fit_emulator(runs: Ensemble, *, noise_sd: Any = None, method: str = "robust"
         raise InputError("fit_emulator takes a cj.Ensemble.")
     keys: Sequence[Any] = tuple(runs._outputs)
     with fitting():
-        trainings = [
+        found = [
             train_alone(
-                runs.parameters.to_numpy(),
+                runs.parameters,
                 runs._outputs[key],
                 noise_sd.get(key) if isinstance(noise_sd, Mapping) else noise_sd,
                 method == "paper",
             )
             for key in keys
         ]
-    warn(runs._notices)
+    trainings = [training for training, _ in found]
+    warn([*runs._notices, *(notice for _, notices in found for notice in notices)])
     return Emulator(
-        tuple(training.emulator for training in trainings),
+        tuple(Restored(training.emulator) for training in trainings),
         runs._priors.table,
         tuple(np.float64(training.loo_rmse) for training in trainings),
         runs._priors.names,

@@ -7,28 +7,16 @@ from typing import Any
 
 import pandas as pd
 
-from calibro_jax._api.calibrate import calibrate_model
+from calibro_jax._api.loop import Loop
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.limits import fewest_runs
+from calibro_jax._data.pairing import named_series
 from calibro_jax._data.priors import make_priors
 from calibro_jax._errors import InputError, check_whole, warn
-from calibro_jax._inference.stages import Settings
-from calibro_jax._results.diagnostics import emulator_share
-from calibro_jax._results.proposals import propose_runs
-from calibro_jax._runtime.threads import cores, fitting
-from calibro_jax._sampling.ais import Effort
-from calibro_jax._simulators.cluster import dask_client
-from calibro_jax._simulators.dependencies import Dependency
-from calibro_jax._simulators.ensembles import assemble, kept_design
-from calibro_jax._simulators.functions import Function
-from calibro_jax._simulators.runner import Runner
+from calibro_jax._simulators.campaign import Campaign, RunSettings, campaign_of
+from calibro_jax._simulators.ensembles import kept_design
+from calibro_jax._simulators.functions import as_simulator
 from calibro_jax._simulators.simulator import Simulator
-
-# At this `emulator_share` the emulator widens the intervals by about 2%.
-_NEGLIGIBLE_SHARE = 0.2
-_BATCHES = 3  # Each costs a fit, and lets the next be aimed better.
-_ROUGH_ESS = 100  # enough to tell where the posterior is
-_LONGEST_TIMEOUT = 1e8  # seconds, or three years: the system's own waits overflow not far beyond
 
 
 def simulate(
@@ -52,7 +40,7 @@ def simulate(
 
     Args:
         simulator: A `Command`, an `EnergyPlus` model, or a function from a dict of parameters
-            to a series or a dict of series. Each run is a process with a folder of its own.
+            to a series or a dict of series. Each run has a folder of its own, in another process.
         priors: As for `Ensemble`.
         runs: How many, or a DataFrame of the parameters to run.
         folder: Where the runs are kept.
@@ -82,91 +70,36 @@ def simulate(
         >>> cj.simulate(cooling, {"tau": (10, 30)}, 6, folder="runs").outputs.shape
         (6, 60)
     """
-    if isinstance(files, str | os.PathLike):
-        files = [files]
-    if isinstance(simulator, Simulator):
-        if files:
-            raise InputError("This simulator carries its own files: pass `files` when you make it.")
-    elif callable(simulator):
-        simulator = Function.of(simulator, files)
-    else:
-        raise InputError("The simulator must be a function, a cj.Command or a cj.EnergyPlus.")
-    ensemble, _ = make_ensemble(
-        simulator,
-        priors,
-        runs,
-        folder=Path(folder),
-        fixed=fixed,
-        design=design,
-        seed=seed,
-        timeout=timeout,
-        workers=workers,
-        client=client,
-        refine=refine,
-        measured=measured,
-        progress=progress,
-    )
+    settings = RunSettings(Path(folder), fixed or {}, timeout, workers, client, progress)
+    with campaign_of(as_simulator(simulator, files), make_priors(priors), settings) as campaign:
+        ensemble = make_ensemble(campaign, runs, design, seed, refine, measured)
     warn(ensemble._notices)
     return ensemble
 
 
 def make_ensemble(
-    simulator: Simulator,
-    priors: Mapping[str, Any],
-    runs: int | pd.DataFrame,
-    *,
-    folder: Path,
-    fixed: Mapping[str, Any] | None,
-    design: str,
-    seed: int,
-    timeout: float,
-    workers: int | None,
-    client: Any,
-    refine: int,
-    measured: Any,
-    progress: bool | str,
-) -> tuple[Ensemble, list[Dependency]]:
-    """`simulate`, with the warnings kept but not raised, and the files that the runs read."""
+    campaign: Campaign, runs: int | pd.DataFrame, design: str, seed: int, refine: int, measured: Any
+) -> Ensemble:
+    """`simulate`, with the warnings kept but not raised."""
     check_whole("refine", refine, 0)
-    check_whole("workers", 1 if workers is None else workers, 1)
-    if not isinstance(timeout, int | float) or not 0 < timeout < _LONGEST_TIMEOUT:
-        raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}.")
     if refine and measured is None:
         raise InputError(
             "Refinement needs the measurements, to know where the posterior is. Pass `measured`."
         )
-    fixed = {
-        key: value.item() if hasattr(value, "item") else value
-        for key, value in (fixed or {}).items()
-    }
-    names = make_priors(priors).names
-    if both := sorted(set(names) & set(fixed)):
-        raise InputError(f"{both[0]!r} has both a prior and a fixed value. Keep one.")
-    simulator._check(names, fixed)
+    names, runner = campaign.priors.names, campaign.runner
     if isinstance(runs, pd.DataFrame):
         if set(runs) != set(names):
             raise InputError(f"The runs must have the columns {list(names)}, not {list(runs)}.")
-        table = runs[list(names)].astype(float).reset_index(drop=True)
+        table = runs[list(names)].astype(float)
     else:
-        table = kept_design(priors, runs, design, seed, folder)
+        table = kept_design(campaign.priors, runs, design, seed, runner.folder)
     if len(table) < fewest_runs(len(names)):
         raise InputError(
             f"{len(table)} runs are too few for {len(names)} parameters. Ten per parameter work well."
         )
-
-    with dask_client(client) as connected:
-        runner = Runner(simulator, folder, timeout, workers or cores(), connected, progress)
-        most = len(table) + refine
-        while True:
-            outcomes = runner.run([row | fixed for row in table.to_dict("records")])
-            ensemble = assemble(table, outcomes, priors)
-            if len(table) == most:
-                break
-            rough = Settings(seed=seed, solver="skip", effort=Effort(_ROUGH_ESS))
-            model = calibrate_model(ensemble, measured, rough)
-            with fitting():
-                if max(emulator_share(model, s) for s in model.series) < _NEGLIGIBLE_SHARE:
-                    break
-            batch = propose_runs(model, min(-(-refine // _BATCHES), most - len(table)), seed)
-            table = pd.concat([table, batch], ignore_index=True)
-    return ensemble, runner.dependencies()
+    series = named_series(measured) if refine else {}
+    campaign.run(table.to_numpy())
+    if refine:
+        loop, progress, runner.progress = Loop(campaign, series, seed), runner.progress, False
+        loop.close_in(len(table) + refine, progress)
+    return campaign.ensemble()

@@ -1,7 +1,8 @@
 """Simulator runs: the parameters of each, what it gave, and the priors."""
 
+import copy
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import pandas as pd
 from calibro_jax._data.arrays import as_columns, as_floats, as_vector, from_xarray, own_index
 from calibro_jax._data.clock import as_time
 from calibro_jax._data.limits import check_limit, fewest_runs
-from calibro_jax._data.priors import make_priors
+from calibro_jax._data.priors import Priors, make_priors
 from calibro_jax._errors import InputError, Notice, did_you_mean
 
 # A prior may reach this share of the runs' range beyond them, or as far as a few of their gaps,
@@ -149,10 +150,30 @@ class Ensemble:
         self.outputs: np.ndarray | dict[str, np.ndarray] = (
             self._outputs if several else self._outputs[None]
         )
-        self.parameters = self._varied(design[works], priors)
+        checked = priors if isinstance(priors, Priors) else None
+        self.parameters = self._varied(
+            design[works], dict.fromkeys(checked.names) if checked else priors
+        )
         ranges = {name: (c.min(), c.max()) for name, c in self.parameters.items()}
-        self._priors = make_priors(ranges | dict(priors or {}))
+        self._priors = checked or make_priors(ranges | dict(priors or {}))
+        failed = design.loc[~works, list(self.parameters)].to_numpy()
+        self._failed_design = failed[np.isfinite(failed).all(1)]
         self._notices += _coverage_notices(self.parameters, self._priors.table.quantile)
+
+    @classmethod
+    def _with_priors(
+        cls, parameters: pd.DataFrame, outputs: Any, priors: Priors, time: Any = None
+    ) -> "Ensemble":
+        """For runs that were drawn from priors that are already checked."""
+        return cls(parameters, outputs, cast(Any, priors), time=time)
+
+    def _without(self, labels: pd.Index) -> "Ensemble":
+        """The same, less some runs."""
+        fewer, kept = copy.copy(self), ~self.parameters.index.isin(labels)
+        fewer.parameters = self.parameters[kept]
+        fewer._outputs = {key: matrix[kept] for key, matrix in self._outputs.items()}
+        fewer.outputs = fewer._outputs.get(None, fewer._outputs)
+        return fewer
 
     def _varied(self, design: pd.DataFrame, priors: Mapping[str, Any] | None) -> pd.DataFrame:
         """The parameters that the runs can say something about."""

@@ -10,7 +10,8 @@ from calibro_jax._data.arrays import as_columns, as_floats, as_vector, from_xarr
 from calibro_jax._data.clock import as_time, match
 from calibro_jax._data.limits import check_limit
 from calibro_jax._data.resampling import Bins, make_bins
-from calibro_jax._errors import InputError, did_you_mean
+from calibro_jax._data.transforms import TRANSFORMS, Transform
+from calibro_jax._errors import InputError, check_choice, did_you_mean
 
 DEFAULT_NAME = "y"
 
@@ -30,9 +31,12 @@ class Measurements:
         time: Dates or numbers, (N,), where ``observed`` carries none.
         name: What to call the series in results.
         unit: Its unit, for labels, and to tell whether a held-out series is the same quantity.
+        transform: ``"log"`` for noise in proportion to the signal, or ``"sqrt"`` for counts.
+            ``noise_sd`` is then on that scale: 0.1 under ``"log"`` is about 10%.
 
     Raises:
-        InputError: A value is not a number, the lengths disagree, or the time runs backwards.
+        InputError: A value is not a number, the lengths disagree, the time runs backwards, or
+            the transform cannot take a value.
 
     Example:
         >>> cj.Measurements(measured.observed, weather[["Te", "Wd"]], 0.1, angles=["Wd"])
@@ -50,6 +54,7 @@ class Measurements:
         time: Any = None,
         name: str | None = None,
         unit: str | None = None,
+        transform: str | None = None,
     ) -> None:
         own_name = getattr(observed, "name", None)
         observed = from_xarray(observed)
@@ -59,6 +64,9 @@ class Measurements:
         _refuse_infinite(self.observed, "observed")
         if not np.isfinite(self.observed).any():
             raise InputError(f"The measurements {self.name!r} hold no number. Check the column.")
+        if transform is not None:
+            check_choice("transform", transform, TRANSFORMS)
+        self.transform, self._transform = transform, Transform.of(transform, self.observed)
         columns = {} if boundary is None else as_columns(boundary, "boundary", "x")
         check_limit("boundary conditions", len(columns))
 
@@ -127,6 +135,17 @@ class Measurements:
         return pd.RangeIndex(len(self), name="step") if self.time is None else self.time
 
     @property
+    def _transformed(self) -> np.ndarray:
+        """The measurements on the scale that is fitted."""
+        return self._transform.measured(self.observed)
+
+    def _in_own_units(self, residual: np.ndarray) -> np.ndarray:
+        """A residual (N,) on the fitted scale, in the user's units."""
+        if self.transform is None:
+            return residual
+        return self.observed - self._transform.restore(self._transformed - residual)
+
+    @property
     def _usable(self) -> np.ndarray:
         """True where the measurement and all its boundary conditions are known."""
         return np.all(np.isfinite([self.observed, *self.boundary.values()]), axis=0)
@@ -141,6 +160,7 @@ class Measurements:
             time=time,
             name=self.name,
             unit=self.unit,
+            transform=self.transform,
         )
 
     def _at(self, steps: np.ndarray) -> "Measurements":
@@ -171,7 +191,7 @@ class Measurements:
         bins = make_bins(self.time, period)
         noise = self.noise_sd
         if noise is None:
-            noise = bins.bootstrap_sd(self.observed)
+            noise = bins.bootstrap_sd(self._transformed)
         elif isinstance(noise, np.ndarray):
             variance = bins.mean(np.where(np.isfinite(self.observed), noise**2, np.nan))
             noise = np.sqrt(variance / np.maximum(bins.counts(self.observed), 1))

@@ -46,7 +46,7 @@ def noise_prior(measured: Measurements, paper: bool) -> Noise:
     It has ``a* = Nc`` and ``b* = a* var(noise)``, or is wide if no level is stated.
     """
     usable = measured._usable
-    values = measured.observed[usable]
+    values = measured._transformed[usable]
     if len(values) < _LEAST_STEPS:
         raise InputError(
             f"Only {len(values)} steps of {measured.name!r} have a measurement and all of its "
@@ -55,7 +55,8 @@ def noise_prior(measured: Measurements, paper: bool) -> Noise:
         )
     if values.min() == values.max():
         raise InputError(
-            f"Every measurement of {measured.name!r} is {values[0]:g}. Check the column and the sensor."
+            f"Every measurement of {measured.name!r} is {measured.observed[usable][0]:g}. "
+            "Check the column and the sensor."
         )
     weight, confidence = usable.astype(float), measured.noise_confidence
     if measured.noise_sd is None:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, special
 
 from calibro_jax._emulator.gaussian import gaussian_terms, stable_cholesky
-from calibro_jax._emulator.kernels import correlation
+from calibro_jax._emulator.kernels import SMOOTH, correlation
 from calibro_jax._runtime.arrays import Array, pad, padded_size
 from calibro_jax._runtime.programs import Program
 
@@ -37,6 +37,7 @@ class Hyperparameters:
     nugget: float  # (1 - η²) / η²
     floor: float  # 1 / λ: enters the training covariance, but no prediction
     roughness: np.ndarray  # (P,) -ln β, zero for an input that was not selected
+    kernel: str = SMOOTH
 
     @property
     def diagonal(self) -> float:
@@ -45,7 +46,7 @@ class Hyperparameters:
 
     def solve(self, design: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """``K⁻¹ target`` and the leave-one-out variances ``1 / diag(K⁻¹)``."""
-        covariance = self.amplitude * correlation(design, design, self.roughness, np)
+        covariance = self.amplitude * correlation(design, design, self.roughness, np, self.kernel)
         factor = stable_cholesky(covariance, self.diagonal)
         root, _ = linalg.lapack.dtrtri(factor, lower=1)
         return linalg.cho_solve((factor, True), target), 1 / np.sum(root**2, axis=0)

@@ -1,6 +1,6 @@
 """The Gaussian processes of the basis coefficients, conditioned on the runs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,14 @@ from scipy.linalg import solve_triangular
 
 from calibro_jax._emulator.gaussian import stable_cholesky
 from calibro_jax._emulator.hyperparameters import Hyperparameters
-from calibro_jax._emulator.scaling import centre_and_span, standardise
+from calibro_jax._emulator.kernels import SMOOTH, correlation, profile
+from calibro_jax._emulator.scaling import centre_and_span, standardise, warp
 from calibro_jax._runtime.arrays import Array, pad, padded_components, padded_size
 from calibro_jax._runtime.threads import on_every_core
 
 # The variance costs M² per component, so beyond this many runs it is taken from a subset.
 _VARIANCE_RUNS = 192
+SHARED_VARIANCE_RUNS = 512  # where one kernel serves all components, and so the cost is paid once
 
 
 def _curved_part(products: Array, log_envelope: Array, xp: Array = jnp) -> Array:
@@ -26,10 +28,19 @@ def _curved_part(products: Array, log_envelope: Array, xp: Array = jnp) -> Array
     return xp.exp(log_envelope + products) - xp.exp(log_envelope) * (1 + products)
 
 
+def _row_products(correlations: Array, weights: Array) -> Array:
+    return (
+        weights @ correlations[0] if len(correlations) == 1 else jnp.sum(correlations * weights, 1)
+    )
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Processes:
-    """One Gaussian process per component, conditioned on the runs."""
+    """One Gaussian process per component, conditioned on the runs.
+
+    Where they share one kernel, Q is 1 in all but ``weights``, ``trend``, ``amplitude`` and ``nugget``.
+    """
 
     centre: Array  # (P,)
     span: Array  # (P,)
@@ -43,6 +54,8 @@ class Processes:
     trend_root: Array  # (Q, 1 + P, 1 + P)
     amplitude: Array  # (Q,), the user's units squared
     nugget: Array  # (Q,), likewise
+    bend: Array  # (P,) as `warp` takes it, or (0,) if no input is warped
+    kernel: str = field(metadata={"static": True})
 
     @jax.jit  # Six of a fit's programs hold it, and share one trace.
     def moments(self, z: Array) -> tuple[Array, Array]:
@@ -50,7 +63,9 @@ class Processes:
 
         Monari, section 2.1.2, Observation model: equation 2 conditioned on the runs.
         """
-        x = (z - self.centre) / self.span
+        x = ((warp(z, self.bend, jnp) if len(self.bend) else z) - self.centre) / self.span
+        if self.kernel != SMOOTH:
+            return self._rough_moments(x)
         stretched = self.stretch * x[None, :]
         square = jnp.sum(stretched * x[None, :], axis=1)
         products = stretched @ self.design.T
@@ -58,7 +73,7 @@ class Processes:
         linear = jnp.exp(-square / 2)[:, None] * jnp.concatenate(
             [jnp.ones_like(square)[:, None], jnp.sqrt(self.stretch) * x[None, :]], axis=1
         )
-        mean = jnp.sum(curved * self.weights, 1) + jnp.sum(linear * self.trend, 1)
+        mean = _row_products(curved, self.weights) + jnp.sum(linear * self.trend, 1)
 
         def apply(matrices: Array, vectors: Array) -> Array:
             return jnp.einsum("qij,qj->qi", matrices, vectors)
@@ -68,6 +83,14 @@ class Processes:
         left = jnp.maximum(_curved_part(square, -square) - jnp.sum(known**2, 1), 0)
         return mean, self.amplitude * (left + jnp.sum(unknown_trend**2, 1)) + self.nugget
 
+    def _rough_moments(self, x: Array) -> tuple[Array, Array]:
+        """A rough kernel is well conditioned, and has no Taylor terms to take out."""
+        squares = self.stretch @ ((x[None, :] - self.design) ** 2).T / 2
+        cross = profile(squares, self.kernel)[0]
+        known = jnp.einsum("qij,qj->qi", self.whiten, cross[:, : self.whiten.shape[1]])
+        left = jnp.maximum(1 - jnp.sum(known**2, 1), 0)
+        return _row_products(cross, self.weights), self.amplitude * left + self.nugget
+
 
 def _shuffled_order(unit: np.ndarray) -> np.ndarray:
     """An order of the runs whose first `_VARIANCE_RUNS` are a sample that ignores their order."""
@@ -75,28 +98,51 @@ def _shuffled_order(unit: np.ndarray) -> np.ndarray:
     return order[np.random.default_rng(0).permutation(len(unit))]
 
 
+def _share_one_kernel(kernels: tuple[Hyperparameters, ...]) -> bool:
+    """Whether they differ in their amplitude alone. Those that were fitted apart have a floor."""
+    first = kernels[0]
+    return all(
+        each.floor == 0
+        and np.array_equal(each.roughness, first.roughness)
+        and np.isclose(each.nugget / each.amplitude, first.nugget / first.amplitude, atol=0)
+        for each in kernels
+    )
+
+
 def condition(
-    design: np.ndarray, coefficients: np.ndarray, kernels: tuple[Hyperparameters, ...]
+    design: np.ndarray,
+    coefficients: np.ndarray,
+    kernels: tuple[Hyperparameters, ...],
+    bend: np.ndarray | None = None,
 ) -> tuple[Processes, np.ndarray]:
     """The processes of coefficients (M, Q) over a design (M, P), and the means (Q,) taken out."""
+    design = design if bend is None else warp(design, bend)
     centre, span = centre_and_span(design)
     order = _shuffled_order((design - centre) / span)
     unit = (design[order] - centre) / span
     targets, mean, sd = standardise(coefficients[order])
-    runs, width = padded_size(len(unit), 8), padded_size(unit.shape[1], 8)
-    few, few_padded = min(len(unit), _VARIANCE_RUNS), min(runs, _VARIANCE_RUNS)
+    shared = _share_one_kernel(kernels)
+    most, step = (SHARED_VARIANCE_RUNS, 32) if shared else (_VARIANCE_RUNS, 8)
+    runs, width = padded_size(len(unit), step), padded_size(unit.shape[1], 8)
+    few, few_padded = min(len(unit), most), min(runs, most)
 
-    def component(q: int) -> dict[str, np.ndarray]:
-        kernel = kernels[q]
+    def group(members: list[int]) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+        """What belongs to the kernel of these components, and what to each of them."""
+        kernel = kernels[members[0]]
         scaled = unit * np.sqrt(8 * kernel.roughness)
         decay = -np.sum(scaled**2, axis=1) / 2
         linear = np.exp(decay)[:, None] * np.column_stack([np.ones(len(unit)), scaled])
-        weights, variance = kernel.solve(unit, targets[:, q])
-        weights = weights * kernel.amplitude * sd[q]
+        weights, variance = kernel.solve(unit, targets[:, members])
+        weights = (weights * kernel.amplitude * sd[members]).T
         shrink = 1.0
         if few < len(unit):  # The subset gives the variance its shape, all runs give its level.
-            shrink = variance.mean() / kernel.solve(unit[:few], targets[:few, q])[1].mean()
-        curved = _curved_part(scaled[:few] @ scaled[:few].T, decay[:few, None] + decay[:few], np)
+            shrink = variance.mean() / kernel.solve(unit[:few], targets[:few, 0])[1].mean()
+        if kernel.kernel == SMOOTH:
+            curved = _curved_part(
+                scaled[:few] @ scaled[:few].T, decay[:few, None] + decay[:few], np
+            )
+        else:
+            curved = correlation(unit[:few], unit[:few], kernel.roughness, np, kernel.kernel)
         factor = stable_cholesky(curved, kernel.diagonal / kernel.amplitude)
         whiten = solve_triangular(factor, np.eye(few), lower=True)
         cross = whiten @ linear[:few]
@@ -104,22 +150,31 @@ def condition(
         return {
             "stretch": pad(8 * kernel.roughness, width),
             "decay": pad(decay, runs),
-            "weights": pad(weights, runs),
-            "trend": pad(weights @ linear, 1 + width),
             "whiten": pad(whiten, few_padded, few_padded),
             "cross": pad(cross.T, 1 + width, few_padded),
             "trend_root": pad(np.linalg.inv(upper).T, 1 + width, 1 + width),
-            "amplitude": np.array(shrink * kernel.amplitude * sd[q] ** 2),
-            "nugget": np.array(kernel.nugget * sd[q] ** 2),
+        }, {
+            "weights": pad(weights, len(members), runs),
+            "trend": pad(weights @ linear, len(members), 1 + width),
+            "amplitude": np.array([shrink * kernels[q].amplitude * sd[q] ** 2 for q in members]),
+            "nugget": np.array([kernels[q].nugget * sd[q] ** 2 for q in members]),
         }
 
-    components = on_every_core(component, range(len(sd)))
-    size = padded_components(len(sd))
+    every, size = list(range(len(sd))), padded_components(len(sd))
+    common, own = zip(*on_every_core(group, [every] if shared else [[q] for q in every]))
     stacked = {
-        name: pad(np.stack([c[name] for c in components]), size, *first.shape)
-        for name, first in components[0].items()
+        name: pad(np.stack([c[name] for c in common]), 1 if shared else size, *first.shape)
+        for name, first in common[0].items()
+    } | {
+        name: pad(np.concatenate([c[name] for c in own]), size, *first.shape[1:])
+        for name, first in own[0].items()
     }
     processes = Processes(
-        pad(centre, width), pad(span, width, fill=1.0), pad(unit, runs, width), **stacked
+        pad(centre, width),
+        pad(span, width, fill=1.0),
+        pad(unit, runs, width),
+        **stacked,
+        bend=np.zeros(0) if bend is None else pad(bend, width),
+        kernel=kernels[0].kernel,
     )
     return processes, mean

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from calibro_jax._emulator.surrogate import Direct, Surrogate
+from calibro_jax._emulator.surrogate import Blended, Direct, Surrogate
 from calibro_jax._runtime.arrays import Array, pad
 from calibro_jax._runtime.programs import Program
 
@@ -16,7 +16,7 @@ def _outputs(surrogate: Surrogate, draws: Array) -> tuple[Array, Array]:
     return jax.vmap(surrogate.mean)(draws), jax.vmap(surrogate.variance)(draws)
 
 
-def _program(surrogate: Surrogate) -> Program:
+def _program(surrogate: Surrogate | Blended) -> Program:
     # An emulator's time goes to matrix products, which the compiler does not touch.
     return Program(_outputs, optimised=isinstance(surrogate, Direct))
 
@@ -26,7 +26,9 @@ def compile_moments_ahead(surrogate: Surrogate) -> None:
     _program(surrogate).compile_ahead(surrogate, np.zeros((_CHUNK, surrogate.width)))
 
 
-def in_chunks(surrogate: Surrogate, draws: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def in_chunks(
+    surrogate: Surrogate | Blended, draws: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Means and emulator variances (some draws, N), a few draws at a time to bound the memory."""
     width, on_device = surrogate.width, jax.device_put(surrogate)
     for first in range(0, len(draws), _CHUNK):

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from calibro_jax._runtime.arrays import Array
+
 
 def centre_and_span(design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """What maps a design onto [-0.5, 0.5]."""
@@ -14,3 +16,11 @@ def standardise(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nd
     mean, sd = coefficients.mean(0), coefficients.std(0)
     varies = sd > 1e-12 * np.abs(coefficients).max()
     return varies * (coefficients - mean) / np.where(varies, sd, 1.0), mean, varies * sd
+
+
+def warp(z: Array, bend: Array, xp: Array = np) -> Array:
+    """``asinh(bend z)``: a logarithm where ``|z|`` is well above ``1 / bend``, and z if bend is 0.
+
+    Unlike a logarithm it is finite at zero and beyond, wherever a prior may reach.
+    """
+    return xp.where(bend > 0, xp.arcsinh(bend * z), z)

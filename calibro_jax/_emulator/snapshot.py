@@ -31,11 +31,12 @@ class Snapshot:
                 self._programs[True] = self._trace()
                 jax.eval_shape(jax.grad(self._total), np.ones(self.count))
                 jax.eval_shape(jax.jacfwd(self._total), np.ones(self.count))
-        except (TypeError, ValueError, IndexError) as error:
+        except (TypeError, ValueError, IndexError, AttributeError) as error:
             raise InputError(
                 "The simulator must be a differentiable JAX function of one vector of the "
                 f"{self.count} parameters {list(names)}, but: {str(error).splitlines()[0]} Write it "
-                "with jax.numpy and lax.scan, or make an ensemble of it with cj.simulate."
+                "with jax.numpy and lax.scan. Or pass max_runs=300, and it is run as a black box, on "
+                "a dict of the parameters."
             ) from error
         if not jax.config.values["jax_enable_x64"]:
             with contextlib.suppress(TypeError, ValueError):  # It may be written for float64 alone.

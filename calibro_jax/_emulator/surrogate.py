@@ -9,10 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from calibro_jax._data.transforms import UNCHANGED, Transform
 from calibro_jax._emulator.processes import Processes
 from calibro_jax._emulator.snapshot import Snapshot
 from calibro_jax._runtime.arrays import Array, padded_size
 from calibro_jax._runtime.precision import in_float64
+
+# Away from its runs an emulator falls back to their mean, which fits. Other runs have ruled that
+# region out, so the density drops by this many nats times the square of `Emulated.straying`.
+STRAYING_COST = 50.0
+_BLENDED_OVER = 2.0  # of `Emulated.straying`
 
 
 @jax.tree_util.register_dataclass
@@ -25,6 +31,9 @@ class Emulated:
     truncation: Array  # (N,)
     processes: Processes
     remainder: Processes  # what float32 drops of each of their numbers
+    # (1,): the summed variance of the coefficients, less their nuggets, beyond which z has left the
+    # runs near the posterior. (0,) for an emulator that is trusted everywhere.
+    trusted_variance: Array
 
     matrix_size = 1  # A prediction factorises nothing.
 
@@ -54,6 +63,37 @@ class Emulated:
         """The emulator's variance (N,) at each step."""
         return self.basis**2 @ self.coefficients(z)[1] + self.truncation
 
+    def straying(self, variance: Array) -> Array:
+        """ln of the factor by which the coefficients' variances (Q,) pass the trusted; else 0."""
+        removable = jnp.sum(variance - self.processes.nugget)
+        return jnp.log(jnp.maximum(removable / self.trusted_variance, 1)).sum()
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Blended:
+    """The emulator of the runs near the posterior, and away from those the one of all runs."""
+
+    near: Emulated
+    far: Emulated
+
+    @property
+    def width(self) -> int:
+        """The padded number of parameters."""
+        return self.near.width
+
+    def _blend(self, z: Array, near: Array, far: Array) -> Array:
+        t = jnp.minimum(self.near.straying(self.near.coefficients(z)[1]) / _BLENDED_OVER, 1)
+        return near + t**2 * (3 - 2 * t) * (far - near)
+
+    def mean(self, z: Array) -> Array:
+        """The series (N,) at padded z."""
+        return self._blend(z, self.near.mean(z), self.far.mean(z))
+
+    def variance(self, z: Array) -> Array:
+        """The emulator's variance (N,) at each step."""
+        return self._blend(z, self.near.variance(z), self.far.variance(z))
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
@@ -63,13 +103,16 @@ class Direct:
     basis: Array  # (N, 0): nothing about it is uncertain
     simulator: Snapshot = field(metadata={"static": True})
     key: str | None = field(metadata={"static": True})  # which of its series, if it has several
+    transform: Transform = field(metadata={"static": True})
 
     matrix_size = None  # There is no knowing what a user's code factorises.
 
     @classmethod
-    def of(cls, simulator: Snapshot, key: str | None, steps: int) -> "Direct":
+    def of(
+        cls, simulator: Snapshot, key: str | None, steps: int, transform: Transform = UNCHANGED
+    ) -> "Direct":
         """For the series ``key``, of this many steps."""
-        return cls(np.zeros((steps, 0)), simulator, key)
+        return cls(np.zeros((steps, 0)), simulator, key, transform)
 
     @property
     def width(self) -> int:
@@ -79,7 +122,8 @@ class Direct:
     def mean(self, z: Array) -> Array:
         """The series (N,) at padded z."""
         output = self.simulator(z[: self.simulator.count])
-        return jnp.asarray(output if self.key is None else output[self.key], dtype=z.dtype)
+        series = jnp.asarray(output if self.key is None else output[self.key], dtype=z.dtype)
+        return self.transform.simulated(series, jnp)
 
     def variance(self, z: Array) -> Array:
         """Zero at each step."""
@@ -89,10 +133,36 @@ class Direct:
         """The series, and no coefficients."""
         return self.mean(z), jnp.zeros(0, z.dtype), jnp.zeros(0, z.dtype)
 
+    def straying(self, variance: Array) -> float:
+        """A simulator is right everywhere."""
+        return 0.0
+
 
 Surrogate = Emulated | Direct
 
 
-def pad_parameters(surrogate: Surrogate, z: Array) -> Array:
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Restored:
+    """A surrogate of a series that may be transformed, in the user's units."""
+
+    fitted: Surrogate | Blended
+    transform: Transform = field(default=UNCHANGED, metadata={"static": True})
+
+    @property
+    def width(self) -> int:
+        """The padded number of parameters."""
+        return self.fitted.width
+
+    def mean(self, z: Array) -> Array:
+        """The series (N,) at padded z."""
+        return self.transform.restore(self.fitted.mean(z), jnp)
+
+    def variance(self, z: Array) -> Array:
+        """The emulator's variance (N,) at each step, to first order."""
+        return self.fitted.variance(z) * self.transform.stretch(self.fitted.mean(z), jnp) ** 2
+
+
+def pad_parameters(surrogate: Surrogate | Blended | Restored, z: Array) -> Array:
     """Extend parameters (P,) to the surrogate's padded width."""
     return jnp.pad(z, (0, surrogate.width - len(z)))

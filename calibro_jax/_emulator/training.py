@@ -8,7 +8,7 @@ import numpy as np
 from calibro_jax._emulator.basis import Basis, find_basis
 from calibro_jax._emulator.hyperparameters import Hyperparameters, fit_hyperparameters
 from calibro_jax._emulator.processes import condition
-from calibro_jax._emulator.scaling import centre_and_span, standardise
+from calibro_jax._emulator.scaling import centre_and_span, standardise, warp
 from calibro_jax._emulator.surrogate import Emulated
 from calibro_jax._runtime.arrays import pad
 from calibro_jax._runtime.precision import rounding_error
@@ -32,6 +32,19 @@ class Training:
     loo_error: np.ndarray  # (M, Q), left-out coefficient minus its prediction
     loo_variance: np.ndarray  # (M, Q), what the emulator expected of that error
     truncation: np.ndarray  # (N,), mean square of the runs outside the basis
+    bend: np.ndarray | None = None  # (P,), the warp of each input
+    trusted_variance: float | None = None  # as `Emulated` has it
+
+    @property
+    def kernel(self) -> str:
+        """The family of all components' kernels."""
+        return self.kernels[0].kernel
+
+    def scaled(self, z: np.ndarray) -> np.ndarray:
+        """Parameters (n, P) as the kernels see them."""
+        bend = np.zeros(z.shape[1]) if self.bend is None else self.bend
+        centre, span = centre_and_span(warp(self.design, bend))
+        return (warp(z, bend) - centre) / span
 
     @property
     def loo_rmse(self) -> float:
@@ -43,13 +56,14 @@ class Training:
     def emulator(self) -> Emulated:
         """The processes conditioned on the runs, which takes a factorisation each."""
         with fitting():
-            processes, mean = condition(self.design, self.coefficients, self.kernels)
+            processes, mean = condition(self.design, self.coefficients, self.kernels, self.bend)
         return Emulated(
             offset=self.offset + self.basis @ mean,
             basis=pad(self.basis, len(self.offset), len(processes.amplitude)),
             truncation=self.truncation,
             processes=processes,
             remainder=rounding_error(processes),
+            trusted_variance=np.array([self.trusted_variance] if self.trusted_variance else []),
         )
 
 

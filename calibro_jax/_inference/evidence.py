@@ -1,5 +1,7 @@
 """The density of the measurements under a variant (Monari, section 2.4, Model selection)."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from calibro_jax._data.prior_table import PriorTable
@@ -14,15 +16,31 @@ from calibro_jax._sampling.ais import AnnealedSample, Effort, sample
 from calibro_jax._sampling.estimate import Estimate
 from calibro_jax._sampling.modes import find_modes
 
+_SD_DRAWS = 64
 _SEARCHES = 2  # from the prior, beside two guesses
 _white_log_evidence = Program(white_log_evidence, optimised=False)
+
+
+def for_evidence(
+    observations: list[Observation], errors: list[ResidualAnalysis]
+) -> list[Observation]:
+    """The series as the robust evidence takes them.
+
+    Where the model is plainly wrong, the integral over the emulator's error is ruled by the remote
+    chance that this error cancels the model's, and overstates the evidence by tens of nats.
+    """
+    return [
+        replace(o, emulator_doubt=np.float64(not e.beyond_emulator))
+        for o, e in zip(observations, errors)
+    ]
 
 
 def sample_robust_evidence(
     observations: list[Observation],
     priors: PriorTable,
     errors: list[ResidualAnalysis],
-    guess: np.ndarray,
+    guesses: np.ndarray,
+    anchors: np.ndarray | None,
     generator: np.random.Generator,
     effort: Effort,
 ) -> AnnealedSample:
@@ -34,9 +52,34 @@ def sample_robust_evidence(
         precision = (o.shape + half) / (o.rate * o.noise_sd**2 + half * e.white_variance)
         seen += [precision, e.slow_variance + e.white_variance / 100, e.memory]
         faint += [precision, e.total_variance / 20, o.elapsed.sum() / 4]
-    guesses = [np.append(np.log(error), guess) for error in (seen, faint)]
-    target = evidence_target(priors, observations)
-    return sample(target, generator, effort, find_modes(target, generator, guesses, _SEARCHES))
+    starts = [np.append(np.log(error), guesses[0]) for error in (seen, faint)]
+    starts += [np.append(np.log(seen), guess) for guess in guesses[1:]]
+    target = replace(evidence_target(priors, for_evidence(observations, errors)), anchors=anchors)
+    return sample(target, generator, effort, find_modes(target, generator, starts, _SEARCHES))
+
+
+def emulator_sd(
+    observations: list[Observation],
+    priors: PriorTable,
+    errors: list[ResidualAnalysis],
+    run: AnnealedSample,
+) -> float:
+    """By how many nats the emulator's error may have moved an evidence that takes its mean.
+
+    To first order that error adds a normal term to the log density, and integrating over it would
+    add half of the term's variance.
+    """
+    if (
+        not any(error.beyond_emulator for error in errors)
+        or not observations[0].surrogate.basis.size
+    ):
+        return 0.0
+    positions = run.resampled(_SD_DRAWS, np.random.default_rng(0))
+    doubted, taken = (
+        evidence_target(priors, each).evaluate(positions)[1]
+        for each in (observations, for_evidence(observations, errors))
+    )
+    return float(np.sqrt(2 * np.abs(np.median(doubted - taken))))
 
 
 def paper_evidence(

@@ -7,12 +7,14 @@ import numpy as np
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.priors import Priors
 from calibro_jax._emulator.snapshot import Snapshot
-from calibro_jax._emulator.surrogate import Direct, Surrogate
+from calibro_jax._emulator.surrogate import Blended, Direct, Surrogate
 from calibro_jax._emulator.training import Training
 from calibro_jax._errors import InputError, Notice
 from calibro_jax._inference.discrepancy import DiscrepancyFit
-from calibro_jax._inference.inputs import make_observation
+from calibro_jax._inference.inputs import make_observation, outside_basis
+from calibro_jax._inference.loop_records import ConfirmingRuns, KeptRuns, SearchRecord
 from calibro_jax._model.observation import Observation
+from calibro_jax._model.solvers import DiscrepancyData
 from calibro_jax._residuals.analysis import ResidualAnalysis
 from calibro_jax._sampling.ais import AnnealedSample
 from calibro_jax._sampling.estimate import Estimate
@@ -34,6 +36,22 @@ class FittedSeries:
     discrepancy: DiscrepancyFit | None
     mean: np.ndarray  # (N,), of the simulator over the posterior
     variance: np.ndarray  # (N,), likewise, with the emulator's own
+    overview: Training | None = None  # of all the runs, where ``training`` has only the nearest
+
+    @property
+    def fitted_values(self) -> np.ndarray:
+        """``mean`` in the user's units. It and ``variance`` are on the scale of any transform."""
+        return self.measured._transform.restore(self.mean)
+
+    @property
+    def stretch(self) -> float:
+        """What turns a small error on the fitted scale into a typical one in the user's units."""
+        return float(np.sqrt(np.mean(self.measured._transform.stretch(self.mean) ** 2)))
+
+    @property
+    def loo_rmse(self) -> float | None:
+        """The emulator's leave-one-out error per step, in the user's units."""
+        return None if self.training is None else self.stretch * self.training.loo_rmse
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +71,10 @@ class FittedModel:
     versions: dict[str, str]
     source: str = ""  # a digest of the inputs, by which a study knows a finished fit
     simulator: Snapshot | None = None  # where it was called directly
+    evidence_emulator_sd: float = 0.0  # nats, beside the Monte Carlo error
+    runs: KeptRuns | None = None  # where they were made for this fit
+    search: SearchRecord | None = None  # likewise
+    confirming: ConfirmingRuns | None = None  # where the simulator could be run
 
     @property
     def paper(self) -> bool:
@@ -88,9 +110,22 @@ class FittedModel:
                 "This fit called a JAX simulator, and a file holds no code. Load it with "
                 "cj.load(path, simulator=function)."
             )
-        return Direct.of(self.simulator, series.key, len(series.mean))
+        return Direct.of(self.simulator, series.key, len(series.mean), series.measured._transform)
+
+    def everywhere(self, series: FittedSeries) -> Surrogate | Blended:
+        """Like `surrogate`, but good over all of the priors."""
+        if series.training is None or series.overview is None:
+            return self.surrogate(series)
+        return Blended(series.training.emulator, series.overview.emulator)
 
     def observation(self, series: FittedSeries) -> Observation:
         """A series as the posterior's density takes it."""
         surrogate, widened = self.surrogate(series), series.error.widened_variance
-        return make_observation(series.measured, surrogate, series.basis, self.paper, widened)
+        basis = series.basis if series.training is None else series.training.basis
+        return make_observation(series.measured, surrogate, basis, self.paper, widened)
+
+    def outside_basis(self, series: FittedSeries) -> DiscrepancyData:
+        """What a series' discrepancy was fitted to."""
+        return outside_basis(
+            series.measured, self.surrogate(series), series.basis, series.offset, self.paper
+        )

@@ -56,12 +56,13 @@ def sample_posterior(
     observations: list[Observation],
     priors: PriorTable,
     paper: bool,
-    guess: np.ndarray,
+    guesses: np.ndarray,
+    anchors: np.ndarray | None,
     generator: np.random.Generator,
     effort: Effort,
 ) -> AnnealedSample:
-    """Weighted draws in the priors' unbounded coordinates, in which ``guess`` (P,) is too."""
-    target = posterior_target(priors, observations, paper)
+    """Weighted draws in the priors' unbounded coordinates, as are the ``guesses`` and ``anchors``."""
+    target = replace(posterior_target(priors, observations, paper), anchors=anchors)
     factor = _CHEAP_ESS_FACTOR if target.cost is MICROSECONDS else _ESS_FACTOR
-    modes = find_modes(target, generator, [guess], _SEARCHES)
+    modes = find_modes(target, generator, guesses, _SEARCHES)
     return sample(target, generator, replace(effort, ess=factor * effort.ess), modes)

@@ -16,7 +16,8 @@ from calibro_jax._sampling.costs import A_MILLISECOND, MICROSECONDS, CostClass
 from calibro_jax._sampling.target import Target
 
 _MOST_CHEAP_WEIGHTS = 10_000  # about 300 runs of 32 components
-_MOST_SMALL_STEPS = 1000  # Up to here, an unoptimised gradient takes under a millisecond more.
+# Steps times components. Up to here, an unoptimised gradient takes under a millisecond more.
+_MOST_SMALL_VALUES = 16_000
 
 
 @jax.tree_util.register_dataclass
@@ -62,7 +63,7 @@ def _bytes_per_chain(observation: Observation, whole_series: bool) -> float:
     if isinstance(surrogate, Direct):
         return 8 * 16 * len(observation.observed)
     filtered = len(observation.observed) * (surrogate.basis.shape[1] + 4) if whole_series else 0
-    return 8 * (4 * surrogate.processes.weights.size + 4 * filtered)
+    return 8 * (4 * surrogate.processes.decay.size + 4 * filtered)
 
 
 def _matrix_size(observations: list[Observation]) -> int | None:
@@ -78,8 +79,8 @@ def _cost(observations: list[Observation]) -> CostClass:
 
 def _small(observations: list[Observation]) -> bool:
     emulated = not isinstance(observations[0].surrogate, Direct)
-    steps = sum(len(o.observed) for o in observations)
-    return emulated and _cost(observations) is MICROSECONDS and steps <= _MOST_SMALL_STEPS
+    values = sum(o.frame.size for o in observations)
+    return emulated and _cost(observations) is MICROSECONDS and values <= _MOST_SMALL_VALUES
 
 
 def posterior_target(priors: PriorTable, observations: list[Observation], paper: bool) -> Target:

@@ -2,9 +2,12 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import gammaln, logsumexp
+from scipy import special
 
 from calibro_jax._emulator.gaussian import gaussian_terms
+from calibro_jax._emulator.surrogate import STRAYING_COST
 from calibro_jax._model.observation import GAUSSIAN_SHAPE, Observation, log_gamma_density
 from calibro_jax._runtime.arrays import LOG_ROOT_TWO_PI, Array
 
@@ -12,6 +15,13 @@ from calibro_jax._runtime.arrays import LOG_ROOT_TWO_PI, Array
 # to the left in that coordinate, so most nodes lie there.
 _NODES, _SHARE_TO_THE_LEFT, _SPACING = 48, 0.7, 0.7  # The spacing is in the integrand's sds.
 _EM_STEPS = 6  # bring a window near enough to the peak
+# Over wide priors, an emulator's variance at one place is known only to a factor, whose logarithm
+# has an sd of about 1. Taken as exact, it would draw the posterior to wherever the runs lie thickest.
+_LOG_SIZES = tuple(np.linspace(-3, 3, 13).tolist())
+# Such an emulator's errors fill fewer directions than it has components, so the full determinant
+# would overstate the case against a place where it is unsure. An exact emulator has none to halve.
+_VOLUME_SHARE = 0.5
+_SIZE_LOG_WEIGHTS = tuple(special.log_softmax(-np.square(_LOG_SIZES) / 2).tolist())
 
 
 def robust_log_likelihood(observation: Observation, z: Array) -> Array:
@@ -22,15 +32,28 @@ def robust_log_likelihood(observation: Observation, z: Array) -> Array:
     shape = jnp.where(widened, GAUSSIAN_SHAPE, o.shape)
     rate = jnp.where(widened, GAUSSIAN_SHAPE * o.error_variance, o.rate * o.noise_sd**2)
     level = (rate + outside / 2) / (shape + (o.count - o.used.sum()) / 2)
-    covariance = (o.mixing * (variance / level)[None, :]) @ o.mixing.T
-    covariance += jnp.eye(len(miss), dtype=miss.dtype)
-    log_determinant, inside = gaussian_terms(covariance, miss[:, None])
+    if len(o.spectrum):
+        diagonals = (
+            1
+            + jnp.exp(jnp.array(_LOG_SIZES, miss.dtype))[:, None]
+            * (variance.sum() / level * o.spectrum)[None, :]
+        )
+        log_determinant, inside = (
+            _VOLUME_SHARE * jnp.log(diagonals).sum(1),
+            jnp.sum(miss[None, :] ** 2 / diagonals, axis=1),
+        )
+    else:
+        covariance = (o.mixing * (variance / level)[None, :]) @ o.mixing.T
+        covariance += jnp.eye(len(miss), dtype=miss.dtype)
+        log_determinant, square = gaussian_terms(covariance, miss[:, None])
+        inside = square[0, 0]
+    fit = -log_determinant / 2 - (shape + o.count / 2) * jnp.log1p((outside + inside) / (2 * rate))
     return (
         o.log_constant
         + o.log_jacobian
         - o.count * (LOG_ROOT_TWO_PI + jnp.log(rate / shape) / 2)
-        - log_determinant / 2
-        - (shape + o.count / 2) * jnp.log1p((outside + inside[0, 0]) / (2 * rate))
+        - STRAYING_COST * o.surrogate.straying(variance) ** 2
+        + (logsumexp(fit + jnp.array(_SIZE_LOG_WEIGHTS, fit.dtype)) if len(o.spectrum) else fit)
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 from scipy import special
 
-from calibro_jax._emulator.surrogate import Surrogate
+from calibro_jax._emulator.surrogate import Emulated, Surrogate
 from calibro_jax._runtime.arrays import Array, pad, padded_components
 
 GAUSSIAN_SHAPE = 1e6  # A Gamma shape that makes a Student-t density Gaussian.
@@ -37,6 +37,11 @@ class Observation:
     # These follow from the above, and are kept so that no program need compile them.
     count: Array  # of measurements
     log_jacobian: Array  # turns a density of the weighted series into one of the measurements
+    # (Q,) for an emulator with one kernel: the share of its variance along each axis of the frame,
+    # in which its errors are uncorrelated. Else (0,).
+    spectrum: Array
+    # 1 if the evidence integrates over the emulator's error, or 0 if it takes the emulator's mean
+    emulator_doubt: Array = np.float64(1)
 
     def project(self, z: Array) -> tuple[Array, Array, Array]:
         """The miss ``ŵ* - w'`` (Q,), the emulator's variances, and the square of v̂.
@@ -68,26 +73,38 @@ def observe(
     elapsed: np.ndarray,
     noise: tuple[float, float, float],
     error_variance: float,
+    log_slope: float = 0.0,
 ) -> Observation:
-    """Build an `Observation`. ``noise`` is its ``(noise_sd, shape, rate)``."""
+    """Build an `Observation`. ``noise`` is its ``(noise_sd, shape, rate)``.
+
+    ``log_slope`` is that of a transform, summed over the measurements.
+    """
     size = padded_components(basis.shape[1])
     frame = pad(orthonormal_frame(basis, weight), len(basis), size)
+    spectrum = np.zeros(0)
+    if isinstance(surrogate, Emulated) and len(surrogate.processes.stretch) == 1:
+        count, amplitude = basis.shape[1], surrogate.processes.amplitude
+        mixing = frame[:, :count].T @ (weight[:, None] * surrogate.basis)
+        turn, singular, _ = np.linalg.svd(
+            mixing * np.sqrt(amplitude / amplitude.sum()), full_matrices=False
+        )
+        frame[:, :count], spectrum = frame[:, :count] @ turn, pad(singular**2, size)
     shape, half = GAUSSIAN_SHAPE if error_variance > 0 else noise[1], np.sum(weight > 0) / 2
     constant = special.gammaln(shape + half) - special.gammaln(shape) - half * np.log(shape)
-    log_jacobian = np.log(weight[weight > 0]).sum()
-    return Observation(
-        surrogate,
+    log_jacobian = np.log(weight[weight > 0]).sum() + log_slope
+    scalars: list[Array] = [
+        np.float64(each) for each in (*noise, error_variance, constant, 2 * half, log_jacobian)
+    ]
+    mixing, used = frame.T @ (weight[:, None] * surrogate.basis), pad(np.ones(basis.shape[1]), size)
+    leaves: list[Array] = [
         np.where(weight > 0, observed, 0.0),
         weight,
         elapsed,
         frame,
-        frame.T @ (weight[:, None] * surrogate.basis),
-        pad(np.ones(basis.shape[1]), size),
-        *(
-            np.float64(value)
-            for value in (*noise, error_variance, constant, 2 * half, log_jacobian)
-        ),
-    )
+        mixing,
+        used,
+    ]
+    return Observation(surrogate, *[*leaves, *scalars, spectrum])
 
 
 def log_gamma_density(log_value: Array, shape: Array, rate: Array) -> Array:

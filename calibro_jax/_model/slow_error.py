@@ -12,6 +12,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 
 from calibro_jax._emulator.gaussian import gaussian_terms
+from calibro_jax._emulator.surrogate import STRAYING_COST
 from calibro_jax._model.observation import Observation, log_gamma_density
 from calibro_jax._runtime.arrays import LOG_ROOT_TWO_PI, Array
 
@@ -85,10 +86,11 @@ def log_likelihood(observation: Observation, z: Array, error: Array) -> Array:
     gram = precision * (whitened.T @ whitened)
     log_determinant, square = jnp.log(totals).sum() - o.count * error[0], gram[-1, -1]
     if basis.shape[1]:  # The emulator's variance, by the Woodbury identity.
-        sd = jnp.sqrt(variance + 1e-30 / precision)
+        sd = jnp.sqrt(o.emulator_doubt * variance + 1e-30 / precision)
         inner = jnp.eye(len(sd)) + gram[:-1, :-1] * jnp.outer(sd, sd)
         extra, explained = gaussian_terms(inner, (sd * gram[:-1, -1])[:, None])
         log_determinant, square = log_determinant + extra, square - explained[0, 0]
     # Rounding can only make the square negative absurdly far from the data.
     square = jnp.where(square >= 0, square, jnp.inf)
+    square += 2 * STRAYING_COST * o.surrogate.straying(variance) ** 2
     return o.log_jacobian - o.count * LOG_ROOT_TWO_PI - (log_determinant + square) / 2

@@ -32,6 +32,7 @@ class SeriesSource:
     resample: str | None = None
     unit: str | None = None
     holdout: bool = False
+    transform: str | None = None
 
 
 def _open(
@@ -99,6 +100,7 @@ def read_measurements(
             angles,
             name=source.name,
             unit=source.unit or table.unit(target[0]),
+            transform=source.transform,
         )
         return measured if source.resample is None else measured.resample(source.resample)
     except InputError as error:

@@ -120,7 +120,14 @@ def effects(model: FittedModel, ax: Any = None) -> Axes | np.ndarray:
             measured.boundary[cause.boundary], angle, elapsed, cause.delay or 0
         )
         each.axhline(0, color=GREY, lw=0.8)
-        each.plot(condition, series.error.residual, ".", color=GREY, ms=2, alpha=0.6)
+        each.plot(
+            condition,
+            measured._in_own_units(series.error.residual),
+            ".",
+            color=GREY,
+            ms=2,
+            alpha=0.6,
+        )
         each.plot(*np.asarray(cause.shape)[:2], "o-", color=ORANGE, ms=4)
         lag = f", lagged {duration(cause.delay, measured)}" if cause.delay else ""
         each.set(
@@ -222,14 +229,14 @@ def emulator(series: FittedSeries, ax: Any = None) -> Axes | np.ndarray:
     axes = axes_for(ax, 1, 1, (4.6, 3.6))
     each, steps = axes.flat[0], len(training.offset)
     expected, found = (
-        np.sqrt(squares.sum(1) / steps + training.truncation.mean())
+        series.stretch * np.sqrt(squares.sum(1) / steps + training.truncation.mean())
         for squares in (training.loo_variance, training.loo_error**2)
     )
     ends = [min(expected.min(), found.min()), max(expected.max(), found.max())]
     each.loglog(ends, ends, color=GREY, lw=0.8)
     each.loglog(expected, found, ".", color=BLUE, label="a run, left out")
     each.axhline(
-        np.sqrt(series.error.total_variance),
+        series.stretch * np.sqrt(series.error.total_variance),
         color=ORANGE,
         ls="--",
         lw=1,

@@ -2,6 +2,7 @@
 
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._report import words
+from calibro_jax._report.simulator_words import describe_simulator
 from calibro_jax._report.templating import template
 
 
@@ -13,6 +14,7 @@ def fit_fragment(model: FittedModel) -> str:
         ess=model.posterior.ess,
         parameters=words.parameter_table(model),
         causes=words.cause_table(model),
+        simulator=describe_simulator(model),
         error=words.describe_error(model),
         warnings=[(notice.code, notice.message) for notice in model.notices],
     )

@@ -10,7 +10,7 @@ import pandas as pd
 
 from calibro_jax._data.noise import noise_prior
 from calibro_jax._inference.fitted_model import FittedModel
-from calibro_jax._report import figures, words
+from calibro_jax._report import figures, simulator_words, words
 from calibro_jax._report.axes import off_screen
 from calibro_jax._report.templating import template
 from calibro_jax._results import tables
@@ -79,6 +79,9 @@ def _section(
         ],
         "parameters": words.parameter_table(model),
         "parameter_figures": parameters,
+        "simulator": simulator_words.describe_simulator(model),
+        "confirming": simulator_words.confirming_table(model),
+        "screening": simulator_words.screening_table(model),
         "causes": words.cause_table(model),
         "cause_figures": explaining,
         "scores": pd.DataFrame(scores),
@@ -108,16 +111,18 @@ def _inputs(models: Mapping[str, FittedModel]) -> pd.DataFrame:
     for name, model in models.items():
         for series in model.series:
             noise = noise_prior(series.measured, model.paper)
-            training = series.training
+            training, transform = series.training, series.measured.transform
+            scale = f" in the {transform}" if transform else ""
+            among = f" of {len(series.overview.design)}" if series.overview else ""
             rows.append(
                 {
                     "variant": name,
                     "series": series.name,
                     "steps used": f"{series.measured._usable.sum()} of {len(series.measured)}",
-                    "noise sd": f"{noise.sd:.3g}" + ("" if noise.stated else " (estimated)"),
-                    "runs": len(training.design) if training else "direct",
-                    "components": series.basis.shape[1],
-                    "emulator RMSE": f"{training.loo_rmse:.2g}" if training else "",
+                    "noise sd": f"{noise.sd:.3g}{scale}" + ("" if noise.stated else " (estimated)"),
+                    "runs": f"{len(training.design)}{among}" if training else "direct",
+                    "components": (training or series).basis.shape[1],
+                    "emulator RMSE": f"{series.loo_rmse:.2g}" if training else "",
                 }
             )
     return pd.DataFrame(rows)

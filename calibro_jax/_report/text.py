@@ -8,6 +8,7 @@ import pandas as pd
 from calibro_jax._errors import printable
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._report import words
+from calibro_jax._report.simulator_words import describe_simulator
 from calibro_jax._results import tables
 
 
@@ -33,6 +34,7 @@ def describe_fit(model: FittedModel) -> str:
         title,
         *_tables(model),
         *_bullets("Error", words.describe_error(model)),
+        *_bullets("The simulator itself", describe_simulator(model)),
         *_bullets("Warnings", warnings),
     ]
     return printable("\n\n".join(parts))
@@ -52,6 +54,7 @@ def describe_study(models: Mapping[str, FittedModel], comparison: pd.DataFrame) 
         words.comparison_table(models, comparison).to_string(index=False),
         *_tables(models[comparison.index[0]]),
         *_bullets("What is left of its error", answer.error),
+        *_bullets("The simulator itself", describe_simulator(models[comparison.index[0]])),
         *_bullets("What to try next", answer.next_steps),
         *_bullets("Warnings", [f"[{code}] {message}" for code, message in answer.warnings]),
         *_bullets("The other variants", others),

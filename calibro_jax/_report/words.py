@@ -96,7 +96,9 @@ def _next_steps(model: FittedModel) -> list[str]:
     piled = tables.summary(model)["at_bound"].dropna()
     if len(piled):
         steps.append(f"Move the range of {', '.join(piled.index)}; the warnings suggest where to.")
-    if "emulator_coarse" in codes:
+    if "noise_grows" in codes:
+        steps.append("Fit again with a transform: the noise grows with the signal.")
+    if codes & {"emulator_coarse", "runs_exhausted"}:
         steps.append("Add runs near the posterior: the emulator is what limits the result.")
     if not steps and any(series.error.structured for series in model.series):
         steps.append(

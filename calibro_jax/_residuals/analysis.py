@@ -19,10 +19,11 @@ from calibro_jax._residuals.errors_in_time import ErrorModel
 from calibro_jax._residuals.widening import POINTS_PER_DIRECTION, widened_variance
 
 # Twice the log likelihood ratio of a slow error against white noise, at about the 0.5% level.
-_STRUCTURED = 8.0
+STRUCTURED = 8.0
 # What a prior sd of a direction of the parameters must move the series by, in noise sd: for the
 # fit to absorb error along it, and for it to hide a cause.
-_ABSORBS_ERROR, _HIDES_CAUSE = 0.5, 1.5
+ABSORBS_ERROR, _HIDES_CAUSE = 0.5, 1.5
+_BEYOND = 10.0  # times its variance: an emulator's squared error is all but never so large
 _PRESSED = 2.0  # sds of residual along a parameter's effect, which only a bound can leave there
 
 
@@ -41,6 +42,7 @@ class ResidualAnalysis:
     widened_variance: float  # what each coefficient is given; 0 where the noise's serves
     too_short: bool
     degrees_of_freedom: int
+    beyond_emulator: bool = False  # the slow error is far more than the emulator's could be
 
 
 def _directions(columns: np.ndarray, least: float) -> tuple[np.ndarray, int]:
@@ -56,7 +58,9 @@ def _with_shape(
         return cause
     angle, column = cause.boundary in measured.angles, measured.boundary[cause.boundary]
     delayed, usable = delayed_condition(column, angle, o.elapsed, cause.delay), o.weight > 0
-    return replace(cause, shape=effect_shape(delayed[usable], residual[usable]))
+    return replace(
+        cause, shape=effect_shape(delayed[usable], measured._in_own_units(residual)[usable])
+    )
 
 
 def _unexplained_sd(model: ErrorModel, effects: np.ndarray) -> float:
@@ -66,7 +70,7 @@ def _unexplained_sd(model: ErrorModel, effects: np.ndarray) -> float:
         return 0.0
     ratio, rest = model.structure(effects)
     excess = np.sum(model.left_by(effects) ** 2) / (count - rest.columns) - rest.white_variance
-    return float(np.sqrt(max(excess, 0.0))) if ratio > _STRUCTURED else 0.0
+    return float(np.sqrt(max(excess, 0.0))) if ratio > STRUCTURED else 0.0
 
 
 def analyse_residual(
@@ -87,7 +91,7 @@ def analyse_residual(
         min(float(o.noise_sd), weighted.std()),
         weight[:, None] * sensitivity[usable],
     )
-    left, rank = _directions(columns, _ABSORBS_ERROR * noise_sd)
+    left, rank = _directions(columns, ABSORBS_ERROR * noise_sd)
     directions = left[:, : max(1, min(rank, count - SPARE_STEPS + 1))]
     # The emulator's own error is no fault of the simulator, so no condition is blamed for it.
     uncertain = emulator_variance > np.mean(weighted**2)
@@ -95,7 +99,7 @@ def analyse_residual(
     model = ErrorModel(weighted, weight, np.diff(np.cumsum(o.elapsed)[usable], prepend=0))
     # A constant offset is model error too, unless the parameters can take it up.
     ratio, slow = model.structure(np.column_stack([directions, emulator_error])[:, : max(1, room)])
-    if ratio <= _STRUCTURED:
+    if ratio <= STRUCTURED:
         # A parameter that the data press against a bound explains nothing more. Under a slow
         # error it may be the drift that presses, so there every parameter keeps its say.
         pressure = np.abs(weighted @ columns) / (np.linalg.norm(columns, axis=0) + 1e-300)
@@ -108,10 +112,11 @@ def analyse_residual(
     causes += [Cause(name) for name in measured.boundary if name not in conditions]
     confirmed = [cause.boundary for cause in causes if cause.confirmed]
 
-    structured = bool(confirmed) or ratio > _STRUCTURED
+    structured = bool(confirmed) or ratio > STRUCTURED
     effects = cause_tests.effects(confirmed) if confirmed else directions
     free = count - directions.shape[1]
     total = float(weighted @ weighted / free)
+    own = emulator_variance.sum() + np.sum(getattr(o.surrogate, "truncation", 0.0))
     too_short = count < POINTS_PER_DIRECTION * directions.shape[1]
     return ResidualAnalysis(
         residual=np.where(usable, residual, np.nan),
@@ -127,4 +132,5 @@ def analyse_residual(
         ),
         too_short=too_short,
         degrees_of_freedom=free,
+        beyond_emulator=bool(structured and count * (total - slow.white_variance) > _BEYOND * own),
     )

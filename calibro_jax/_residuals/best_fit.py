@@ -3,16 +3,18 @@
 from dataclasses import dataclass
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import optimize
 
-from calibro_jax._emulator.surrogate import Direct, Surrogate
+from calibro_jax._emulator.surrogate import STRAYING_COST, Direct, Surrogate
 from calibro_jax._model.observation import Observation
 from calibro_jax._runtime.arrays import Array, pad
 from calibro_jax._runtime.programs import Program
 from calibro_jax._runtime.threads import on_every_core
 
 _INSET = 0.01  # of each range: the solver is slow to leave a start on a bound
+_STIFFNESS = (2 * STRAYING_COST) ** 0.5
 _REWEIGHTINGS = 2  # of several series by their misfit; a third changes little
 
 
@@ -24,15 +26,21 @@ class BestFit:
     residuals: list[np.ndarray]
     jacobians: list[np.ndarray]
     variances: list[np.ndarray]
+    straying: np.ndarray  # (series, 1 + P): `Emulated.straying`, and its gradient
 
 
-def _linearise(surrogate: Surrogate, z: Array) -> tuple[Array, Array, Array]:
+def _linearise(surrogate: Surrogate, z: Array) -> tuple[Array, Array, Array, Array]:
     def twice(z: Array) -> tuple[Array, Array]:
         mean = surrogate.mean(z)
         return mean, mean
 
     jacobian, mean = jax.jacfwd(twice, has_aux=True)(z)
-    return mean, jacobian, surrogate.parts(z)[2]
+    straying = jnp.zeros(1 + len(z))
+    if not isinstance(surrogate, Direct) and len(surrogate.trusted_variance):
+        straying = jnp.append(
+            *jax.value_and_grad(lambda z: surrogate.straying(surrogate.parts(z)[2]))(z)
+        )
+    return mean, jacobian, surrogate.parts(z)[2], straying
 
 
 def find_best_fit(
@@ -43,31 +51,40 @@ def find_best_fit(
     surrogates = [jax.device_put(o.surrogate) for o in observations]
     width = observations[0].surrogate.width
 
+    local = [not isinstance(s, Direct) and len(s.trusted_variance) > 0 for s in surrogates]
     program = Program(_linearise, optimised=isinstance(surrogates[0], Direct))
+
+    inset = _INSET * (1e-4 if any(local) else 1)  # A narrow region may lie that near to a bound.
 
     def at(unit: np.ndarray) -> BestFit:
         z = low + span * unit
         parts = [jax.device_get(program(surrogate, pad(z, width))) for surrogate in surrogates]
         return BestFit(
             z,
-            [o.observed - mean for o, (mean, _, _) in zip(observations, parts)],
-            [np.nan_to_num(jacobian[:, : len(z)]) for _, jacobian, _ in parts],
-            [variance for _, _, variance in parts],
+            [o.observed - mean for o, (mean, *_) in zip(observations, parts)],
+            [np.nan_to_num(jacobian[:, : len(z)]) for _, jacobian, *_ in parts],
+            [variance for _, _, variance, _ in parts],
+            np.array([straying[: 1 + len(z)] for *_, straying in parts]),
         )
 
     def solve(start: np.ndarray, scales: list[float]) -> tuple[float, np.ndarray]:
         weights = np.concatenate([o.weight / scale for o, scale in zip(observations, scales)])
         latest: list[BestFit] = []
+        stiffness: list[float] = []
 
         def residual(unit: np.ndarray) -> np.ndarray:
             latest[:] = [at(unit)]  # The solver asks for a Jacobian only where it last evaluated.
-            return np.nan_to_num(weights * np.concatenate(latest[0].residuals), nan=1e30)
+            misses = np.nan_to_num(weights * np.concatenate(latest[0].residuals), nan=1e30)
+            # Straying must cost more than any misfit that it could save.
+            stiffness[:] = stiffness or [_STIFFNESS + np.linalg.norm(misses)]
+            return np.append(misses, stiffness[0] * latest[0].straying[local, 0])
 
         def jacobian(_: np.ndarray) -> np.ndarray:
-            return -weights[:, None] * np.vstack(latest[0].jacobians) * span
+            rows = -weights[:, None] * np.vstack(latest[0].jacobians)
+            return np.vstack([rows, stiffness[0] * latest[0].straying[local, 1:]]) * span
 
         result = optimize.least_squares(
-            residual, np.clip(start, _INSET, 1 - _INSET), jacobian, (0, 1), ftol=1e-6, max_nfev=80
+            residual, np.clip(start, inset, 1 - inset), jacobian, (0, 1), ftol=1e-6, max_nfev=80
         )
         return result.cost, result.x
 

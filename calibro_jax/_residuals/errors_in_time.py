@@ -35,7 +35,7 @@ class ErrorModel:
         self.residual, self.weight, self.elapsed = residual, weight, elapsed
         self._bounds = [_LOG_RATIO_RANGE, (-1.0, np.log(elapsed.sum()) + 1)]
 
-    def _gram(self, columns: np.ndarray, point: np.ndarray) -> tuple[np.ndarray, float]:
+    def gram(self, columns: np.ndarray, point: np.ndarray) -> tuple[np.ndarray, float]:
         """``BᵀC⁻¹B`` and ``ln|C|``, through the process's tridiagonal precision matrix."""
         decay = np.exp(-self.elapsed[1:] / np.exp(point[1]))
         inverse = np.exp(-point[0]) / -np.expm1(-2 * self.elapsed[1:] / np.exp(point[1]))
@@ -47,7 +47,7 @@ class ErrorModel:
         return columns.T @ (columns - solved * self.weight[:, None]), log_determinant
 
     def _profile(self, columns: np.ndarray, point: np.ndarray) -> tuple[float, float]:
-        gram, log_determinant = self._gram(columns, point)
+        gram, log_determinant = self.gram(columns, point)
         factor, failed = linalg.lapack.dpotrf(gram, lower=1)
         if failed:
             return -1e300, np.nan

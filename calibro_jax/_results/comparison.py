@@ -10,7 +10,7 @@ from calibro_jax._data.pairing import varying_conditions
 from calibro_jax._errors import InputError, Notice
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._results.tables import rmse
-from calibro_jax._sampling.estimate import Estimate
+from calibro_jax._sampling.estimate import Z_95, Estimate
 
 _VERDICTS = (("weak", 0.5), ("substantial", 1.0), ("strong", 2.0), ("decisive", np.inf))
 _SAME_PRIOR = 0.04  # of its width: default priors are the designs' ranges, which differ by chance
@@ -40,7 +40,10 @@ def _difference(first: FittedModel, second: FittedModel) -> str | None:
         if not _same(a.observed[a._usable], b.observed[b._usable]):
             return f"measurements of {pair[0].name!r}, or different gaps in them"
         noises = (noise_prior(each, paper) for each in (a, b))
-        if not _same(*(np.append(n.weight[n.weight > 0], [n.sd, n.shape, n.rate]) for n in noises)):
+        # Under another transform the noise has another scale, and is part of what is compared.
+        if a.transform == b.transform and not _same(
+            *(np.append(n.weight[n.weight > 0], [n.sd, n.shape, n.rate]) for n in noises)
+        ):
             return f"noise settings for {pair[0].name!r}"
         left, right = varying_conditions(a), varying_conditions(b)
         if paper and (
@@ -54,7 +57,13 @@ def _difference(first: FittedModel, second: FittedModel) -> str | None:
 def _fairness(models: Mapping[str, FittedModel]) -> list[Notice]:
     """Monari's two rules (section 2.4): as many runs each, and priors that differ by a shift."""
     notices = []
-    sizes = {n: len(r.series[0].training.design) for n, r in models.items() if r.series[0].training}
+    # A search that has converged would gain nothing from more runs.
+    sizes = {
+        n: len(emulator.design)
+        for n, r in models.items()
+        if (emulator := r.series[0].overview or r.series[0].training)
+        and not (r.search and r.search.stopped == "converged")
+    }
     if len(set(sizes.values())) > 1:
         message = (
             f"The ensembles differ in size ({', '.join(f'{n}: {m}' for n, m in sizes.items())}). "
@@ -105,6 +114,18 @@ def compare_models(models: Mapping[str, FittedModel]) -> pd.DataFrame:
             "too narrow. Fit again with a larger `budget` before trusting a close result."
         )
         notices.append(Notice("low_ess", message, float(len(unsure))))
+    for name in ranked[1:]:
+        sway = (
+            Z_95
+            * np.hypot(best.evidence_emulator_sd, models[name].evidence_emulator_sd)
+            / np.log(10)
+        )
+        if sway > max(table.loc[name, "log10_bayes_factor"], _VERDICTS[0][1]):
+            message = (
+                f"The emulators' own error could move the log10 Bayes factor of {ranked[0]!r} over "
+                f"{name!r} by {sway:.2g}, and so reverse it. Add runs near both posteriors."
+            )
+            notices.append(Notice("emulator_sways", message, float(sway)))
     for name in ranked[1:]:
         pairs = zip(*(sorted(f.series, key=lambda s: s.name) for f in (best, models[name])))
         ratio = min(rmse(ours) / rmse(theirs) for ours, theirs in pairs)

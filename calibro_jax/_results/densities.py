@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from calibro_jax._data.prior_table import PriorTable
+from calibro_jax._data.transforms import Transform
 from calibro_jax._emulator.surrogate import pad_parameters
 from calibro_jax._errors import InputError
 from calibro_jax._inference import discrepancy
@@ -39,6 +40,7 @@ class Likelihood:
     _names: tuple[str, ...] = field(metadata=_STATIC)
     _keys: tuple[str, ...] | None = field(metadata=_STATIC)
     _paper: bool = field(metadata=_STATIC)
+    _transforms: tuple[Transform, ...] = field(metadata=_STATIC)
 
     def __call__(self, z: Any, observed: Any = None, noise_sd: Any = None) -> jax.Array:
         """``ln p(observed | z)``, differentiable in all three arguments.
@@ -48,7 +50,7 @@ class Likelihood:
         Args:
             z: The parameters, (P,) or by name.
             observed: (N,), or a dict by series. The default is the fit's.
-            noise_sd: A scalar, or a dict by series. The default is the fit's.
+            noise_sd: A scalar on the scale of any transform, or a dict by series. The default is the fit's.
 
         Returns:
             A scalar.
@@ -77,11 +79,22 @@ class Likelihood:
                 if value.shape != jnp.shape(getattr(o, name)):
                     wanted = jnp.shape(getattr(o, name))
                     raise InputError(f"{name} must have shape {wanted}, not {value.shape}.")
-                if name == "observed":
-                    value = jnp.where(o.weight > 0, value, 0.0)
                 changed: dict[str, Any] = {name: value}
+                if name == "observed":
+                    changed = _as_fitted(o, value, self._transforms[index])
                 observations[index] = replace(o, **changed)
         return replace(self, _observations=tuple(observations))
+
+
+def _as_fitted(o: Observation, observed: Array, transform: Transform) -> dict[str, Array]:
+    """What changes in an observation with other measurements, given in the user's units."""
+    seen = o.weight > 0
+    known = jnp.where(seen, observed, 1.0)
+    changed = {"observed": jnp.where(seen, transform.measured(known, jnp), 0.0)}
+    if transform.kind is not None:
+        slopes = jnp.log(jnp.where(seen, o.weight, 1.0)) + transform.log_slope(known, jnp)
+        changed["log_jacobian"] = jnp.sum(jnp.where(seen, slopes, 0.0))
+    return changed
 
 
 @jax.jit
@@ -117,7 +130,8 @@ def log_posterior(density: LogDensity, z: Array) -> Array:
 def likelihood_of(model: FittedModel) -> Likelihood:
     """A model's likelihood."""
     observations = tuple(map(model.observation, model.series))
-    return Likelihood(observations, model.priors.names, model.keys, model.paper)
+    transforms = tuple(series.measured._transform for series in model.series)
+    return Likelihood(observations, model.priors.names, model.keys, model.paper, transforms)
 
 
 def discrepancy_density(model: FittedModel, series: FittedSeries) -> DiscrepancyDensity | None:
@@ -125,5 +139,5 @@ def discrepancy_density(model: FittedModel, series: FittedSeries) -> Discrepancy
     if series.discrepancy is None:
         return None
     with fitting():
-        data = discrepancy.gather(model.observation(series), series.measured, series.offset)
+        data = model.outside_basis(series)
         return discrepancy.build(data, series.discrepancy.rank, series.discrepancy.guide)

@@ -10,6 +10,8 @@ from calibro_jax._data.noise import noise_prior
 from calibro_jax._emulator.propagation import in_chunks
 from calibro_jax._errors import Notice
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
+from calibro_jax._residuals.fanning import fanning
+from calibro_jax._results.expectation import emulated, expected_rmse, rmse_of
 from calibro_jax._sampling.weights import moments
 
 # A posterior is piled against a bound if its mean is nearer to it than this many sds (a half-normal
@@ -24,6 +26,9 @@ _SHARE_DRAWS = 128  # one compiled chunk
 _TRUNCATION_WEIGHT = 4**2  # What lies outside the basis matters from a quarter of the noise.
 # A stated noise level is contradicted if it is off by this factor, and chance would do that so rarely.
 _NOISE_FACTOR, _NOISE_CHANCE = 1.3, 1e-3
+_BLURRING = 2.0  # An emulator's squared error at one place is seldom more times its variance.
+_MEAN_RMSE = 1.25  # over the best fit's: beyond the 15% that widening may add
+_MOST_NAMED_SINGLY = 3  # uninformed parameters; more share one warning
 _NOTABLE_ERROR = 0.3  # noise sd: a smaller slow error adds under 10% to the variance
 
 
@@ -46,11 +51,27 @@ def piled_bounds(model: FittedModel) -> list[str | None]:
     return sides
 
 
+def _held(model: FittedModel) -> np.ndarray:
+    """True for each parameter that screening has taken out of every emulator, if there are several."""
+    used = [k.roughness > 0 for s in model.series if s.training for k in s.training.kernels]
+    held = ~np.any(used, axis=0) if used else np.zeros(len(model.priors.names), bool)
+    return held & (held.sum() > _MOST_NAMED_SINGLY)
+
+
 def _parameter_notices(model: FittedModel) -> Iterator[Notice]:
     priors = model.priors
     mean, covariance = moments(model.draws, model.posterior.weights)
     sd = np.sqrt(np.diag(covariance))
     kept, moved = sd / priors.spread, np.abs(mean - priors.mean) / priors.spread
+    uninformed = (kept > _UNINFORMED_SD) & (moved < _UNINFORMED_SHIFT)
+    if (held := _held(model)).any():
+        names = ", ".join(repr(name) for name, taken in zip(priors.names, held) if taken)
+        message = (
+            f"{held.sum()} of the {len(held)} parameters do nothing to speak of near the posterior, "
+            f"and are held at their priors: {names}. If one should matter, check its spelling."
+        )
+        yield Notice("inert_parameters", message, float(held.sum()))
+        uninformed &= ~held
     for index, (name, side) in enumerate(zip(priors.names, piled_bounds(model))):
         low, high = priors.ranges[:, index]
         if side is not None:
@@ -67,7 +88,7 @@ def _parameter_notices(model: FittedModel) -> Iterator[Notice]:
             )
             message = f"{name!r} is piled against its {side} bound, {bound:.4g}. {step}"
             yield Notice("at_bound", message, float(bound))
-        elif kept[index] > _UNINFORMED_SD and moved[index] < _UNINFORMED_SHIFT:
+        elif uninformed[index]:
             message = (
                 f"The data hardly inform {name!r}: its posterior keeps {min(kept[index], 1):.0%} of "
                 "the prior's sd. Fix it at a known value, or measure something that depends on it."
@@ -84,38 +105,84 @@ def _parameter_notices(model: FittedModel) -> Iterator[Notice]:
         yield Notice("trade_off", message, float(correlation[first, second]))
 
 
-def emulator_share(model: FittedModel, series: FittedSeries) -> float:
-    """The emulator's error over the posterior, in units of the error that the fit must bear anyway.
+def _emulator_variance(model: FittedModel, series: FittedSeries) -> tuple[float, float]:
+    """Over the posterior: that inside the basis, summed over the steps, and that outside, per step."""
+    if series.training is None:
+        return 0.0, 0.0
+    usable, surrogate = series.measured._usable, series.training.emulator
+    chunks = in_chunks(surrogate, model.sample(_SHARE_DRAWS))
+    variance = np.mean([v[:, usable].mean(0) for _, v in chunks], axis=0)
+    truncation = surrogate.truncation[usable]
+    return max((variance - truncation).sum(), 0), truncation.mean()
+
+
+def _share(
+    model: FittedModel, series: FittedSeries, inside: float, outside: float, borne: float
+) -> float:
+    """The emulator's error over the posterior, in units of an error of variance ``borne``.
 
     It is the length of the error vector, since an error spread thinly over many steps moves the
     parameters as much as one that is concentrated. What lies outside the basis is spread over
     directions that the parameters barely reach, so it counts per step.
     """
-    if series.training is None:
-        return 0.0
-    usable, surrogate, draws = (
-        series.measured._usable,
-        series.training.emulator,
-        model.sample(_SHARE_DRAWS),
+    inside /= min(len(model.priors.names), series.basis.shape[1])
+    return float(np.sqrt((inside + _TRUNCATION_WEIGHT * outside) / borne))
+
+
+def _coarse_notice(model: FittedModel, name: str, share: float) -> Notice:
+    expected = expected_rmse(replace(model, several=True))
+    low, high = expected.interval[name]  # type: ignore[misc, call-overload]
+    message = (
+        f"The emulator of {name!r} is too coarse for these data: over the posterior its error weighs "
+        f"{share:.1f} times as much as the measurements', and widens the intervals. At the best "
+        f"estimate, expect an RMSE of {low:.3g} to {high:.3g} from the simulator itself. Add "
+        "runs near the posterior, by `max_runs` or where `fit.propose_runs` suggests."
     )
-    noise = max(series.error.widened_variance, series.error.total_variance)
-    variance = np.mean([v[:, usable].mean(0) for _, v in in_chunks(surrogate, draws)], axis=0)
-    truncation = surrogate.truncation[usable]
-    inside = max((variance - truncation).sum(), 0) / min(draws.shape[1], series.basis.shape[1])
-    return float(np.sqrt((inside + _TRUNCATION_WEIGHT * truncation.mean()) / noise))
+    return Notice("emulator_coarse", message, share)
+
+
+def _fanning_notices(series: FittedSeries, weight: np.ndarray) -> Iterator[Notice]:
+    usable, observed = weight > 0, series.measured.observed
+    residual = series.error.residual[usable]
+    found = fanning(observed[usable] - residual, weight[usable] * residual)
+    if found and observed[usable].min() >= 0:
+        kind = found[0] if observed[usable].min() > 0 else "sqrt"
+        message = (
+            f"The noise of {series.name!r} is about {found[1]:.2g} times as large at its high values as "
+            f'at its low ones, but is fitted as even. Fit again with transform="{kind}", and let '
+            "`compare` choose between the two."
+        )
+        yield Notice("noise_grows", message, found[1])
+
+
+def _mean_notices(model: FittedModel) -> Iterator[Notice]:
+    """On a curved ridge, or between two modes, the parameters' means do not fit together."""
+    points = np.vstack([model.posterior.weights @ model.draws, model.sample(_SHARE_DRAWS - 1)])
+    for series in model.series:
+        found = rmse_of(series, emulated(model, series, points)[0])
+        if found[0] > _MEAN_RMSE * np.quantile(found[1:], 0.9):
+            message = (
+                f"With every parameter at its mean, the RMSE of {series.name!r} is about {found[0]:.3g}, "
+                f"against {np.median(found[1:]):.3g} for a posterior draw: the posterior is curved or "
+                f"has several modes. Run the simulator at the best estimate, or at draws."
+            )
+            yield Notice("mean_fits_poorly", message, float(found[0]))
 
 
 def _series_notices(model: FittedModel, series: FittedSeries) -> Iterator[Notice]:
     name, error, measured = series.name, series.error, series.measured
     noise = noise_prior(measured, model.paper)
     usable = noise.weight > 0
-    if (share := emulator_share(model, series)) > 1:
-        message = (
-            f"The emulator of {name!r} is too coarse for these data: over the posterior its "
-            f"error weighs {share:.1f} times as much as the measurements', and widens the "
-            "intervals. Add runs where `fit.propose_runs` suggests, or narrow the priors."
-        )
-        yield Notice("emulator_coarse", message, share)
+    inside, outside = _emulator_variance(model, series)
+    excess = error.total_variance - (error.white_variance if error.structured else noise.sd**2)
+    # The residual is the emulator's, so what its own error could make of it is no finding.
+    blurred = 0 < excess < _BLURRING * (inside / usable.sum() + outside)
+    borne = error.total_variance if blurred else max(error.widened_variance, error.total_variance)
+    if (share := _share(model, series, inside, outside, borne)) > 1:
+        yield _coarse_notice(model, name, share)
+    blurred = blurred or share > 1 and excess <= 0
+    if measured.transform is None and not blurred:
+        yield from _fanning_notices(series, noise.weight)
 
     # A slow error is the model's, so only a residual that is white can show the noise to be louder.
     seen = error.white_variance if error.structured else error.total_variance
@@ -123,7 +190,7 @@ def _series_notices(model: FittedModel, series: FittedSeries) -> Iterator[Notice
     ratio = np.sqrt((error.total_variance if too_quiet else seen) / noise.sd**2)
     chance = special.chdtr(free, free * ratio**2)
     far_off = ratio > _NOISE_FACTOR or too_quiet and ratio < 1 / _NOISE_FACTOR
-    if noise.stated and far_off and not _NOISE_CHANCE < chance < 1 - _NOISE_CHANCE:
+    if noise.stated and far_off and not blurred and not _NOISE_CHANCE < chance < 1 - _NOISE_CHANCE:
         message = (
             f"The noise sd of {name!r} was stated as {noise.sd:.3g}, but the residual shows about "
             f"{ratio * noise.sd:.3g}. Check the sensor's figure, or leave noise_sd out."
@@ -132,7 +199,7 @@ def _series_notices(model: FittedModel, series: FittedSeries) -> Iterator[Notice
 
     confirmed = [cause for cause in error.causes if cause.confirmed]
     if confirmed:
-        size = np.sqrt(max(error.total_variance - error.white_variance, 0))
+        size = series.stretch * np.sqrt(max(error.total_variance - error.white_variance, 0))
         message = (
             f"The error of {name!r} (about {size:.2g} beyond the noise) depends on "
             f"{', '.join(repr(cause.boundary) for cause in confirmed)}. The parameters have absorbed "
@@ -146,14 +213,14 @@ def _series_notices(model: FittedModel, series: FittedSeries) -> Iterator[Notice
             f"error of {name!r}. Try an upgrade for each, or measure while they differ."
         )
         yield Notice("alike_causes", message, float(len(group)))
-    if error.unexplained_sd > _NOTABLE_ERROR * np.sqrt(error.white_variance):
+    if not blurred and error.unexplained_sd > _NOTABLE_ERROR * np.sqrt(error.white_variance):
         widened = "The intervals allow for it. " if model.method == "robust" else ""
         message = (
-            f"{name!r} has a structured error of sd {error.unexplained_sd:.2g} that no boundary "
+            f"{name!r} has a structured error of sd {series.stretch * error.unexplained_sd:.2g} that no boundary "
             f"condition explains. {widened}Look for sensor drift, a wrong initial state, or a "
             "condition that was not passed."
         )
-        yield Notice("unexplained_error", message, error.unexplained_sd)
+        yield Notice("unexplained_error", message, series.stretch * error.unexplained_sd)
     if error.too_short:
         message = (
             f"{name!r} has only {usable.sum()} measurements, too few to judge model error by. The "
@@ -165,4 +232,6 @@ def _series_notices(model: FittedModel, series: FittedSeries) -> Iterator[Notice
 def with_diagnosis(model: FittedModel) -> FittedModel:
     """The model with every warning that its results call for."""
     found = [notice for series in model.series for notice in _series_notices(model, series)]
-    return replace(model, notices=(*model.notices, *found, *_parameter_notices(model)))
+    return replace(
+        model, notices=(*model.notices, *found, *_mean_notices(model), *_parameter_notices(model))
+    )

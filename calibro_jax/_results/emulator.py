@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from calibro_jax._data.prior_table import PriorTable
-from calibro_jax._emulator.surrogate import Surrogate, pad_parameters
+from calibro_jax._emulator.surrogate import Restored, pad_parameters
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._results.naming import as_parameters, per_series
 from calibro_jax._results.sensitivity import Sobol, sobol_indices
@@ -19,13 +19,13 @@ _STATIC = {"static": True}
 
 @jax.jit
 @with_exact_products
-def _mean(surrogate: Surrogate, z: Array) -> Array:
+def _mean(surrogate: Restored, z: Array) -> Array:
     return surrogate.mean(pad_parameters(surrogate, z))
 
 
 @jax.jit
 @with_exact_products
-def _variance(surrogate: Surrogate, z: Array) -> Array:
+def _variance(surrogate: Restored, z: Array) -> Array:
     return surrogate.variance(pad_parameters(surrogate, z))
 
 
@@ -44,7 +44,7 @@ class Emulator:
         >>> jacobian = jax.jacobian(fit.emulator)(z)  # (N, P)
     """
 
-    _surrogates: tuple[Surrogate, ...]
+    _surrogates: tuple[Restored, ...]
     _priors: PriorTable
     _loo_rmse: tuple[Array, ...]
     parameter_names: tuple[str, ...] = field(metadata=_STATIC)
@@ -107,7 +107,8 @@ class Emulator:
             >>> indices = cj.fit_emulator(runs).sobol().overall
         """
         found = (
-            sobol_indices(s, self._priors, self.parameter_names, seed) for s in self._surrogates
+            sobol_indices(s.fitted, self._priors, self.parameter_names, seed)
+            for s in self._surrogates
         )
         return per_series(self._keys, found)
 
@@ -118,10 +119,10 @@ class Emulator:
 def emulator_of(model: FittedModel) -> Emulator:
     """A model's emulator, or its JAX simulator in the same guise."""
     return Emulator(
-        tuple(map(model.surrogate, model.series)),
+        tuple(Restored(model.everywhere(s), s.measured._transform) for s in model.series),
         model.priors.table,
-        tuple(np.float64(s.training.loo_rmse if s.training else 0) for s in model.series),
+        tuple(np.float64(s.loo_rmse or 0) for s in model.series),
         model.priors.names,
         model.keys,
-        tuple(s.basis.shape[1] for s in model.series),
+        tuple((s.training or s).basis.shape[1] for s in model.series),
     )

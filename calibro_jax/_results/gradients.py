@@ -7,7 +7,9 @@ import jax
 import numpy as np
 import pandas as pd
 
+from calibro_jax._data.measurements import Measurements
 from calibro_jax._inference import discrepancy
+from calibro_jax._inference.evidence import for_evidence
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._inference.targets import evidence_target, posterior_target
 from calibro_jax._model import solvers
@@ -102,12 +104,23 @@ def _outside_basis(series: FittedSeries, o: Observation, z: np.ndarray) -> tuple
     return gradient, by_rate * 2 * o.rate * o.noise_sd
 
 
+def _by_raw_values(measured: Measurements, gradient: np.ndarray) -> np.ndarray:
+    """From a gradient by the transformed measurements. The Jacobian has a slope of its own."""
+    if measured.transform is None:
+        return gradient
+    positive = measured._usable & (measured.observed > 0)
+    values = np.where(positive, measured.observed, 1.0)
+    own = -(1.0 if measured.transform == "log" else 0.5) / values
+    return positive * (gradient * np.exp(measured._transform.log_slope(values)) + own)
+
+
 def evidence_gradient(model: FittedModel) -> EvidenceGradient:
     """The derivatives by each measurement and by the noise level."""
     observations = [model.observation(series) for series in model.series]
     with fitting():
         if model.evidence is not None:
-            target, run = evidence_target(model.priors.table, observations), model.evidence
+            taken = for_evidence(observations, [series.error for series in model.series])
+            target, run = evidence_target(model.priors.table, taken), model.evidence
         else:
             target, run = posterior_target(model.priors.table, observations, True), model.posterior
         gradients = _expected_gradient(target, run, _measurements)
@@ -119,7 +132,7 @@ def evidence_gradient(model: FittedModel) -> EvidenceGradient:
         per_series(
             model.keys,
             (
-                pd.Series(g[0], s.measured._index, name=s.name)
+                pd.Series(_by_raw_values(s.measured, g[0]), s.measured._index, name=s.name)
                 for g, s in zip(gradients, model.series)
             ),
         ),

@@ -10,12 +10,14 @@ from calibro_jax._data.ensemble import SAFE_EXTRAPOLATION, Ensemble
 from calibro_jax._data.measurements import DEFAULT_NAME, Measurements
 from calibro_jax._data.noise import estimate_sd, noise_prior
 from calibro_jax._data.pairing import named_series, output_key, pair
+from calibro_jax._data.transforms import Transform
 from calibro_jax._emulator.propagation import output_moments
 from calibro_jax._emulator.snapshot import Snapshot
 from calibro_jax._emulator.surrogate import Direct, Surrogate
 from calibro_jax._errors import InputError, Notice
+from calibro_jax._inference.emulation import train_alone
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
-from calibro_jax._inference.inputs import run_simulator, train_alone
+from calibro_jax._inference.inputs import run_simulator
 from calibro_jax._results.tables import draw_table
 from calibro_jax._runtime.arrays import Array
 from calibro_jax._runtime.threads import fitting
@@ -68,13 +70,18 @@ class Prediction:
 
 
 def _banded(
-    index: pd.Index, mean: np.ndarray, variance: np.ndarray, extra: Any, observed: Any
+    index: pd.Index,
+    mean: np.ndarray,
+    variance: np.ndarray,
+    extra: Any,
+    observed: Any,
+    transform: Transform,
 ) -> pd.DataFrame:
     own, total = Z_95 * np.sqrt(variance), Z_95 * np.sqrt(variance + extra)
     simulator = {"mean": mean, "simulator_low": mean - own, "simulator_high": mean + own}
-    return pd.DataFrame(
-        simulator | {"low": mean - total, "high": mean + total, "observed": observed}, index
-    )
+    bands = simulator | {"low": mean - total, "high": mean + total}
+    restored = {name: transform.restore(column) for name, column in bands.items()}
+    return pd.DataFrame(restored | {"observed": observed}, index)
 
 
 def residual_variance(series: FittedSeries) -> np.ndarray:
@@ -86,7 +93,9 @@ def residual_variance(series: FittedSeries) -> np.ndarray:
 def predict_fitted(series: FittedSeries) -> Prediction:
     """The prediction of a series that was fitted."""
     m = series.measured
-    table = _banded(m._index, series.mean, series.variance, residual_variance(series), m.observed)
+    table = _banded(
+        m._index, series.mean, series.variance, residual_variance(series), m.observed, m._transform
+    )
     return Prediction(table, series.name, m.unit)
 
 
@@ -107,7 +116,11 @@ def _same_quantity(
 
 
 def _carried_over(
-    model: FittedModel, name: str | None, measured: Measurements | None, mean: np.ndarray
+    model: FittedModel,
+    name: str | None,
+    measured: Measurements | None,
+    mean: np.ndarray,
+    kind: str | None,
 ) -> Array:
     """The variance of model error and noise to expect on a held-out series.
 
@@ -115,20 +128,37 @@ def _carried_over(
     as it is for the same quantity, and otherwise in proportion to the signal's sd.
     """
     unit = None if measured is None else measured.unit
-    namesakes_first = sorted(model.series, key=lambda series: series.name != name)
+    same_scale = [series for series in model.series if series.measured.transform == kind]
+    namesakes_first = sorted(same_scale, key=lambda series: series.name != name)
     alike = [series for series in namesakes_first if _same_quantity(series, name, unit, mean)]
     source = (alike or namesakes_first)[0]
-    scale = 1.0 if alike else mean.var() / source.mean.var()
+    scale = 1.0 if alike or kind == "log" else mean.var() / source.mean.var()
     total = source.error.total_variance
     noise = noise_prior(source.measured, False)
     own = min(total, noise.sd**2 if noise.stated else source.error.white_variance)
     if measured is None or alike and measured.noise_sd is None:
         return scale * total
-    seen = measured.observed[np.isfinite(measured.observed)]
+    seen = measured._transformed[np.isfinite(measured.observed)]
     stated = measured.noise_sd
     if stated is None:
         stated = estimate_sd(seen) if len(seen) > 3 else np.sqrt(scale * own)
-    return scale * (total - own) + np.nan_to_num(stated, nan=np.nanmean(stated)) ** 2
+    return scale * (total - own) + np.nan_to_num(stated, nan=float(np.nanmean(stated))) ** 2
+
+
+def _scale_for(
+    model: FittedModel, name: Any, measured: Measurements | None, outputs: np.ndarray
+) -> Transform:
+    """The transform under which a held-out series is predicted: that of the fit, whose error it borrows."""
+    kinds = [s.measured.transform for s in sorted(model.series, key=lambda s: s.name != name)]
+    if measured is None:
+        positive = np.median(outputs, axis=0)
+        return Transform.of(kinds[0], positive[positive > 0])
+    if measured.transform not in kinds:
+        raise InputError(
+            f"The held-out {measured.name!r} has transform={measured.transform!r}, but the fit has "
+            f"{kinds[0]!r}, so its error cannot be carried over. Give both the same."
+        )
+    return measured._transform
 
 
 def predict_held_out(model: FittedModel, runs: Any, measured: Any) -> dict[Any, Prediction]:
@@ -170,11 +200,13 @@ def _held_out(
     if measured is not None:
         measured, outputs, lost = pair(runs, key, measured)
         notices, index = notices + lost, measured.time
+    transform = _scale_for(model, name, measured, outputs)
     surrogate: Surrogate
     if simulator is None:
-        surrogate = train_alone(runs.parameters.to_numpy(), outputs).emulator
+        training, blown = train_alone(runs.parameters, transform.simulated(outputs))
+        surrogate, notices = training.emulator, notices + blown
     else:
-        surrogate = Direct.of(simulator, key, outputs.shape[1])
+        surrogate = Direct.of(simulator, key, outputs.shape[1], transform)
     low, high = runs.parameters.min(), runs.parameters.max()
     reach = SAFE_EXTRAPOLATION * (high - low)
     beyond = ((draws < low - reach) | (draws > high + reach)).mean()
@@ -189,8 +221,9 @@ def _held_out(
         pd.RangeIndex(len(mean), name="step") if index is None else index,
         mean,
         variance,
-        _carried_over(model, name, measured, mean),
+        _carried_over(model, name, measured, mean, transform.kind),
         np.nan if measured is None else measured.observed,
+        transform,
     )
     name = name or model.series[0].name
     return Prediction(table, name, None if measured is None else measured.unit, tuple(notices))

@@ -1,5 +1,7 @@
 """Where to run the simulator next, so that the emulator's error stops mattering."""
 
+import functools
+
 import numpy as np
 import pandas as pd
 from scipy import linalg
@@ -7,7 +9,6 @@ from scipy import linalg
 from calibro_jax._emulator.gaussian import stable_cholesky
 from calibro_jax._emulator.hyperparameters import Hyperparameters
 from calibro_jax._emulator.kernels import correlation
-from calibro_jax._emulator.scaling import centre_and_span
 from calibro_jax._errors import InputError, check_whole
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._results.tables import draw_table
@@ -21,10 +22,13 @@ class _Component:
     """One process's variance at the candidates, as runs are added. It needs no outputs."""
 
     def __init__(self, kernel: Hyperparameters, design: np.ndarray, candidates: np.ndarray) -> None:
-        self.roughness, self.candidates = kernel.roughness, candidates
+        self.correlate = functools.partial(
+            correlation, roughness=kernel.roughness, xp=np, kernel=kernel.kernel
+        )
+        self.candidates = candidates
         self.nugget = kernel.diagonal / kernel.amplitude
-        factor = stable_cholesky(correlation(design, design, self.roughness, np), self.nugget)
-        cross = correlation(design, candidates, self.roughness, np)
+        factor = stable_cholesky(self.correlate(design, design), self.nugget)
+        cross = self.correlate(design, candidates)
         self.known = linalg.solve_triangular(factor, cross, lower=True)
 
     @property
@@ -32,7 +36,7 @@ class _Component:
         return np.maximum(1 - np.sum(self.known**2, axis=0), 0)
 
     def add(self, index: int) -> None:
-        prior = correlation(self.candidates[[index]], self.candidates, self.roughness, np)[0]
+        prior = self.correlate(self.candidates[[index]], self.candidates)[0]
         left = prior - self.known[:, index] @ self.known
         self.known = np.vstack([self.known, left / np.sqrt(max(left[index], 0) + self.nugget)])
 
@@ -48,13 +52,11 @@ def propose_runs(model: FittedModel, count: int, seed: int) -> pd.DataFrame:
     )
     stretch = np.random.default_rng(seed).uniform(1, _BROADENING, (len(u), 1))
     candidates = model.priors.table.to_parameters(u.mean(0) + stretch * (u - u.mean(0)), np)
-    design = trainings[0][0].design
-    centre, span = centre_and_span(design)
     with fitting():
         components = [
             (
                 kernel.amplitude * variance / noise,
-                _Component(kernel, (design - centre) / span, (candidates - centre) / span),
+                _Component(kernel, training.scaled(training.design), training.scaled(candidates)),
             )
             for training, noise in trainings
             for kernel, variance in zip(training.kernels, training.coefficients.var(0))

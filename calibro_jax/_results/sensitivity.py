@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from calibro_jax._data.prior_table import PriorTable
-from calibro_jax._emulator.surrogate import Surrogate
+from calibro_jax._emulator.surrogate import Blended, Surrogate
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._runtime.arrays import Array, pad
 from calibro_jax._runtime.devices import map_in_batches, vector_width
@@ -20,7 +20,7 @@ _CHUNK = 128
 
 @dataclass(frozen=True, eq=False)
 class Sobol:
-    """Shares of the output's variance.
+    """Shares of the output's variance, on the scale of any transform.
 
     Attributes:
         overall: A row per parameter, with ``first_order`` and ``total``. Steps count by their
@@ -58,7 +58,7 @@ def _sums(surrogate: Surrogate, first: Array, second: Array, centre: Array, swap
 
 
 def sobol_indices(
-    surrogate: Surrogate,
+    surrogate: Surrogate | Blended,
     priors: PriorTable,
     names: tuple[str, ...],
     seed: int,
@@ -67,6 +67,7 @@ def sobol_indices(
     """The indices at every step."""
     from scipy.stats import qmc  # slow to import
 
+    surrogate = surrogate.far if isinstance(surrogate, Blended) else surrogate
     count, width = len(names), surrogate.width
     unit = qmc.Sobol(2 * count, rng=seed).random(_POINTS).reshape(-1, count)
     points = pad(priors.quantile(unit), 2 * _POINTS, width).reshape(-1, _CHUNK, 2, width)
@@ -93,7 +94,7 @@ def sobol_by_series(model: FittedModel, seed: int = 0) -> dict[str, Sobol]:
     priors = model.priors
     return {
         s.name: sobol_indices(
-            model.surrogate(s), priors.table, priors.names, seed, s.measured._index
+            model.everywhere(s), priors.table, priors.names, seed, s.measured._index
         )
         for s in model.series
     }

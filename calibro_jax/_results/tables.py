@@ -23,7 +23,7 @@ _ATTRIBUTION = {
 
 def rmse(series: FittedSeries) -> float:
     """Over the steps that were fitted."""
-    miss = (series.measured.observed - series.mean)[series.measured._usable]
+    miss = (series.measured.observed - series.fitted_values)[series.measured._usable]
     return float(np.sqrt(np.mean(miss**2)))
 
 

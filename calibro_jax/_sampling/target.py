@@ -40,6 +40,8 @@ class Target:
     bounded: np.ndarray | None = None  # (D,), true where the density sees x through the normal CDF
     # (D,), true where x has a standard normal prior and leaves the likelihood flat below zero
     flat_below_zero: np.ndarray | None = None
+    # (n, k): rough draws of the last k coordinates, which the start must go on covering
+    anchors: np.ndarray | None = None
 
     @functools.cached_property
     def _on_device(self) -> Any:

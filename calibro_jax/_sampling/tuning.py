@@ -6,6 +6,7 @@ No pilot draw enters the estimate, so nothing done here can bias it.
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from calibro_jax._runtime.arrays import padded_size
 from calibro_jax._sampling.kernel import MOST_TEMPERATURES
@@ -13,7 +14,7 @@ from calibro_jax._sampling.mixture import Mixture, refit
 from calibro_jax._sampling.modes import prior_spread
 from calibro_jax._sampling.paths import AnnealingPath
 from calibro_jax._sampling.target import Target
-from calibro_jax._sampling.weights import effective_size, temper
+from calibro_jax._sampling.weights import effective_size, resample, temper
 
 # Effective draws per chain, above which more tuning does not repay its cost.
 _AMPLE_EFFICIENCY, _AMPLE_ANNEALED_EFFICIENCY = 0.55, 0.3
@@ -22,7 +23,28 @@ _ROUNDS_WORTH_SAVING = 5  # Fitting stops once the frozen run would cost no more
 _LEAST_GAIN = 1.15  # Two rounds that gain less than this factor have stalled.
 # Weights are tempered until one draw in so many counts, so that no few draws shape the start.
 _DRAWS_PER_EFFECTIVE, _CHAINS_PER_EFFECTIVE = 6, 3
+_ANCHOR_WEIGHT = 0.5  # of all anchors together, where the draws have 1
+_ANCHOR_DEPTH = 4.0  # nats below a typical draw, and a half per coordinate: a lower one is astray
+_FIRST_ANCHORED_FITS = 3  # Each adds up to two components, and a long ridge needs them all.
 _FIRST_STEP_SIZE = 0.4  # in the target's sds; the pilot adapts it
+
+
+def _anchored(
+    target: Target, generator: np.random.Generator, positions: np.ndarray, log_weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Weighted draws with the target's anchors added, whose other coordinates come from the draws.
+
+    A start that is fitted to its own draws never learns of a thin tail that none of them has hit.
+    """
+    if target.anchors is None:
+        return positions, log_weights
+    count, width = target.anchors.shape
+    typical = positions[resample(log_weights, count, generator)]
+    anchors = np.hstack([typical[:, :-width], generator.permutation(target.anchors)])
+    heights = target.evaluate(np.vstack([typical, anchors]))[1].reshape(2, count)
+    anchors = anchors[heights[1] > np.median(heights[0]) - _ANCHOR_DEPTH - width / 2]
+    weight = special.logsumexp(log_weights) + np.log(_ANCHOR_WEIGHT / count)
+    return np.vstack([positions, anchors]), np.append(log_weights, np.full(len(anchors), weight))
 
 
 def fit_start(
@@ -53,11 +75,22 @@ def fit_start(
         positions = np.vstack([positions, new])
         log_prior, log_target = np.append(log_prior, new_prior), np.append(log_target, new_target)
         log_weights = temper(log_target - log_sum, count / _DRAWS_PER_EFFECTIVE)
-        mixture = refit(mixture, positions, log_weights, generator, spread, target.bounded)
+        draws = _anchored(target, generator, positions, log_weights)
+        for _ in range(
+            _FIRST_ANCHORED_FITS if target.anchors is not None and len(history) == 1 else 1
+        ):
+            mixture = refit(mixture, *draws, generator, spread, target.bounded)
         stalled = len(history) > 3 and good / 2 < min(history[-2:]) < _LEAST_GAIN * max(
             history[:-2]
         )
-        if history[-1] > good or stalled or len(history) == _MOST_ROUNDS or len(positions) > budget:
+        trusted = target.anchors is None or len(history) > 1  # The first round has not seen them.
+        if (
+            trusted
+            and history[-1] > good
+            or stalled
+            or len(history) == _MOST_ROUNDS
+            or len(positions) > budget
+        ):
             return mixture, max(history[-2:]), len(positions)
 
 
@@ -107,8 +140,12 @@ def tune(
         if not from_prior:  # Annealed draws reach where the start did not.
             fitted = refit(
                 fitted,
-                chains.positions,
-                temper(chains.log_weights, count / _CHAINS_PER_EFFECTIVE),
+                *_anchored(
+                    target,
+                    generator,
+                    chains.positions,
+                    temper(chains.log_weights, count / _CHAINS_PER_EFFECTIVE),
+                ),
                 generator,
                 spread,
                 target.bounded,

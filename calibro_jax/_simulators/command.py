@@ -16,7 +16,7 @@ from calibro_jax._simulators.digests import digest_of, file_stamp
 from calibro_jax._simulators.processes import Launcher, RunFailed
 from calibro_jax._simulators.run_files import gather_files, place_of, write_files
 from calibro_jax._simulators.simulator import Outputs, PathLike, Simulator
-from calibro_jax._simulators.templates import check_placeholders, fill
+from calibro_jax._simulators.templates import check_placeholders, fill, layouts_in
 
 # pandas swaps the process's warning filters as it parses dates, which two threads must not do at once.
 _reading = threading.Lock()
@@ -93,6 +93,9 @@ class Command(Simulator):
         check_placeholders(
             [*self._templates.values(), *map(os.fsencode, self._arguments)], varied, fixed
         )
+
+    def _layouts(self) -> dict[str, list[str]]:
+        return layouts_in([*self._templates.values(), *map(os.fsencode, self._arguments)])
 
     def _digest(self) -> str:
         # A program or script that was rebuilt in place may give other results.

@@ -21,6 +21,12 @@ class Dependency(NamedTuple):
     stamp: str
 
 
+@functools.lru_cache(maxsize=4096)
+def _stamp(path: str, size_and_date: tuple[int, int]) -> str:
+    """Every run of a worker lists the same files."""
+    return str(file_stamp(Path(path)))
+
+
 def as_read(read: Mapping[str, tuple[int, int]], base: str) -> list[Dependency]:
     """From each file's size and date when it was opened. One that has changed since matches nothing."""
     found = []
@@ -30,7 +36,7 @@ def as_read(read: Mapping[str, tuple[int, int]], base: str) -> list[Dependency]:
             same = (status.st_size, status.st_mtime_ns) == opened
             same_drive = Path(path).drive == Path(base).drive
             relative = os.path.relpath(path, base) if same_drive else path
-            found.append(Dependency(path, relative, str(file_stamp(Path(path))) if same else ""))
+            found.append(Dependency(path, relative, _stamp(path, opened) if same else ""))
     return found
 
 

@@ -16,7 +16,7 @@ from calibro_jax._reading.decoding import read_bytes
 from calibro_jax._simulators.digests import digest_of
 from calibro_jax._simulators.processes import Launcher, RunFailed, end_of
 from calibro_jax._simulators.simulator import WEATHER_PREFIX, Outputs, PathLike, Simulator
-from calibro_jax._simulators.templates import check_placeholders, fill
+from calibro_jax._simulators.templates import check_placeholders, fill, layouts_in
 
 _WEATHER = {
     "Te": "Site Outdoor Air Drybulb Temperature",
@@ -169,6 +169,9 @@ class EnergyPlus(Simulator):
 
     def _check(self, varied: Collection[str], fixed: Collection[str]) -> None:
         check_placeholders([self._template], varied, fixed)
+
+    def _layouts(self) -> dict[str, list[str]]:
+        return layouts_in([self._template])
 
     def _digest(self) -> str:
         try:

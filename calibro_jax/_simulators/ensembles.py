@@ -1,6 +1,5 @@
 """From a design that is kept on disk, and the outcome of its runs, to an `Ensemble`."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,7 @@ import pandas as pd
 
 from calibro_jax._atomic import write_atomically
 from calibro_jax._data.ensemble import Ensemble
-from calibro_jax._data.priors import make_priors
+from calibro_jax._data.priors import Priors
 from calibro_jax._errors import InputError, check_whole
 from calibro_jax._simulators.designs import draw_design
 from calibro_jax._simulators.digests import digest_of
@@ -23,11 +22,8 @@ def _read_design(path: Path) -> pd.DataFrame | None:
     )
 
 
-def kept_design(
-    priors: Mapping[str, Any], runs: int, kind: str, seed: int, folder: Path
-) -> pd.DataFrame:
+def kept_design(checked: Priors, runs: int, kind: str, seed: int, folder: Path) -> pd.DataFrame:
     """The design, grown from the one that was last used here, so that no finished run is wasted."""
-    checked = make_priors(priors)
     identity = checked.names, checked.descriptions, checked.ranges.round(12).tolist(), kind, seed
     path = folder / f"design-{digest_of(identity)[:12]}.json"
     old = _read_design(path)
@@ -39,7 +35,8 @@ def kept_design(
     return table
 
 
-def assemble(table: pd.DataFrame, outcomes: list[Outcome], priors: Mapping[str, Any]) -> Ensemble:
+def assemble(table: pd.DataFrame, outcomes: list[Outcome], priors: Priors) -> Ensemble:
+    """The runs that gave a result, and why the others did not."""
     finished = [outcome.outputs for outcome in outcomes if outcome.outputs is not None]
     weather = {
         key: series for key, series in finished[0].items() if key and key.startswith(WEATHER_PREFIX)
@@ -53,7 +50,7 @@ def assemble(table: pd.DataFrame, outcomes: list[Outcome], priors: Mapping[str, 
         row: outcome.failure for row, outcome in enumerate(outcomes) if outcome.outputs is None
     }
     try:
-        runs = Ensemble(table, outputs.get(None, outputs), priors)
+        runs = Ensemble._with_priors(table, outputs.get(None, outputs), priors)
     except InputError as error:
         raise InputError(f"{error} {next(iter(failures.values()), '')}".strip()) from None
     runs.failures = {

@@ -1,8 +1,9 @@
-"""Simulators that are Python functions. Each call gets a process, so it can hang or crash alone."""
+"""Simulators that are Python functions. They run in workers, so a hang or a crash costs one run."""
 
 import ast
 import inspect
 import json
+import os
 import pickle
 import sys
 from collections.abc import Callable, Iterable, Mapping
@@ -25,7 +26,7 @@ from calibro_jax._simulators.processes import Launcher, RunFailed
 from calibro_jax._simulators.run_files import gather_files, write_files
 from calibro_jax._simulators.simulator import Outputs, PathLike, Simulator
 
-_CALL = Path(__file__).with_name("call.py")
+_WORKER = Path(__file__).with_name("worker.py")
 
 
 class Function(Simulator):
@@ -103,15 +104,18 @@ class Function(Simulator):
         (folder / "call.pickle").write_bytes(
             pickle.dumps((self._paths, self._function, dict(values)))
         )
-        launcher.run([sys.executable, "-P", str(_CALL)], folder)
+        launcher.ask([sys.executable, "-P", str(_WORKER)], folder)
+        if (raised := folder / "raised.txt").exists():
+            reason = raised.read_text(errors="replace")
+            raised.unlink()
+            raise RunFailed(f"It raised {reason}")
         message = folder / "returned.pickle"  # Written by that process just now, and never kept.
         if not message.exists():
             raise RunFailed("It ended without returning.")
         returned, read = pickle.loads(message.read_bytes())
         message.unlink()
-        write_atomically(
-            folder / DEPENDENCIES, json.dumps(as_read(read, str(self._base)), indent=1)
-        )
+        dependencies = json.dumps(as_read(read, str(self._base)), indent=1)
+        write_atomically(folder / DEPENDENCIES, dependencies, durable=False)
         outputs = {}
         try:
             for key, value in returned.items():
@@ -123,3 +127,15 @@ class Function(Simulator):
         except ValueError as error:
             raise RunFailed(str(error)) from None
         return outputs
+
+
+def as_simulator(simulator: Any, files: Any) -> Simulator:
+    """What a user passes as a simulator, with the ``files`` that go with a function."""
+    files = [files] if isinstance(files, str | os.PathLike) else files
+    if isinstance(simulator, Simulator):
+        if files:
+            raise InputError("This simulator carries its own files: pass `files` when you make it.")
+        return simulator
+    if not callable(simulator):
+        raise InputError("The simulator must be a function, a cj.Command or a cj.EnergyPlus.")
+    return Function.of(simulator, files)

@@ -1,7 +1,8 @@
 """Run as a script: start a program, and kill its process group if the runner goes away.
 
 The runner holds this script's standard input open. However the runner ends, even by SIGKILL, the
-input closes, so no simulator is ever orphaned.
+input closes, so no simulator is ever orphaned. The first argument is ``once`` for a program that
+reads nothing, or ``relay`` for a worker, which is passed that input.
 """
 
 import contextlib
@@ -13,7 +14,10 @@ import threading
 
 
 def _watch(child: subprocess.Popen[bytes]) -> None:
-    os.read(0, 1)
+    while (request := os.read(0, 1 << 16)) and child.stdin is not None:
+        with contextlib.suppress(OSError):
+            child.stdin.write(request)
+            child.stdin.flush()
     if sys.platform == "win32":
         subprocess.run(["taskkill", "/F", "/T", "/PID", str(child.pid)], check=False)
     else:
@@ -21,17 +25,20 @@ def _watch(child: subprocess.Popen[bytes]) -> None:
 
 
 def _main() -> int:
+    relay, arguments = sys.argv[1] == "relay", sys.argv[2:]
     try:
-        child = subprocess.Popen(sys.argv[1:], stdin=subprocess.DEVNULL)
+        child = subprocess.Popen(arguments, stdin=subprocess.PIPE if relay else subprocess.DEVNULL)
     except OSError as error:
-        print(f"{sys.argv[1]!r} could not be started: {error.strerror}.")
+        print(f"{arguments[0]!r} could not be started: {error.strerror}.")
         return 127
     threading.Thread(target=_watch, args=(child,), daemon=True).start()
     status = child.wait()
     if status < 0:
         with contextlib.suppress(ValueError):
             print(f"The simulator was ended by {signal.Signals(-status).name}.")
-        return 128 - status
+        status = 128 - status
+    if relay:  # A process that the worker forked may hold the pipe open, so its end is spelt out.
+        print(f"\nstatus {status}")
     return status
 
 

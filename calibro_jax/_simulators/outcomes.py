@@ -44,7 +44,7 @@ def attempt(
 def keep(outcome: Outcome, folder: Path) -> None:
     """Write an outcome into its run's folder."""
     if outcome.outputs is None:
-        write_atomically(folder / _FAILURE, outcome.failure + "\n")
+        write_atomically(folder / _FAILURE, outcome.failure + "\n", durable=False)
         return
     arrays: dict[str, Any] = {}
     keys = []
@@ -58,7 +58,7 @@ def keep(outcome: Outcome, folder: Path) -> None:
             ).to_numpy()
     buffer = io.BytesIO()
     np.savez(buffer, keys=json.dumps(keys), **arrays)
-    write_atomically(folder / _RESULT, buffer.getvalue())
+    write_atomically(folder / _RESULT, buffer.getvalue(), durable=False)
 
 
 def recall(folder: Path) -> Outcome | None:

@@ -29,7 +29,10 @@ _FIRST_FEW = 4  # If so many runs fail first, the fault is the set-up's, not the
 
 
 class Runner:
-    """Runs one simulator. A failed run is tried again by the next `Runner`, but not by this one."""
+    """Runs one simulator, whose workers live until the end of a ``with`` block.
+
+    A failed run is tried again by the next `Runner`, but not by this one.
+    """
 
     def __init__(
         self,
@@ -45,18 +48,28 @@ class Runner:
         self._digest = simulator._digest()
         self._known: dict[Path, Outcome] = {}
         self._unchanged = Freshness(simulator._base or "")
+        self._launcher = Launcher(timeout)
+
+    def __enter__(self) -> "Runner":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._launcher.stop()
 
     def folder_of(self, values: Mapping[str, Any]) -> Path:
         """Where the run with these inputs is kept."""
         return self.folder / digest_of(self._digest, sorted(values.items()))[:20]
 
+    def has(self, values: Mapping[str, Any]) -> bool:
+        """Whether the run with these inputs need not be made."""
+        folder = self.folder_of(values)
+        if folder not in self._known and self._is_current(folder) and (outcome := recall(folder)):
+            self._known[folder] = outcome
+        return folder in self._known
+
     def run(self, rows: list[dict[str, Any]]) -> list[Outcome]:
         """An outcome per row of inputs."""
-        jobs = {self.folder_of(values): values for values in rows}
-        for folder in jobs.keys() - self._known.keys():
-            if self._is_current(folder) and (outcome := recall(folder)) is not None:
-                self._known[folder] = outcome
-        jobs = {folder: values for folder, values in jobs.items() if folder not in self._known}
+        jobs = {self.folder_of(values): values for values in rows if not self.has(values)}
         results = self._locally(jobs) if self.client is None else self._on_cluster(jobs)
         bar = progress_bar(
             self.progress, "Simulating", total=len(rows), initial=len(rows) - len(jobs), unit="run"
@@ -87,12 +100,13 @@ class Runner:
 
     def _empty(self, folder: Path, values: Mapping[str, Any]) -> None:
         shutil.rmtree(folder, ignore_errors=True)
-        write_atomically(folder / "calibro-parameters.json", json.dumps(values, indent=1))
+        text = json.dumps(values, indent=1)
+        write_atomically(folder / "calibro-parameters.json", text, durable=False)
 
     def _locally(
         self, jobs: dict[Path, dict[str, Any]]
     ) -> Generator[tuple[Path, Outcome], None, None]:
-        launcher, pool = Launcher(self.timeout), futures.ThreadPoolExecutor(self.workers)
+        launcher, pool = self._launcher, futures.ThreadPoolExecutor(self.workers)
 
         def one(folder: Path) -> tuple[Path, Outcome]:
             self._empty(folder, jobs[folder])
@@ -103,9 +117,11 @@ class Runner:
         try:
             for future in futures.as_completed([pool.submit(one, folder) for folder in jobs]):
                 yield future.result()
-        finally:
+        except BaseException:
             pool.shutdown(wait=False, cancel_futures=True)
             launcher.stop()
+            raise
+        finally:
             pool.shutdown()
 
     def _on_cluster(

@@ -54,6 +54,10 @@ class Simulator:
     def _check(self, varied: Collection[str], fixed: Collection[str]) -> None:
         """Refuse parameters that do not fit it."""
 
+    def _layouts(self) -> dict[str, list[str]]:
+        """The formats, such as ``.2f``, in which its templates write each parameter."""
+        return {}
+
     def _digest(self) -> str:
         """Changes whenever its results might."""
         raise NotImplementedError

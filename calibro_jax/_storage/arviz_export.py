@@ -36,12 +36,14 @@ def _predictive(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Per draw and step, a new measurement and the log density of the real one, each on its own."""
     extra, new, terms = residual_variance(series), [], []
+    transform = series.measured._transform
+    slope = transform.log_slope(series.measured.observed)
     with fitting():
         for means, variances in in_chunks(model.surrogate(series), draws):
             sd = np.sqrt(variances + extra)
-            new.append(generator.normal(means, sd))
-            standardised = (series.measured.observed - means) / sd
-            terms.append(-(standardised**2) / 2 - np.log(sd) - LOG_ROOT_TWO_PI)
+            new.append(transform.restore(generator.normal(means, sd)))
+            standardised = (series.measured._transformed - means) / sd
+            terms.append(slope - (standardised**2) / 2 - np.log(sd) - LOG_ROOT_TWO_PI)
     return np.vstack(new), np.vstack(terms)
 
 

@@ -1,7 +1,8 @@
 """Records as JSON values and a list of arrays, under names that are the file format.
 
 No stored name is taken from the code. To rename a class or an attribute, change only the right-hand
-sides of `_RECORDS`. To store anything more, raise the format and add a fixture to the tests.
+sides of `_RECORDS`. To store anything more, raise the format and add a fixture to the tests. A field
+that an earlier format lacks takes its class's default, which must mean what that format meant.
 """
 
 from hashlib import sha256
@@ -19,6 +20,7 @@ from calibro_jax._emulator.training import Training
 from calibro_jax._errors import Notice
 from calibro_jax._inference.discrepancy import DiscrepancyFit
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
+from calibro_jax._inference.loop_records import ConfirmingRuns, KeptRuns, SearchRecord
 from calibro_jax._residuals.analysis import ResidualAnalysis
 from calibro_jax._residuals.confirmation import Cause
 from calibro_jax._sampling.ais import AnnealedSample
@@ -38,27 +40,29 @@ _RECORDS: dict[str, tuple[type, dict[str, str]]] = {
         FittedModel,
         _alike(
             "method seed priors several series best_fit posterior evidence log_evidence "
-            "notices versions source"
+            "notices versions source evidence_emulator_sd runs search confirming"
         ),
     ),
     "SeriesRecord": (
         FittedSeries,
-        _alike("name key measured training basis offset error discrepancy mean variance"),
+        _alike("name key measured training basis offset error discrepancy mean variance overview"),
     ),
     "ModelError": (
         ResidualAnalysis,
         _alike(
             "residual causes total_variance white_variance slow_variance memory structured "
-            "unexplained_sd widened_variance too_short degrees_of_freedom"
+            "unexplained_sd widened_variance too_short degrees_of_freedom beyond_emulator"
         ),
     ),
     "Cause": (Cause, _alike("boundary p_value confirmed alike delay shape r2 r2_hdi")),
     "DiscrepancyFit": (DiscrepancyFit, _alike("run rank guide solver_error")),
     "Training": (
         Training,
-        _alike("design offset basis coefficients kernels loo_error loo_variance truncation"),
+        _alike(
+            "design offset basis coefficients kernels loo_error loo_variance truncation bend trusted_variance"
+        ),
     ),
-    "Hyperparameters": (Hyperparameters, _alike("amplitude nugget floor roughness")),
+    "Hyperparameters": (Hyperparameters, _alike("amplitude nugget floor roughness kernel")),
     "Priors": (Priors, _alike("names descriptions table")),
     "PriorTable": (PriorTable, _alike("kind low high location scale active excess slope")),
     "Run": (
@@ -68,11 +72,20 @@ _RECORDS: dict[str, tuple[type, dict[str, str]]] = {
             "evaluations ess_wanted"
         ),
     ),
+    "KeptRuns": (KeptRuns, _alike("design outputs times failures weather weather_time")),
+    "Search": (
+        SearchRecord,
+        _alike("stopped runs first_design batches error noise unexplored influence inert unused"),
+    ),
+    "ConfirmingRuns": (
+        ConfirmingRuns,
+        _alike("roles parameters rmse emulator_error excess failed"),
+    ),
     "Estimate": (Estimate, _alike("estimate se")),
     "Notice": (Notice, _alike("code message figure")),
     "Measurements": (
         Measurements,
-        _alike("observed boundary noise_sd noise_confidence angles time name unit"),
+        _alike("observed boundary noise_sd noise_confidence angles time name unit transform"),
     ),
 }
 _STORED_NAMES = {kind: name for name, (kind, _) in _RECORDS.items()}

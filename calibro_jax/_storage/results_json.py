@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,10 @@ import pandas as pd
 from calibro_jax._errors import Notice
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._results import tables
+from calibro_jax._results.expectation import expected_rmse
 from calibro_jax._results.prediction import Prediction
+from calibro_jax._results.search import search_of
+from calibro_jax._results.verification import verification_of
 
 FORMAT = 1
 
@@ -37,6 +41,26 @@ def _warning(notice: Notice) -> dict[str, Any]:
     return {"code": notice.code, "message": notice.message, "figure": notice.figure}
 
 
+def _verification(model: FittedModel) -> dict[str, Any] | None:
+    if (found := verification_of(replace(model, several=True))) is None:
+        return None
+    return vars(found) | {"table": found.table.to_dict("records")}
+
+
+def _expectation(model: FittedModel) -> dict[str, Any]:
+    found = expected_rmse(replace(model, several=True))
+    runs = [
+        {"at": role, "parameters": row.to_dict()} for role, row in found.runs_to_confirm.iterrows()
+    ]
+    return vars(found) | {"runs_to_confirm": runs}
+
+
+def _search(model: FittedModel) -> dict[str, Any] | None:
+    if (found := search_of(model)) is None:
+        return None
+    return vars(found) | {"screening": found.screening.to_dict("index")}
+
+
 def _entry(model: FittedModel, held_out: Mapping[str, Prediction]) -> dict[str, Any]:
     evidence, series = model.log_evidence._in_log10(), model.series
     alike = {(s.name, c.boundary): c.alike for s in series for c in s.error.causes}
@@ -49,7 +73,10 @@ def _entry(model: FittedModel, held_out: Mapping[str, Prediction]) -> dict[str, 
             for r in _rows(tables.attribution(model))
         ],
         "rmse": {s.name: tables.rmse(s) for s in series},
-        "emulator_loo_rmse": {s.name: s.training and s.training.loo_rmse for s in series},
+        "emulator_loo_rmse": {s.name: s.loo_rmse for s in series},
+        "verification": _verification(model),
+        "expected_rmse": _expectation(model),
+        "search": _search(model),
         "holdout": {name: prediction.scores for name, prediction in held_out.items()},
         "ess": int(model.posterior.ess),
         "warnings": [_warning(notice) for notice in warnings],

@@ -6,9 +6,12 @@ from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.noise import noise_prior
 from calibro_jax._data.pairing import pair
-from calibro_jax._errors import InputError
+from calibro_jax._errors import InputError, Notice
 from calibro_jax._reading.logs import read_measurements
 from calibro_jax._reading.runs import read_outputs, read_parameters
+from calibro_jax._results.expectation import ROLES
+from calibro_jax._simulators.rounding import written_design
+from calibro_jax._studies.run_tables import Searched
 from calibro_jax._studies.simulating import check_fresh
 from calibro_jax._studies.study_file import Study, Variant
 
@@ -20,24 +23,33 @@ class Inputs:
     ensembles: dict[str, Ensemble]
     fitted: dict[str, Measurements]
     held_out: dict[str, Measurements]
+    searched: dict[str, Searched]  # of the models with `max_runs`
 
 
-def _ensemble(variant: Variant, notes: list[str]) -> Ensemble:
-    check_fresh(variant)
+def _ensemble(variant: Variant, notes: list[str]) -> tuple[Ensemble, Searched | None]:
+    """The runs to fit to and, if `max_runs` made them, those with the confirming ones."""
+    record, layouts = check_fresh(variant)
     table = read_parameters(variant.parameters, variant.settings, notes, variant.priors)
+    table = written_design(table, layouts)  # Release 0.1 tabled them as they were before rounding.
     outputs = {
         key: read_outputs(source, table.index, variant.settings, notes)
         for key, source in variant.outputs.items()
     }
     try:
-        return Ensemble(table, outputs, variant.priors)
+        runs = Ensemble(table, outputs, variant.priors)
     except InputError as error:
         raise InputError(f"Model {variant.name!r} ({variant.parameters}): {error}") from None
+    runs._notices += [Notice(**each) for each in record.get("warnings", ())]
+    if "search" not in record:
+        return runs, None
+    runs.failures = {label: record["failures"].get(label, "") for label in runs.failed}
+    return runs._without(table.index[-len(ROLES) :]), Searched(runs, table, record["search"])
 
 
 def read_inputs(study: Study) -> Inputs:
     """Read everything, so that a slip in the last file shows before the first fit."""
-    ensembles = {variant.name: _ensemble(variant, study.notes) for variant in study.variants}
+    read = {variant.name: _ensemble(variant, study.notes) for variant in study.variants}
+    ensembles = {name: runs for name, (runs, _) in read.items()}
     series = {}
     for source in study.series:
         lengths = [runs._outputs[source.name].shape[1] for runs in ensembles.values()]
@@ -59,8 +71,14 @@ def read_inputs(study: Study) -> Inputs:
                 "cannot be compared. Simulate the same period for all, or cut the measurements to it."
             )
     held = {source.name for source in study.series if source.holdout}
+    fitted = {name: each for name, each in series.items() if name not in held}
+    searched = {name: found for name, (_, found) in read.items() if found}
+    for name in [name for name, found in searched.items() if not found.aimed_at(fitted)]:
+        ensembles[name] = searched.pop(name).runs
+        study.notes.append(
+            f"The runs of {name!r} were aimed at other measurements, so they serve as a fixed "
+            "ensemble, with no confirming run. Add --simulate to aim them anew."
+        )
     return Inputs(
-        ensembles,
-        {name: each for name, each in series.items() if name not in held},
-        {name: each for name, each in series.items() if name in held},
+        ensembles, fitted, {name: series[name] for name in series if name in held}, searched
     )

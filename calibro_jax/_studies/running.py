@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from calibro_jax._api.calibrate import calibrate_model
+from calibro_jax._api.fitting import calibrate_model
 from calibro_jax._atomic import file_stem, sweep, write_atomically
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
@@ -84,10 +84,13 @@ def run_study(
     sweep(out)
     sweep(out / "tables")
     paths = {name: out / f"{file_stem(name)}.nc" for name in inputs.ensembles}
-    sources = {name: _source(runs, inputs.fitted, study) for name, runs in inputs.ensembles.items()}
+    every_run = inputs.ensembles | {name: each.runs for name, each in inputs.searched.items()}
+    sources = {name: _source(runs, inputs.fitted, study) for name, runs in every_run.items()}
     found = {name: model for name in paths if (model := _finished(paths[name], sources[name]))}
     reused, waiting = list(found), [name for name in paths if name not in found]
     for name, model in _fit_each(inputs, waiting, study, client, progress):
+        if name in inputs.searched:
+            model = inputs.searched[name].complete(model, inputs.fitted)
         found[name] = replace(model, source=sources[name])
         saved_fit.save(found[name], paths[name])
     models = {name: found[name] for name in paths}

@@ -4,26 +4,29 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-import pandas as pd
-
+from calibro_jax._api.loop import calibrate_in_the_loop
 from calibro_jax._api.simulate import make_ensemble
 from calibro_jax._atomic import write_atomically
 from calibro_jax._data.priors import make_priors
-from calibro_jax._errors import InputError, did_you_mean
+from calibro_jax._errors import InputError
+from calibro_jax._inference.stages import Settings
 from calibro_jax._reading.logs import read_measurements
 from calibro_jax._reading.settings import TableSettings
+from calibro_jax._results.search import search_of
+from calibro_jax._simulators.campaign import RunSettings, campaign_of
 from calibro_jax._simulators.command import Command
 from calibro_jax._simulators.dependencies import Dependency, Freshness
 from calibro_jax._simulators.designs import KINDS
 from calibro_jax._simulators.digests import digest_of
 from calibro_jax._simulators.energyplus import EnergyPlus
 from calibro_jax._simulators.functions import Function
+from calibro_jax._simulators.rounding import Layouts
 from calibro_jax._simulators.simulator import Simulator
-from calibro_jax._storage.csv_export import write_csv
+from calibro_jax._studies.run_tables import search_entry, write_run_tables
 from calibro_jax._studies.study_file import SETTINGS, Study, Variant, table_settings
 from calibro_jax._studies.toml_fields import Fields
 
-_COMMON = ["runs", "design", "seed", "timeout", "refine", "fixed"]
+_COMMON = ["runs", "design", "seed", "timeout", "refine", "max_runs", "fixed"]
 _KINDS = {
     "function": ["files"],
     "command": ["template", "files", "results", *SETTINGS],
@@ -94,14 +97,16 @@ def _simulator(variant: Variant, table: Fields) -> Simulator:
 
 
 def _options(table: Fields) -> dict[str, Any]:
-    fixed = table.table("fixed")
+    fixed, most = table.table("fixed"), table.get("max_runs", int)
+    if most is not None and (both := sorted({"runs", "refine"} & set(table.values))):
+        raise table.error(f"`max_runs` decides how the runs are spent, so remove `{both[0]}`.")
     return {
         "runs": table.get("runs", int, default=100),
         "design": table.choice("design", KINDS, "sobol"),
         "seed": table.get("seed", int, default=0),
         "refine": table.get("refine", int, default=0),
         "fixed": {key: fixed.get(key, float, str) for key in fixed.values},
-    }
+    } | ({} if most is None else {"max_runs": most})
 
 
 def _stamp(variant: Variant, simulator: Simulator, options: dict[str, Any]) -> str:
@@ -111,10 +116,13 @@ def _stamp(variant: Variant, simulator: Simulator, options: dict[str, Any]) -> s
     )
 
 
-def check_fresh(variant: Variant) -> None:
-    """Refuse runs that are absent, or that an earlier version of the model made."""
+def check_fresh(variant: Variant) -> tuple[dict[str, Any], Layouts]:
+    """Refuse runs that are absent, or that an earlier version of the model made.
+
+    Gives the record of the runs, and the formats in which their parameters were written.
+    """
     if variant.simulation is None:
-        return
+        return {}, {}
     path = variant.parameters.with_name("ensemble.json")
     simulator = _simulator(variant, variant.simulation)
     try:
@@ -130,6 +138,7 @@ def check_fresh(variant: Variant) -> None:
             f"The model {variant.name!r} {state}. Run `calibro-jax simulate` on the study, or add "
             "--simulate: without being asked, no program that a study names is started."
         )
+    return record, simulator._layouts()
 
 
 def simulate_study(study: Study, workers: int | None, client: Any, progress: bool) -> list[str]:
@@ -145,46 +154,57 @@ def simulate_study(study: Study, workers: int | None, client: Any, progress: boo
             simulator._check(list(variant.priors), options["fixed"])
         except InputError as error:
             raise table.error(str(error)) from None
-    lines = []
-    for variant, table, simulator, options in jobs:
-        folder = variant.parameters.parent
-        fitted = [source for source in study.series if options["refine"] and not source.holdout]
-        runs, read = make_ensemble(
-            simulator,
-            variant.priors,
-            folder=folder,
-            timeout=table.get("timeout", float, default=3600.0),
-            workers=workers,
-            client=client,
-            measured={source.name: read_measurements(source, (), []) for source in fitted} or None,
-            progress=progress and variant.name,
-            **options,
-        )
-        (folder / "ensemble.json").unlink(missing_ok=True)
-        labels = [f"run_{label + 1}" for label in [*runs.parameters.index, *runs.failed]]
-        order = sorted(labels, key=lambda label: int(label[4:]))
-        parameters = runs.parameters.set_axis(labels[: len(runs)]).reindex(order)
-        write_csv(parameters.rename_axis("run"), variant.parameters)
-        for name, source in variant.outputs.items():
-            key = None if list(runs._outputs) == [None] and len(variant.outputs) == 1 else name
-            if key not in runs._outputs:
-                raise table.error(
-                    f"the function must return a dict with the key {name!r}. {did_you_mean(name, runs._outputs)}"
-                )
-            time = runs._times[key]
-            outputs = pd.DataFrame(
-                runs._outputs[key].T,
-                time if time is None else time.rename("time"),
-                labels[: len(runs)],
+    return [line for job in jobs for line in _simulate(study, *job, workers, client, progress)]
+
+
+def _simulate(
+    study: Study,
+    variant: Variant,
+    table: Fields,
+    simulator: Simulator,
+    options: dict[str, Any],
+    workers: int | None,
+    client: Any,
+    progress: bool,
+) -> list[str]:
+    folder, label, seed = variant.parameters.parent, progress and variant.name, options["seed"]
+    steered = options["refine"] or "max_runs" in options
+    measured = {
+        s.name: read_measurements(s, (), []) for s in study.series if steered and not s.holdout
+    }
+    timeout = table.get("timeout", float, default=3600.0)
+    how, lines = RunSettings(folder, options["fixed"], timeout, workers, client, label), []
+    record: dict[str, Any] = {"inputs": _stamp(variant, simulator, options)}
+    with campaign_of(simulator, make_priors(variant.priors), how) as campaign:
+        if "max_runs" in options:
+            # This fit only places the confirming runs. The study's own is made from the tables.
+            solver = "skip" if study.method == "robust" else "auto"
+            settings = Settings(study.method, seed, solver)
+            model = calibrate_in_the_loop(
+                campaign, measured, options["max_runs"], settings, options["design"], label
             )
-            write_csv(outputs.reindex(columns=order), source.path)
-        if runs.weather is not None:
-            write_csv(runs.weather, folder / "weather.csv")
-        failures = {f"run_{row + 1}": reason for row, reason in runs.failures.items()}
-        record = {"inputs": _stamp(variant, simulator, options), "read": read, "failures": failures}
-        write_atomically(folder / "ensemble.json", json.dumps(record, indent=1))
-        lines.append(f"{variant.name}: {len(runs)} runs in {folder}")
-        lines += [f"  {label} failed. {reason}" for label, reason in list(failures.items())[:3]]
-        if len(failures) > 3:
-            lines.append(f"  {len(failures)} failed in all; see {folder / 'ensemble.json'}")
-    return lines
+            runs, record["search"] = campaign.ensemble(), search_entry(model, measured)
+            lines += [f"  {found.message}"] if (found := search_of(model)) else []
+        else:
+            runs = make_ensemble(
+                campaign,
+                options["runs"],
+                options["design"],
+                seed,
+                options["refine"],
+                measured or None,
+            )
+    (folder / "ensemble.json").unlink(missing_ok=True)
+    write_run_tables(variant, table, campaign.design, runs)
+    failures = {f"run_{row + 1}": reason for row, reason in runs.failures.items()}
+    rounded = [vars(notice) for notice in runs._notices if notice.code == "rounded_parameter"]
+    record |= {"read": campaign.runner.dependencies(), "failures": failures, "warnings": rounded}
+    write_atomically(folder / "ensemble.json", json.dumps(record, indent=1))
+    lines += [f"  {label} failed. {reason}" for label, reason in list(failures.items())[:3]]
+    if len(failures) > 3:
+        lines.append(f"  {len(failures)} failed in all; see {folder / 'ensemble.json'}")
+    return [
+        f"{variant.name}: {len(runs)} runs in {folder}",
+        *lines,
+        *(f"  {each['message']}" for each in rounded),
+    ]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from calibro_jax._atomic import file_stem
+from calibro_jax._data.transforms import TRANSFORMS
 from calibro_jax._errors import did_you_mean
 from calibro_jax._reading.logs import SeriesSource
 from calibro_jax._reading.runs import OutputSource
@@ -71,7 +72,7 @@ def table_settings(table: Fields, defaults: TableSettings) -> TableSettings:
 
 def _series(name: str, table: Fields, defaults: TableSettings) -> SeriesSource:
     own = ["file", "target", "time", "boundary", "boundary_file", "angles", "noise_sd"]
-    table.allow([*own, "noise_confidence", "resample", "holdout", "unit", *SETTINGS])
+    table.allow([*own, "noise_confidence", "resample", "holdout", "unit", "transform", *SETTINGS])
     boundary: dict[str, list[str]] | None
     if isinstance(table.values.get("boundary"), dict):
         named = table.table("boundary")
@@ -93,6 +94,7 @@ def _series(name: str, table: Fields, defaults: TableSettings) -> SeriesSource:
         table.get("resample", str),
         table.get("unit", str),
         table.get("holdout", bool, default=False),
+        table.choice("transform", TRANSFORMS),
     )
 
 

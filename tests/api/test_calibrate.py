@@ -29,6 +29,7 @@ def test_each_upgrade_wins_decisively_and_the_missing_leak_is_named(
     assert not fit.warnings
 
 
+@pytest.mark.slow
 def test_the_emulated_fit_is_the_simulators_own(fit, weather, measured):
     direct = cj.calibrate(
         testbox.simulator("M3", weather), measured, priors=testbox.PRIORS["M3"], **QUICK
@@ -61,6 +62,7 @@ def test_units_and_order_do_not_matter(method, fit, paper_fit, runs, measured):
     assert abs(shift) < 4 * np.hypot(moved.log10_evidence.se, original.log10_evidence.se)
 
 
+@pytest.mark.slow
 def test_gaps_and_failed_runs_barely_move_the_posterior(fit, runs, measured):
     generator = np.random.default_rng(1)
     observed, outputs = measured.observed.copy(), runs.outputs.copy()

@@ -3,6 +3,7 @@
 import json
 
 import h5py
+import numpy as np
 import pytest
 
 import calibro_jax as cj
@@ -70,11 +71,18 @@ def test_format_1_fits_give_the_values_that_the_release_read(name):
 def test_a_format_1_fit_is_saved_again_under_the_same_names(name, tmp_path):
     def manifest(path):
         with h5py.File(path) as file:
-            return file["calibro_jax/manifest"][()].tobytes()
+            return json.loads(file["calibro_jax/manifest"][()].tobytes())
+
+    def holds(new, old):
+        if isinstance(old, dict):
+            return all(key in new and holds(new[key], item) for key, item in old.items())
+        if isinstance(old, list):
+            return len(new) == len(old) and all(map(holds, new, old))
+        return json.dumps(new) == json.dumps(old)
 
     original = surface.FIXTURES / "format-1" / f"{name}.nc"
     cj.load(original).save(tmp_path / "again.nc")
-    assert manifest(tmp_path / "again.nc") == manifest(original)
+    assert holds(manifest(tmp_path / "again.nc"), manifest(original))
 
 
 def test_a_study_that_the_release_simulated_needs_no_new_runs():
@@ -82,3 +90,15 @@ def test_a_study_that_the_release_simulated_needs_no_new_runs():
         "m"
     ]
     assert runs.outputs["y"][:, 1] == pytest.approx(2 * runs.parameters["k"].to_numpy())
+
+
+def test_a_format_2_fit_opens_with_its_runs_its_transform_and_its_local_emulator():
+    fit = cj.load(surface.FIXTURES / "format-2" / "looped.nc")
+    best, runs = fit.verification.parameters, fit.ensemble
+    own = best["gain"] * np.exp(np.sin(best["rate"] * np.arange(16)))
+    assert fit.verification.rmse == pytest.approx(
+        np.sqrt(np.mean((own - fit.measured.observed) ** 2))
+    )
+    assert len(runs) + len(runs.failed) == fit.search.runs and fit.measured.transform == "log"
+    assert fit._model.series[0].overview is not None
+    np.testing.assert_allclose(fit.emulator(best), own, rtol=1e-3)

@@ -10,6 +10,7 @@ import calibro_jax as cj
 from tests import toy
 
 
+@pytest.mark.slow
 def test_gradient_of_the_mode(fit, x64):
     y, noise = fit.measured.observed, fit.measured.noise_sd
     direction, sd = np.sin(np.arange(384) / 20), fit.summary()["sd"].to_numpy()

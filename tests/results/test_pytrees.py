@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import calibro_jax as cj
 from tests import toy
@@ -38,6 +39,7 @@ def test_pytrees_pass_through_every_transformation_in_either_precision(fit):
     assert abs((single[2] - double[2]) * sd).max() < 0.1
 
 
+@pytest.mark.slow
 def test_float32_keeps_its_digits_where_the_emulator_is_all_but_exact():
     """Many runs of a smooth response give the worst-conditioned kernels."""
     time, priors = np.linspace(0, 1, toy.STEPS), {"level": (1, 3), "rate": (1, 6)}

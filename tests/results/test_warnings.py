@@ -63,6 +63,7 @@ def test_each_warning_is_raised_and_kept(code, options):
     assert code in toy.codes(fit)
 
 
+@pytest.mark.slow
 def test_twelve_bills_and_eight():
     for steps, short in ((12, False), (8, True)):
         shapes = toy.SHAPES[:, : 2 * steps : 2]

@@ -39,6 +39,7 @@ def test_known_evidence(name):
         assert result.weights @ (result.draws[:, 0] > 0) == pytest.approx(0.2, abs=0.06)
 
 
+@pytest.mark.slow
 def test_annealing_from_the_prior_is_right_and_repeatable():
     _, prior, truth = known_targets()["banana"]
     first, second = (cj.ais(banana, prior, start="prior", seed=3) for _ in range(2))

@@ -9,7 +9,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import calibro_jax as cj
-from calibro_jax._api.calibrate import calibrate_model
+from calibro_jax._api.fitting import calibrate_model
 from calibro_jax._cli import main
 from calibro_jax._studies import running
 from tests import toy

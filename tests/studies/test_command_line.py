@@ -89,6 +89,7 @@ def test_a_full_disk_loses_no_finished_fit(tmp_path, unbroken, monkeypatch, caps
     assert run(study, out) == 0 and results(out) == unbroken
 
 
+@pytest.mark.slow
 def test_a_killed_study_goes_on(tmp_path, unbroken):
     study, out = toy.write_study(tmp_path), tmp_path / "out"
     process = subprocess.Popen(

@@ -1,0 +1,44 @@
+"""One variant from its checked inputs to its diagnosed model, with a progress bar."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from calibro_jax._data.ensemble import Ensemble
+from calibro_jax._data.measurements import Measurements
+from calibro_jax._data.priors import Priors
+from calibro_jax._emulator.snapshot import Snapshot
+from calibro_jax._inference.fitted_model import FittedModel
+from calibro_jax._inference.inputs import run_simulator
+from calibro_jax._inference.stages import STAGES, Settings, fit_model
+from calibro_jax._results.diagnostics import with_diagnosis
+from calibro_jax._results.verification import confirm_directly
+from calibro_jax._runtime.progress import progress_bar
+from calibro_jax._runtime.threads import fitting
+
+_LAYOUT = "{desc}: {percentage:3.0f}%|{bar:20}| {elapsed}{postfix}"
+
+
+def calibrate_model(
+    source: Ensemble | tuple[Snapshot, Priors],
+    series: Mapping[str, Measurements],
+    settings: Settings,
+    progress: bool | str = False,
+) -> FittedModel:
+    """Fit an ensemble, or a JAX simulator under its priors. The warnings are kept, not raised."""
+    with (
+        fitting(),
+        progress_bar(progress, "Calibrating", total=len(STAGES), bar_format=_LAYOUT) as bar,
+    ):
+
+        def show(stage: str) -> None:
+            bar.update(int(stage != STAGES[0]))
+            bar.set_postfix_str(stage)
+
+        if isinstance(source, Ensemble):
+            model = fit_model(source, None, source._priors, series, settings, show)
+        else:
+            model = fit_model(run_simulator(*source), *source, series, settings, show)
+            model = replace(model, confirming=confirm_directly(model))
+        model = with_diagnosis(model)
+        show("done")
+    return model

@@ -1,0 +1,46 @@
+"""What a fit keeps of the runs that were made for it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+
+@dataclass(frozen=True, eq=False)
+class KeptRuns:
+    """Every run, with NaN for the outputs of those that failed."""
+
+    design: np.ndarray  # (M, P)
+    outputs: dict[str | None, np.ndarray]  # (M, N)
+    times: dict[str | None, pd.Index | None]
+    failures: dict[int, str]
+    weather: dict[str, np.ndarray]
+    weather_time: pd.Index | None
+
+
+@dataclass(frozen=True, eq=False)
+class SearchRecord:
+    """How the runs were spent."""
+
+    stopped: str  # "converged" or "max_runs"
+    runs: int
+    first_design: int
+    batches: int
+    error: float  # the steering emulator's over the posterior, in units of what the fit must bear
+    noise: float  # the simulator's own, likewise
+    unexplored: float  # the share of the plausible places that too little is known of
+    influence: np.ndarray  # (P,), total Sobol indices
+    inert: np.ndarray  # (P,), true for one that does nothing to speak of near the posterior
+    unused: np.ndarray  # (P,), true for one whose change left a run exactly as it was
+
+
+@dataclass(frozen=True, eq=False)
+class ConfirmingRuns:
+    """The simulator beside its emulator, at the best fit, at the posterior mean and at some draws."""
+
+    roles: tuple[str, ...]  # "best", "mean" or "draw", of the k runs that gave a result
+    parameters: np.ndarray  # (k, P)
+    rmse: np.ndarray  # (k, series): the simulator's, in the user's units
+    emulator_error: np.ndarray  # (k, series): the RMS difference between the two, likewise
+    excess: np.ndarray  # (k, series): that difference over what the fit has allowed for
+    failed: tuple[str, ...]  # the roles of the runs that gave none

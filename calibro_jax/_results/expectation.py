@@ -1,0 +1,140 @@
+"""What the simulator itself should give at a fit's estimates, for all that its emulator knows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calibro_jax._emulator.propagation import in_chunks
+from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
+from calibro_jax._results.naming import per_series
+from calibro_jax._runtime.threads import fitting
+
+ROLES = ("best", "mean", "draw", "draw", "draw")  # of the confirming runs
+_CANDIDATES = 127  # posterior draws: with the best fit, one compiled chunk
+_SCENARIOS = 400  # of the emulator's error; they fix the ends of a 95% range to about a tenth
+# The size of the emulator's error at one place is known only to a factor. This is the sd of its ln.
+_SIZE_SPREAD = 0.5
+_HOPEFUL_SDS = 3.0  # of the emulator's error in a component, that may all be in the fit's favour
+
+
+@dataclass(frozen=True, eq=False)
+class ExpectedRMSE:
+    """The RMSE to expect from the simulator itself. With several series, each is a dict by series.
+
+    Attributes:
+        parameters: The best estimate, by name.
+        rmse: The simulator's likeliest RMSE there, in the user's units.
+        interval: The range that holds it 19 times in 20.
+        rmse_at_mean: Likewise at the posterior mean, which need not fit well if parameters trade off.
+        runs_to_confirm: The parameters to run: the best estimate, the mean and a few draws.
+
+    Example:
+        >>> low, high = fit.expected_rmse.interval
+    """
+
+    parameters: dict[str, float]
+    rmse: float | dict[str, float]
+    interval: tuple[float, float] | dict[str, tuple[float, float]]
+    rmse_at_mean: float | dict[str, float]
+    runs_to_confirm: pd.DataFrame
+
+
+def emulated(
+    model: FittedModel, series: FittedSeries, z: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The means and variances (n, N) at parameters (n, P), on the fitted scale."""
+    with fitting():
+        means, variances = zip(*in_chunks(model.everywhere(series), z))
+    return np.vstack(means), np.vstack(variances)
+
+
+def rmse_of(series: FittedSeries, values: np.ndarray) -> np.ndarray:
+    """In the user's units, of values (n, N) on the fitted scale."""
+    measured = series.measured
+    miss = (measured._transform.restore(values) - measured.observed)[:, measured._usable]
+    return np.sqrt(np.mean(miss**2, axis=1))
+
+
+def estimates(model: FittedModel) -> pd.DataFrame:
+    """The best estimate, the posterior mean and some draws, labelled by these roles.
+
+    The least-squares fit of a poor emulator lies where its error flatters it. So the best estimate
+    is that fit or a draw, whichever has the least squared error with the emulator's own counted.
+    """
+    candidates = np.vstack([model.best_fit, model.sample(_CANDIDATES)])
+    cost = np.zeros(len(candidates))
+    for series in model.series:
+        means, variances = emulated(model, series, candidates)
+        weight = model.observation(series).weight
+        squares = weight**2 * ((means - series.measured._transformed) ** 2 + variances)
+        cost += squares[:, weight > 0].sum(1) / series.error.total_variance
+    mean = model.posterior.weights @ model.draws
+    rows = np.vstack([candidates[np.nanargmin(cost)], mean, model.sample(ROLES.count("draw"), 1)])
+    roles = pd.Index(ROLES, name="role")
+    return pd.DataFrame(rows, roles, list(model.priors.names))
+
+
+def _scenarios(series: FittedSeries, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """What the simulator might give (n, N) where the emulator has this mean and variance (N,)."""
+    training, generator = series.training, np.random.default_rng(0)
+    if training is None:
+        return mean[None]
+    inside = training.loo_error / np.sqrt(training.loo_variance.sum(1, keepdims=True) + 1e-300)
+    shapes = inside[generator.integers(len(inside), size=_SCENARIOS)] @ training.basis.T
+    shapes *= np.sqrt(
+        np.maximum(variance - training.truncation, 0).sum()
+        / max(np.mean(np.sum(shapes**2, 1)), 1e-300)
+    )
+    shapes += np.sqrt(training.truncation) * generator.standard_normal(shapes.shape)
+    sizes = generator.lognormal(0, _SIZE_SPREAD, (_SCENARIOS, 1)) * generator.choice(
+        [-1, 1], (_SCENARIOS, 1)
+    )
+    return mean + sizes * shapes
+
+
+def _range(
+    series: FittedSeries, mean: np.ndarray, variance: np.ndarray
+) -> tuple[float, float, float]:
+    """The median RMSE and the ends of its range."""
+    low, middle, high = np.quantile(
+        rmse_of(series, _scenarios(series, mean, variance)), [0.025, 0.5, 0.975]
+    )
+    # The estimate was chosen to fit, so some of its miss may be the emulator's, not the simulator's.
+    usable = series.measured._usable
+    miss = np.where(usable, series.measured._transformed - mean, 0)
+    if series.training is not None:
+        along = miss @ series.training.basis
+        unknown = series.training.loo_variance.mean(0)
+        unknown = (
+            unknown
+            * np.maximum(variance - series.training.truncation, 0).sum()
+            / max(unknown.sum(), 1e-300)
+        )
+        explained = (
+            np.clip(along, *np.outer([-_HOPEFUL_SDS, _HOPEFUL_SDS], np.sqrt(unknown)))
+            @ series.training.basis.T
+        )
+        low = min(low, rmse_of(series, (mean + explained)[None])[0])
+    return float(middle), float(low), float(high)
+
+
+def expected_rmse(model: FittedModel) -> ExpectedRMSE:
+    """At the model's `estimates`."""
+    table = estimates(model)
+    ranges = [
+        [_range(series, *each) for each in zip(*emulated(model, series, table.to_numpy()[:2]))]
+        for series in model.series
+    ]
+
+    def each(values: Any) -> Any:
+        return per_series(model.keys, values)
+
+    return ExpectedRMSE(
+        table.iloc[0].to_dict(),
+        each(best[0] for best, _ in ranges),
+        each(best[1:] for best, _ in ranges),
+        each(mean[0] for _, mean in ranges),
+        table,
+    )

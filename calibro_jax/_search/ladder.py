@@ -1,0 +1,116 @@
+"""Emulators of ever fewer runs, each nearer to the measurements and more exact than the last.
+
+This is the tempered sequence. One emulator over wide priors spends its accuracy on runs that miss
+by a thousand noise sd, and one of the best runs alone knows nothing of the rest of the prior.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from calibro_jax._emulator.kernels import KERNELS
+from calibro_jax._emulator.shared_kernel import Form, SharedKernel, wide_inputs
+
+_KEPT_SHARE = 0.55  # of the runs, from one rung to the next
+_FEWEST_RUNS, _RUNS_PER_INPUT = 24, 4  # on a rung
+_MOST_RUNS = 400  # on a rung; a sample of a larger one serves as well to steer by
+# A rung is believed where it differs from the one above by under this many of their errors.
+_AGREEMENT = 4.0
+_CLEAR_GAIN = 0.9  # A form displaces a plainer one only with this share of its error, or less.
+
+
+def typical_error(emulator: SharedKernel, weights: np.ndarray | None = None) -> float:
+    """The leave-one-out error, as a mean of square roots so that no few runs decide it."""
+    return float(np.average(np.sqrt(emulator.loo_lengths), weights=weights) ** 2)
+
+
+def best_form(
+    design: np.ndarray, values: np.ndarray, weights: np.ndarray | None = None
+) -> SharedKernel:
+    """The emulator whose warps and kernel predict left-out runs best. ``weights`` (M,) are theirs."""
+
+    def better(old: SharedKernel, start: Form) -> SharedKernel:
+        new = SharedKernel.fit(design, values, start)
+        return (
+            new if typical_error(new, weights) < _CLEAR_GAIN * typical_error(old, weights) else old
+        )
+
+    best = SharedKernel.fit(design, values, Form.first(design, False))
+    if wide_inputs(design).any():
+        best = better(best, Form.first(design, True))
+    for kernel in KERNELS[1:]:
+        start = Form.first(design, bool(best.form.bend.any()), kernel)
+        if best is (best := better(best, start)):
+            break
+    return best
+
+
+@dataclass(frozen=True, eq=False)
+class Rung:
+    """An emulator of the misses, and the runs (m,) that it was fitted to."""
+
+    emulator: SharedKernel
+    runs: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Ladder:
+    """The rungs, from all runs down to the best few."""
+
+    rungs: tuple[Rung, ...]
+
+    @classmethod
+    def of(
+        cls, design: np.ndarray, misses: np.ndarray, earlier: "Ladder | None" = None
+    ) -> "Ladder":
+        """For the runs' ``misses`` (M, D). An ``earlier`` ladder lends its forms as starts."""
+        rungs: list[Rung] = []
+        runs, fewest = np.arange(len(design)), _FEWEST_RUNS
+        while not rungs or len(runs) >= fewest:
+            some = np.sort(np.random.default_rng(0).permutation(runs)[:_MOST_RUNS])
+            if earlier is not None and len(rungs) < len(earlier.rungs):
+                form = earlier.rungs[len(rungs)].emulator.form
+                emulator = SharedKernel.fit(design[some], misses[some], form)
+            else:
+                emulator = best_form(design[some], misses[some])
+            rungs.append(Rung(emulator, some))
+            roughness = emulator.form.roughness
+            fewest = max(
+                _FEWEST_RUNS, _RUNS_PER_INPUT * int(np.sum(roughness > 1e-3 * roughness.max()))
+            )
+            # Runs are ranked by where they lie. By their own misses, those of a noisy simulator
+            # would be ranked by their luck, and the next rung would take that for the rule.
+            smoothed = emulator.mean + emulator.coefficients(design[runs]) @ emulator.axes.T
+            runs = runs[np.argsort(np.sum(smoothed**2, axis=1))[: int(_KEPT_SHARE * len(runs))]]
+        return cls(tuple(rungs))
+
+    @classmethod
+    def broad(cls, design: np.ndarray, misses: np.ndarray) -> "Ladder":
+        """One rung, which follows only the broad trends."""
+        start = replace(Form.first(design, True), nugget=0.1, broad=True)
+        return cls((Rung(SharedKernel.fit(design, misses, start), np.arange(len(design))),))
+
+    @property
+    def spreads(self) -> np.ndarray:
+        """Per rung, what turns an uncertainty into the variance summed over the coordinates."""
+        return np.array([rung.emulator.spread.sum() for rung in self.rungs])
+
+    def consult(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """At parameters (n, P): the rung that knows most, its miss (n, D) and its uncertainty."""
+        chosen, least = np.zeros(len(z), int), np.full(len(z), np.inf)
+        misses, uncertainties = (
+            np.zeros((len(z), len(self.rungs[0].emulator.mean))),
+            np.zeros(len(z)),
+        )
+        for index, rung in enumerate(self.rungs):
+            emulator = rung.emulator
+            coefficients, uncertainty = emulator.moments(z)
+            miss, variance = (
+                emulator.mean + coefficients @ emulator.axes.T,
+                uncertainty * emulator.spread.sum(),
+            )
+            agrees = np.sum((miss - misses) ** 2, axis=1) <= _AGREEMENT**2 * (least + variance)
+            taken = agrees & (variance < least)
+            chosen[taken], least[taken] = index, variance[taken]
+            misses[taken], uncertainties[taken] = miss[taken], uncertainty[taken]
+        return chosen, misses, uncertainties

@@ -1,0 +1,137 @@
+"""Deciding, batch by batch, what to run next and when to stop."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from calibro_jax._data.prior_table import PriorTable
+from calibro_jax._search.batches import choose_batch
+from calibro_jax._search.failures import FailureMap
+from calibro_jax._search.misses import Misses
+from calibro_jax._search.particles import Particles
+from calibro_jax._search.screening import effects, inert
+from calibro_jax._search.survey import Region, Survey, survey
+
+_FIRST_RUNS, _FIRST_RUNS_PER_PARAMETER, _FIRST_SHARE = 40, 12, 1 / 3  # the last of the budget
+_LEAST_BATCH, _BATCH_SHARE = 12, 1 / 8  # of the runs so far
+_FRESH_EVERY = 3  # batches: warps and kernels are chosen anew, where otherwise they are tuned
+# An error of this length, in noise sd, moves no mean by more than as many sd, and ln evidence by as much.
+_SETTLED_ERROR = 0.15
+_UNEXPLORED_SHARE = 0.02  # of the particles: with fewer in unknown places, no mode is being missed
+# Once the noise explains the misfit, another mode can only tie, and so is worth this many times
+# the runs that found the first. Otherwise it may be far better, and is worth the whole budget.
+_EXPLORING_FACTOR = 2
+_EVIDENCE_SHARE = 0.4  # of a batch, where the evidence's density needs runs too
+_INERT_SHARE = 0.01  # of the variance over the priors: with more, a noisy emulator just cannot tell
+_SCREENING_POINTS = 256
+
+
+def first_design_size(parameters: int, budget: int) -> int:
+    """How many runs to spread over the priors."""
+    wanted = max(_FIRST_RUNS, _FIRST_RUNS_PER_PARAMETER * parameters)
+    return min(budget, max(parameters + 4, min(wanted, int(_FIRST_SHARE * budget))))
+
+
+@dataclass(frozen=True, eq=False)
+class Advice:
+    """The next runs, or none if they would not change the answer."""
+
+    batch: np.ndarray  # (n, P)
+    error: float  # the emulator's over the posterior, in units of what the fit must bear anyway
+    noise: float  # the simulator's own, which no run removes and ``error`` leaves out; likewise
+    unexplored: float  # the share of the particles that lie where too little is known
+
+
+def _apart_from_noise(region: Region) -> tuple[float, float, float]:
+    """The figures of an `Advice`. Stopping ignores them: what looks like noise may be detail."""
+    particles, ladder = region.particles, region.ladder
+    nuggets = np.array([rung.emulator.form.nugget for rung in ladder.rungs])
+    noise = (nuggets * ladder.spreads)[particles.rungs] / region.tolerance
+    removable = np.maximum(particles.variance - noise, 0) / (1 + noise)
+    error = replace(region, particles=replace(particles, variance=removable)).error
+    return error, float(np.sqrt(np.median(noise[particles.weighty]))), float(np.mean(removable > 1))
+
+
+class Steering:
+    """Looks at the runs after each batch. It remembers only what saves time or confirms."""
+
+    def __init__(self, priors: PriorTable, seed: int) -> None:
+        self._priors, self._seed = priors, seed
+        self._survey: Survey | None = None
+        self._rounds = 0
+        self._settled_at: int | None = None  # the number of runs since which the error is small
+
+    def _generator(self, runs: int) -> np.random.Generator:
+        return np.random.default_rng([self._seed, runs])
+
+    def advise(
+        self, design: np.ndarray, series: list[Misses], failed: np.ndarray, most: int
+    ) -> Advice:
+        """From the runs that worked and the parameters of those that did not: at most ``most`` runs."""
+        runs = len(design) + len(failed)
+        earlier = self._survey if self._rounds % _FRESH_EVERY else None
+        found = self._survey = survey(design, series, self._priors, self._generator(runs), earlier)
+        self._rounds += 1
+        regions = list(found.regions)
+        if len(failed):
+            failures = FailureMap.of(design, failed)
+            regions = [self._clear_of(failures, region) for region in regions]
+        error = max(region.error for region in regions)
+        unexplored = float(np.mean(regions[0].particles.variance > 1))
+        confirmed = self._settled_at is not None  # by a batch that the emulator had not seen
+        self._settled_at = (self._settled_at or runs) if error < _SETTLED_ERROR else None
+        if confirmed and self._settled_at is not None:
+            explained = all(level.explained for level in found.levels)
+            if (
+                unexplored < _UNEXPLORED_SHARE
+                or explained
+                and runs >= _EXPLORING_FACTOR * self._settled_at
+            ):
+                most = 0
+        size = min(most, max(_LEAST_BATCH, int(_BATCH_SHARE * runs)))
+        shares = [size]
+        if len(regions) > 1:
+            wanting = [region.error >= _SETTLED_ERROR for region in regions]
+            share = (
+                1 - _EVIDENCE_SHARE
+                if wanting[1] and not wanting[0]
+                else _EVIDENCE_SHARE * wanting[1]
+            )
+            shares = [size - int(share * size), int(share * size)]
+        batches = [
+            r.particles.parameters[choose_batch(r.ladder, r.particles, r.tolerance, count)]
+            for r, count in zip(regions, shares)
+        ]
+        return Advice(np.vstack(batches), *_apart_from_noise(regions[0]))
+
+    def _clear_of(self, failures: FailureMap, region: Region) -> Region:
+        """The region with its particles moved to where runs work, since only there can we learn."""
+        particles, ladder = region.particles, region.ladder
+        z = failures.retreat(particles.parameters)
+        rungs, _, uncertainty = ladder.consult(z)
+        variance = uncertainty * ladder.spreads[rungs] / region.tolerance
+        moved = Particles(
+            self._priors.to_unbounded(z, np),
+            z,
+            rungs,
+            variance,
+            particles.expected,
+            particles.weighty,
+        )
+        return replace(region, particles=moved)
+
+    def influence(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each parameter's total Sobol index over the priors, and whether it is inert at the posterior."""
+        assert self._survey is not None
+        region, generator = self._survey.regions[0], self._generator(0)
+        rungs, particles = region.ladder.rungs, region.particles[region.particles.weighty]
+        points = self._priors.quantile(
+            generator.random((_SCREENING_POINTS, len(self._priors.kind)))
+        )
+        overall = effects(rungs[0].emulator, self._priors, points, generator) ** 2
+        overall /= max(rungs[0].emulator.coefficients(points).var(0).sum(), 1e-300)
+        nearest = rungs[np.bincount(particles.rungs).argmax()].emulator
+        near = effects(nearest, self._priors, particles.parameters, generator)
+        return np.minimum(overall, 1), inert(near / np.sqrt(region.tolerance)) & (
+            overall < _INERT_SHARE
+        )

@@ -1,0 +1,101 @@
+"""A growing set of runs of one simulator."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calibro_jax._data.ensemble import Ensemble
+from calibro_jax._data.priors import Priors
+from calibro_jax._errors import InputError, Notice, check_whole
+from calibro_jax._runtime.threads import cores
+from calibro_jax._simulators.cluster import dask_client
+from calibro_jax._simulators.ensembles import assemble
+from calibro_jax._simulators.outcomes import Outcome
+from calibro_jax._simulators.rounding import rounding_notices, sent_design, written_design
+from calibro_jax._simulators.runner import Runner
+from calibro_jax._simulators.simulator import Simulator
+
+_LONGEST_TIMEOUT = 1e8  # seconds, or three years: the system's own waits overflow not far beyond
+
+
+@dataclass(frozen=True)
+class RunSettings:
+    """Where and how runs are made."""
+
+    folder: Path
+    fixed: Mapping[str, Any] = field(default_factory=dict)
+    timeout: float = 3600.0
+    workers: int | None = None
+    client: Any = None
+    progress: bool | str = False
+
+
+class Campaign:
+    """The runs so far, in the order in which they were asked for."""
+
+    def __init__(self, runner: Runner, priors: Priors, fixed: Mapping[str, Any]) -> None:
+        self.runner, self.priors, self._fixed = runner, priors, fixed
+        self._layouts = runner.simulator._layouts()
+        self.asked = np.empty((0, len(priors.names)))
+        self.outcomes: list[Outcome] = []
+        self._notices: list[Notice] = []
+
+    def __len__(self) -> int:
+        return len(self.outcomes)
+
+    def _table(self, rows: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame(rows, columns=list(self.priors.names)).rename_axis("run")
+
+    def _inputs(self, rows: np.ndarray) -> list[dict[str, Any]]:
+        sent = sent_design(self._table(rows), self._layouts)
+        return [row | dict(self._fixed) for row in sent.to_dict("records")]
+
+    @property
+    def design(self) -> pd.DataFrame:
+        """The parameters (M, P) as the simulator read them."""
+        return written_design(self._table(self.asked), self._layouts)
+
+    def run(self, rows: np.ndarray) -> None:
+        """Add runs at these parameters (n, P)."""
+        if not len(self):
+            self._notices = rounding_notices(self._table(rows), self._layouts)
+        self.outcomes += self.runner.run(self._inputs(rows))
+        self.asked = np.vstack([self.asked, rows])
+
+    def ensemble(self, count: int | None = None) -> Ensemble:
+        """Of the first ``count`` runs, or of them all."""
+        runs = assemble(self.design[:count], self.outcomes[:count], self.priors)
+        runs._notices += self._notices
+        return runs
+
+    def is_free(self, rows: np.ndarray) -> bool:
+        """Whether these runs (n, P) are new to the campaign, but all kept from an earlier one."""
+        asked = {tuple(row) for row in self.asked}
+        return asked.isdisjoint(map(tuple, rows)) and all(map(self.runner.has, self._inputs(rows)))
+
+
+@contextlib.contextmanager
+def campaign_of(simulator: Simulator, priors: Priors, settings: RunSettings) -> Iterator[Campaign]:
+    """Check the settings, and keep the workers for as long as the block lasts."""
+    check_whole("workers", 1 if settings.workers is None else settings.workers, 1)
+    timeout = settings.timeout
+    if not isinstance(timeout, int | float) or not 0 < timeout < _LONGEST_TIMEOUT:
+        raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}.")
+    fixed = {
+        key: value.item() if hasattr(value, "item") else value
+        for key, value in settings.fixed.items()
+    }
+    if both := sorted(set(priors.names) & set(fixed)):
+        raise InputError(f"{both[0]!r} has both a prior and a fixed value. Keep one.")
+    simulator._check(priors.names, fixed)
+    workers = settings.workers or cores()
+    with (
+        dask_client(settings.client) as client,
+        Runner(simulator, settings.folder, timeout, workers, client, settings.progress) as runner,
+    ):
+        yield Campaign(runner, priors, fixed)
