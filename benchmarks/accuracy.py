@@ -1,6 +1,6 @@
 """Statistical checks that take too long for the tests.
 
-python -m benchmarks.accuracy [--only ais solver free_float flux refinement float32 workers]
+python -m benchmarks.accuracy [--only ais solver free_float flux float32 workers]
 """
 
 import argparse
@@ -10,7 +10,6 @@ import time
 import warnings
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -142,52 +141,6 @@ def flux(seeds: int = 12) -> None:
     )
 
 
-def refinement() -> None:
-    """A damped oscillator with wide priors. Distances are to the simulator's own posterior, in its sds."""
-    priors = {
-        "amplitude": (0.2, 5.0),
-        "frequency": (2.0, 14.0),
-        "damping": (0.1, 5.0),
-        "offset": (-1.0, 1.0),
-    }
-    steps = np.linspace(0, 1, 96)
-
-    def oscillator(z, xp=jnp):
-        return z[0] * xp.exp(-z[2] * steps) * xp.sin(z[1] * steps) + z[3]
-
-    def ensemble(table):
-        return cj.Ensemble(table, np.array([oscillator(z, np) for z in table.to_numpy()]), priors)
-
-    distances = []
-    for seed in range(10):
-        generator = np.random.default_rng(seed)
-        truth = [
-            low + (high - low) * generator.uniform(0.15, 0.85) for low, high in priors.values()
-        ]
-        measured = cj.Measurements(
-            oscillator(truth, np) + generator.normal(0, 0.02, 96), noise_sd=0.02
-        )
-        own = cj.calibrate(oscillator, measured, priors=priors, **QUICK).summary()
-        table = cj.design(priors, 30, seed=seed)
-        for _ in range(3):  # The batches of `cj.simulate(refine=30)`, without a process per run.
-            fit = cj.calibrate(ensemble(table), measured, seed=seed, **QUICK)
-            table = pd.concat([table, fit.propose_runs(10, seed=seed)], ignore_index=True)
-        found = [
-            cj.calibrate(ensemble(t), measured, **QUICK).summary()
-            for t in (table, cj.design(priors, 120, seed=seed))
-        ]
-        distances.append(
-            [
-                np.mean(np.hypot(s["mean"] - own["mean"], s["sd"] - own["sd"]) / own["sd"])
-                for s in found
-            ]
-        )
-    refined, filled = np.median(distances, axis=0)
-    print(
-        f"refinement: median distance {refined:.2f} sd from 30 + 30 runs, {filled:.2f} sd from 120"
-    )
-
-
 def float32() -> None:
     """The float32 gradient of the log density against the float64 one, per posterior sd."""
     gradients, errors = jax.jit(lambda density, z: jax.vmap(jax.grad(density))(z)), []
@@ -219,9 +172,7 @@ def workers() -> None:
 
 
 if __name__ == "__main__":
-    sections = {
-        f.__name__: f for f in (ais, solver, free_float, flux, refinement, float32, workers)
-    }
+    sections = {f.__name__: f for f in (ais, solver, free_float, flux, float32, workers)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(sections), default=list(sections))
     warnings.simplefilter("ignore", cj.CalibrationWarning)

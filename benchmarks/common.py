@@ -1,5 +1,7 @@
 """What the benchmarks share."""
 
+import multiprocessing
+import os
 import platform
 from pathlib import Path
 
@@ -32,3 +34,19 @@ def markdown(rows: list[dict]) -> str:
 def spread(values) -> str:
     """The median and the range."""
     return f"{np.median(values):.3g} ({np.min(values):.3g} to {np.max(values):.3g})"
+
+
+def _own_core(counter) -> None:
+    """Give each worker one core, before JAX sizes its thread pools."""
+    if hasattr(os, "sched_setaffinity"):
+        with counter.get_lock():
+            available = sorted(os.sched_getaffinity(0))
+            os.sched_setaffinity(0, {available[counter.value % len(available)]})
+            counter.value += 1
+
+
+def in_processes(function, jobs) -> list:
+    """Map over a process per core."""
+    context = multiprocessing.get_context("spawn")
+    with context.Pool(cores(), _own_core, (context.Value("i", 0),)) as pool:
+        return list(pool.imap(function, jobs))

@@ -8,14 +8,14 @@ from calibro_jax._runtime.arrays import pad
 from calibro_jax._sampling.paths import AnnealingPath
 
 
-def surmise_posterior(runs, measured, bounds: np.ndarray, seed: int):
-    """Its emulator as a function of parameters (n, P), and its smallest ESS over the parameters."""
+def surmise_fit(
+    unit: np.ndarray, outputs: np.ndarray, observed: np.ndarray, noise_sd: float, seed: int
+):
+    """Its emulator and its draws (chains, n, P), for runs over a uniform prior on the unit cube."""
     import surmise
-    from numpyro.diagnostics import effective_sample_size
 
     generator = np.random.default_rng(seed)
     surmise.set_RNG(generator)
-    low, span = bounds[:, 0], np.ptp(bounds, axis=1)
 
     class Uniform:
         @staticmethod
@@ -28,19 +28,28 @@ def surmise_posterior(runs, measured, bounds: np.ndarray, seed: int):
 
         @staticmethod
         def rnd(count):
-            return generator.random((count, len(low)))
+            return generator.random((count, unit.shape[1]))
 
-    steps = np.arange(len(measured), dtype=float)[:, None]
-    unit = (runs.parameters.to_numpy() - low) / span
-    emulator = surmise.emulator(steps, unit, runs.outputs.T, method="PCGPwM")
+    steps = np.arange(len(observed), dtype=float)[:, None]
+    emulator = surmise.emulator(steps, unit, outputs.T, method="PCGPwM")
     sampler = {"sampler": "PTLMC", "theta0": None, "verbose": False, "nChains": 16}
     sampler |= {"samplesPerChain": 400, "nSamples": 6400, "nTemperatures": 4, "maxTemperature": 30}
-    variance = np.full(len(measured), measured.noise_sd**2)
+    variance = np.full(len(observed), noise_sd**2)
     calibrator = surmise.calibrator(
-        steps, measured.observed, variance, Uniform, sampler, emulator, "directbayeswoodbury"
+        steps, observed, variance, Uniform, sampler, emulator, "directbayeswoodbury"
     )
-    ess = effective_sample_size(calibrator.info["thetarnd"].reshape(16, 400, -1)).min()
-    return lambda z: emulator.predict(steps, (z - low) / span).mean().T, float(ess)
+    draws = calibrator.info["thetarnd"].reshape(16, 400, -1)
+    return lambda points: emulator.predict(steps, points).mean().T, draws
+
+
+def surmise_posterior(runs, measured, bounds: np.ndarray, seed: int):
+    """Its emulator as a function of parameters (n, P), and its smallest ESS over the parameters."""
+    from numpyro.diagnostics import effective_sample_size
+
+    low, span = bounds[:, 0], np.ptp(bounds, axis=1)
+    unit = (runs.parameters.to_numpy() - low) / span
+    predict, draws = surmise_fit(unit, runs.outputs, measured.observed, measured.noise_sd, seed)
+    return lambda z: predict((z - low) / span), float(effective_sample_size(draws).min())
 
 
 def blackjax_evidence(target, particles: int, moves: int):

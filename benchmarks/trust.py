@@ -9,8 +9,6 @@ and one of edited code starts afresh.
 import argparse
 import itertools
 import json
-import multiprocessing
-import os
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,7 +21,7 @@ from scipy import ndimage, optimize, signal
 
 import calibro_jax as cj
 from benchmarks import catchment
-from benchmarks.common import float64, hardware, markdown
+from benchmarks.common import float64, hardware, in_processes, markdown
 from calibro_jax import testbox
 from calibro_jax._atomic import write_atomically
 from calibro_jax._simulators import thermal
@@ -165,15 +163,6 @@ def run_seed(name: str, method: str, seed: int, noise: str = "given") -> list[di
     return rows
 
 
-def _own_core(counter) -> None:
-    """Give each worker one core, before JAX sizes its thread pools."""
-    if hasattr(os, "sched_setaffinity"):
-        with counter.get_lock():
-            available = sorted(os.sched_getaffinity(0))
-            os.sched_setaffinity(0, {available[counter.value % len(available)]})
-            counter.value += 1
-
-
 def code_version() -> str:
     """A hash of the package, of this study and of the libraries under them."""
     study = [Path(file).read_bytes() for file in (__file__, catchment.__file__)]
@@ -226,9 +215,7 @@ def main() -> None:
     folder = options.out / code_version()
     seeds = range(options.first_seed, options.first_seed + options.seeds)
     jobs = itertools.product([folder], options.method, options.noise, seeds, options.simulator)
-    context = multiprocessing.get_context("spawn")
-    with context.Pool(initializer=_own_core, initargs=(context.Value("i", 0),)) as pool:
-        rows = [row for found in pool.imap(_kept, jobs) for row in found]
+    rows = [row for found in in_processes(_kept, jobs) for row in found]
     print(f"{hardware()}\n\n{tabulate(rows)}\n")
     good = pd.DataFrame(rows).query("case == 'true model' and method == 'robust'")
     for noise, fits in good.groupby("noise", sort=False):
