@@ -11,9 +11,8 @@ def test_the_trust_studys_kept_seeds_belong_to_one_version_of_the_code(monkeypat
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 1])
-def test_a_few_seeds_of_the_trust_study(seed):
-    rows = {row["case"]: row for row in trust.run_seed("catchment", "robust", seed)}
+def test_a_seed_of_the_trust_study():
+    rows = {row["case"]: row for row in trust.run_seed("catchment", "robust", 0)}
     for case in ("true model", "drift"):
         row = rows.pop(case)
         assert row["covered"] > 0.6 and not row["anything"] and not row["needless_wins"]

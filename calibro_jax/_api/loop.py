@@ -10,7 +10,8 @@ from calibro_jax._api.fitting import calibrate_model
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.limits import check_limit
 from calibro_jax._data.measurements import Measurements
-from calibro_jax._data.pairing import pair
+from calibro_jax._data.noise import noise_prior
+from calibro_jax._data.pairing import output_key, pair
 from calibro_jax._errors import InputError, check_whole
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._inference.loop_records import SearchRecord
@@ -176,9 +177,16 @@ def calibrate_in_the_loop(
             f"{count + _SPARE_RUNS + len(ROLES)}, and {max(100, 30 * count)} work well."
         )
     loop, first = Loop(campaign, series, settings.seed), first_design_size(count, limit)
-    campaign.run(
-        kept_design(priors, first, design, settings.seed, campaign.runner.folder).to_numpy()
-    )
+    rows = kept_design(priors, first, design, settings.seed, campaign.runner.folder).to_numpy()
+    campaign.runner.progress = False
+    if (trial := campaign.trial(rows)) is not None:
+        for name, measured in series.items():
+            noise_prior(
+                pair(trial, output_key(name, list(trial._outputs), len(series) == 1), measured)[0],
+                False,
+            )
+    campaign.runner.progress = progress
+    campaign.run(rows)
     campaign.runner.progress = False
     probes = min(
         max(_LEAST_PROBES, min(count, int(_PROBE_SHARE * max_runs))), limit - len(campaign)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from calibro_jax._data.ensemble import Ensemble
+from calibro_jax._data.limits import fewest_runs
 from calibro_jax._data.priors import Priors
 from calibro_jax._errors import InputError, Notice, check_whole
 from calibro_jax._runtime.threads import cores
@@ -73,10 +74,22 @@ class Campaign:
         runs._notices += self._notices
         return runs
 
-    def is_free(self, rows: np.ndarray) -> bool:
-        """Whether these runs (n, P) are new to the campaign, but all kept from an earlier one."""
+    def was_begun(self, rows: np.ndarray) -> bool:
+        """Whether these runs (n, P) are new to the campaign, but some are kept from an earlier one."""
         asked = {tuple(row) for row in self.asked}
-        return asked.isdisjoint(map(tuple, rows)) and all(map(self.runner.has, self._inputs(rows)))
+        return asked.isdisjoint(map(tuple, rows)) and any(map(self.runner.has, self._inputs(rows)))
+
+    def trial(self, rows: np.ndarray) -> Ensemble | None:
+        """The first few runs of a design (n, P), to check against before the rest are paid for.
+
+        They are not made again with the design. None if they are too few to make an ensemble.
+        """
+        rounding_notices(self._table(rows), self._layouts)
+        few = rows[: max(fewest_runs(rows.shape[1]), self.runner.workers)]
+        outcomes = self.runner.run(self._inputs(few))
+        with contextlib.suppress(InputError):
+            return assemble(self._table(few), outcomes, self.priors)
+        return None
 
 
 @contextlib.contextmanager

@@ -27,9 +27,9 @@ class Journal:
             self._batches = []
 
     def free_batch(self, most: int) -> np.ndarray | None:
-        """The first ``most`` runs of the next batch that is kept and current, if there is one."""
+        """The first ``most`` runs of the next batch of which any are kept and current, if there is one."""
         return next(
-            (rows[:most] for rows in self._batches if self._campaign.is_free(rows[:most])), None
+            (rows[:most] for rows in self._batches if self._campaign.was_begun(rows[:most])), None
         )
 
     def note(self, rows: np.ndarray) -> None:

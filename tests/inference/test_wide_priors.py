@@ -1,5 +1,6 @@
 """Fixed ensembles that are too coarse, runs that blow up, and long curved ridges."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -35,15 +36,15 @@ def test_runs_that_blew_up_are_named_and_move_nothing(plain):
 def test_the_whole_of_a_thin_curved_ridge_is_sampled():
     """Only ``a b`` is seen, so a has the density 1 / a between the bounds that b allows."""
     measured = cj.Measurements(
-        1.5 * toy.SHAPES[0] + 0.01 * np.random.default_rng(0).standard_normal(96), noise_sd=0.01
+        1.5 * toy.SHAPES[0] + 0.1 * np.random.default_rng(0).standard_normal(96), noise_sd=0.1
     )
     priors = {"a": (0.1, 10), "b": (0.1, 10)}
     fit = cj.calibrate(lambda z: z[0] * z[1] * toy.SHAPES[0], measured, priors=priors, ess=100)
-    quartiles = np.quantile(fit.sample(2000)["a"], [0.05, 0.5, 0.95])
+    quantiles = np.quantile(fit.sample(2000)["a"], [0.05, 0.5, 0.95])
     np.testing.assert_allclose(
-        quartiles, 0.15 * (10 / 0.15) ** np.array([0.05, 0.5, 0.95]), rtol=0.2
+        quantiles, 0.15 * (10 / 0.15) ** np.array([0.05, 0.5, 0.95]), rtol=0.2
     )
-    assert "mean_fits_poorly" in toy.codes(fit) and fit.verification.rmse < 0.011
+    assert "mean_fits_poorly" in toy.codes(fit) and fit.verification.rmse < 0.11
 
 
 @pytest.mark.slow
@@ -52,8 +53,6 @@ def test_the_emulators_error_does_not_excuse_a_wrong_models_evidence():
     measured, hours = cj.Measurements(wrong, noise_sd=rooms.NOISE), np.arange(1, 97) / 3
 
     def direct(z):
-        import jax.numpy as jnp
-
         return z[0] * -jnp.expm1(-hours / z[1]) + np.sin(hours) / jnp.hypot(1, z[1])
 
     looped = cj.calibrate(rooms.room, measured, priors=rooms.PRIORS, max_runs=200, ess=100)
