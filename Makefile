@@ -17,7 +17,7 @@ test-slow: $(VENV)/test.stamp
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow $(ONLY)
 
 manual: $(VENV)/test.stamp
-	$(BIN)/python -m pytest -n 2 --dist loadfile tests/manual
+	$(BIN)/python -m pytest -n 2 --dist worksteal tests/manual
 
 lint: $(VENV)/test.stamp
 	$(BIN)/ruff check .
