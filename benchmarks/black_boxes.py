@@ -222,7 +222,7 @@ BOXES = {
     ),
     "catchment": BlackBox(river, _RIVER, 0.1, boundary=pd.DataFrame(_CLIMATE)),
 }
-#: These two were written after the method was fixed.
+#: No setting of the method was chosen on these two.
 UNTUNED = {
     "drug": BlackBox(
         drug, {"uptake": (0.1, 1.0), "removal": (0.1, 1.0), "volume": (5.0, 50.0)}, 0.1, "log"
