@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calibro_jax._data.noise import noise_prior
 from calibro_jax._emulator.propagation import in_chunks
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._results.naming import per_series
@@ -67,7 +68,7 @@ def estimates(model: FittedModel) -> pd.DataFrame:
     cost = np.zeros(len(candidates))
     for series in model.series:
         means, variances = emulated(model, series, candidates)
-        weight = model.observation(series).weight
+        weight = noise_prior(series.measured, model.paper).weight
         squares = weight**2 * ((means - series.measured._transformed) ** 2 + variances)
         cost += squares[:, weight > 0].sum(1) / series.error.total_variance
     mean = model.posterior.weights @ model.draws

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from calibro_jax._data.noise import noise_prior
 from calibro_jax._errors import Notice
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._inference.loop_records import ConfirmingRuns
@@ -50,7 +51,10 @@ def confirm(
     worked = np.all([np.isfinite(each).all(1) for each in outputs.values()], axis=0)
     z, columns = table.to_numpy()[worked], []
     for series in model.series if worked.any() else ():
-        transform, weight = series.measured._transform, model.observation(series).weight
+        transform, weight = (
+            series.measured._transform,
+            noise_prior(series.measured, model.paper).weight,
+        )
         values, (means, variances) = (
             transform.simulated(outputs[series.name][worked]),
             emulated(model, series, z),

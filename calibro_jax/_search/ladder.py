@@ -19,21 +19,17 @@ _AGREEMENT = 4.0
 _CLEAR_GAIN = 0.9  # A form displaces a plainer one only with this share of its error, or less.
 
 
-def typical_error(emulator: SharedKernel, weights: np.ndarray | None = None) -> float:
+def typical_error(emulator: SharedKernel) -> float:
     """The leave-one-out error, as a mean of square roots so that no few runs decide it."""
-    return float(np.average(np.sqrt(emulator.loo_lengths), weights=weights) ** 2)
+    return float(np.mean(np.sqrt(emulator.loo_lengths)) ** 2)
 
 
-def best_form(
-    design: np.ndarray, values: np.ndarray, weights: np.ndarray | None = None
-) -> SharedKernel:
-    """The emulator whose warps and kernel predict left-out runs best. ``weights`` (M,) are theirs."""
+def best_form(design: np.ndarray, values: np.ndarray) -> SharedKernel:
+    """The emulator whose warps and kernel predict left-out runs best."""
 
     def better(old: SharedKernel, start: Form) -> SharedKernel:
         new = SharedKernel.fit(design, values, start)
-        return (
-            new if typical_error(new, weights) < _CLEAR_GAIN * typical_error(old, weights) else old
-        )
+        return new if typical_error(new) < _CLEAR_GAIN * typical_error(old) else old
 
     best = SharedKernel.fit(design, values, Form.first(design, False))
     if wide_inputs(design).any():
