@@ -8,6 +8,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from calibro_jax._runtime import programs
 from calibro_jax._runtime.threads import cores
 
 
@@ -45,8 +46,15 @@ def _own_core(counter) -> None:
             counter.value += 1
 
 
+def _prepare_worker(counter) -> None:
+    """A study makes hundreds of fits, so it repays optimising even the smallest programs."""
+    _own_core(counter)
+    options = programs._compiler_options
+    programs._compiler_options = lambda optimised: options(True)
+
+
 def in_processes(function, jobs) -> list:
     """Map over a process per core."""
     context = multiprocessing.get_context("spawn")
-    with context.Pool(cores(), _own_core, (context.Value("i", 0),)) as pool:
+    with context.Pool(cores(), _prepare_worker, (context.Value("i", 0),)) as pool:
         return list(pool.imap(function, jobs))

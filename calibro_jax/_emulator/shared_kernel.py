@@ -165,6 +165,10 @@ class SharedKernel:
         """Parameters (n, P) as the kernel sees them."""
         return (warp(z, self.form.bend) - self.centre) / self.sd
 
+    def squared_distances(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """(n, m) between parameters (n, P) and (m, P), as the kernel measures them."""
+        return squared_distances(self.scaled(left), self.scaled(right), self.form.roughness, np)
+
     def _profile(self, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         squares = squared_distances(left, right, self.form.roughness, np)
         return profile(squares, self.form.kernel, np)

@@ -5,11 +5,11 @@ import numpy as np
 from calibro_jax._data.prior_table import PriorTable
 from calibro_jax._emulator.propagation import in_chunks
 from calibro_jax._model.observation import Observation
-from calibro_jax._search.particles import allowance
+from calibro_jax._search.particles import allowance, gauss_newton_step
 
 _COUNT, _STEPS = 96, 12
 _LENGTHS = np.array([1.0, 0.3, 0.05])  # of a Gauss-Newton step
-_DIFFERENCE, _LONGEST_STEP = 1e-6, 1.0  # in prior sds
+_DIFFERENCE = 1e-6  # in prior sds
 _BROADEST = 1.5  # times the noise, as in the search's particles
 _SETTLED = 0.05  # the gain of a step, in twice the log density
 _MOST_VALUES = 5e6  # of the Jacobians together; a larger problem gets fewer draws
@@ -48,14 +48,7 @@ def ridge_draws(
     for _ in range(_STEPS):
         here, *moved = misses(u[rows] + _DIFFERENCE * np.eye(width + 1, width, -1)[:, None], rows)
         jacobian = (np.array(moved) - here).transpose(1, 0, 2) / _DIFFERENCE
-        curvature = jacobian @ jacobian.transpose(0, 2, 1)
-        curvature += (1 + 1e-12 * np.trace(curvature, axis1=1, axis2=2))[:, None, None] * np.eye(
-            width
-        )
-        step = -np.linalg.solve(
-            curvature, jacobian @ here[:, :, None] + (u - centres)[rows, :, None]
-        )[..., 0]
-        step /= np.maximum(1, np.abs(step).max(1, keepdims=True) / _LONGEST_STEP)
+        step = gauss_newton_step(jacobian, here, (u - centres)[rows])
         trials = u[rows] + np.append(0, _LENGTHS)[:, None, None] * step
         cost = np.sum(np.concatenate([here[None], misses(trials[1:], rows)]) ** 2, axis=2)
         cost += np.sum((trials - centres[rows]) ** 2, axis=2)

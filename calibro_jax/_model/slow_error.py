@@ -73,16 +73,22 @@ def log_likelihood(observation: Observation, z: Array, error: Array) -> Array:
     decays = jnp.exp(-o.elapsed * jnp.exp(-error[2]))
     residual = o.observed - offset - basis @ mean
 
-    def step(state: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Array, Array]:
-        (estimate, spread), (decay, weight, vectors, miss) = state, row
-        estimate, spread = decay * estimate, ratio + decay**2 * (spread - ratio)
-        innovation = weight * (jnp.append(vectors, miss) - estimate)
-        total = 1 + weight**2 * spread
-        state = estimate + innovation * (weight * spread / total), spread / total
-        return state, (innovation * jax.lax.rsqrt(total), total)
+    # Two loops, since the compiler makes one kernel of a loop only if its body is very small.
+    def next_spread(spread: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        decay, weight = row
+        spread = ratio + decay**2 * (spread - ratio)
+        return spread / (1 + weight**2 * spread), spread
 
-    start = jnp.zeros(basis.shape[1] + 1), ratio
-    _, (whitened, totals) = jax.lax.scan(step, start, (decays, o.weight, basis, residual))
+    def next_estimate(estimate: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        decay, gain, values = row
+        estimate = decay * estimate
+        return estimate + gain * (values - estimate), estimate
+
+    excess = o.weight**2 * jax.lax.scan(next_spread, ratio, (decays, o.weight))[1]
+    totals, columns = 1 + excess, jnp.column_stack([basis, residual])
+    start = jnp.zeros(columns.shape[1])
+    estimates = jax.lax.scan(next_estimate, start, (decays, excess / totals, columns))[1]
+    whitened = (columns - estimates) * (o.weight * jax.lax.rsqrt(totals))[:, None]
     gram = precision * (whitened.T @ whitened)
     log_determinant, square = jnp.log(totals).sum() - o.count * error[0], gram[-1, -1]
     if basis.shape[1]:  # The emulator's variance, by the Woodbury identity.

@@ -22,6 +22,7 @@ from calibro_jax._results.sensitivity import Sobol
 from calibro_jax._results.tables import draw_table
 
 _MOST_PAIRS = 7  # parameters: more would not fit a page
+_HAIRLINE = 0.04  # of the prior's range: a narrower interval would show no shape
 
 
 def prediction(predicted: Prediction, ax: Any = None) -> Axes | np.ndarray:
@@ -147,7 +148,10 @@ def posterior(model: FittedModel, ax: Any = None) -> Axes | np.ndarray:
     """Each parameter's prior (grey) and posterior (blue), scaled to one height: one axes each."""
     priors, draws, summary = model.priors, draw_table(model, model.draws), tables.summary(model)
     axes = axes_for(ax, *_grid(len(priors.names), 2.8, 1.7), least=len(priors.names))
-    grid = np.linspace(priors.ranges[0], priors.ranges[1], 200)
+    low, high = summary[["hdi_low", "hdi_high"]].to_numpy().T
+    zoomed = (low < high) & (high - low < _HAIRLINE * np.ptp(priors.ranges, axis=0))
+    near = np.clip([2 * low - high, 2 * high - low], *priors.support)
+    grid = np.linspace(*np.where(zoomed, near, priors.ranges), 200)
     densities = np.exp(priors.table.log_density(grid, np))
     for index, (each, name) in enumerate(zip(axes.flat, priors.names)):
         each.fill_between(
@@ -171,6 +175,9 @@ def posterior(model: FittedModel, ax: Any = None) -> Axes | np.ndarray:
         )
         each.hlines(-0.05, *summary.loc[name, ["hdi_low", "hdi_high"]], color="black", lw=2)
         each.set(xlabel=label(name), yticks=[])
+        if zoomed[index]:
+            whole = "zoomed; prior {:.3g} to {:.3g}".format(*priors.ranges[:, index])
+            each.set_title(whole, fontsize="x-small", color=GREY, loc="right")
         each.xaxis.set_major_locator(ticker.MaxNLocator(4))
         each.spines["left"].set_visible(False)
     return tidy(axes, ax, len(priors.names))

@@ -68,7 +68,11 @@ def confirming_table(model: FittedModel) -> pd.DataFrame:
         table = expected_rmse(model).runs_to_confirm.map("{:.6g}".format)
     else:
         return pd.DataFrame()
-    table.insert(0, "run at", table.index.map(_PLACES), allow_duplicates=True)
+    places = list(table.index.map(_PLACES))
+    if runs is not None and runs.roles and runs.roles[best := best_row(runs)] != "best":
+        places = [place.replace(_PLACES["best"], "emulator's best") for place in places]
+        places[best] = f"{_PLACES['best']} ({places[best]})"
+    table.insert(0, "run at", places, allow_duplicates=True)
     return table
 
 

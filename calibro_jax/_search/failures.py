@@ -63,9 +63,7 @@ class FailureMap:
 
     def retreat(self, z: np.ndarray) -> np.ndarray:
         """Each of the parameters (n, P), moved towards a run that worked until it should work."""
-        stretch = np.sqrt(self.regression.form.roughness)
-        points, good = (self.regression.scaled(each) * stretch for each in (z, self.worked))
-        nearest = self.worked[np.argmin((good**2).sum(1) - 2 * points @ good.T, axis=1)]
+        nearest = self.worked[self.regression.squared_distances(z, self.worked).argmin(1)]
         trials = z + _RETREATS[:, None, None] * (nearest - z)
         trials[1:] = trials[1:].clip(self.worked.min(0), self.worked.max(0))
         chance = self.chance(trials.reshape(-1, z.shape[1])).reshape(len(trials), -1)

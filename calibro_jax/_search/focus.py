@@ -98,11 +98,8 @@ def _choose_runs(design: np.ndarray, found: Survey) -> tuple[np.ndarray, SharedK
 
 def _nearness(emulator: SharedKernel, design: np.ndarray, region: Region) -> np.ndarray:
     """A weight (m,) per run, which falls with its rank in distance from the particles."""
-    stretch = np.sqrt(emulator.form.roughness)
     weighty = region.particles.parameters[region.particles.weighty]
-    runs, points = (emulator.scaled(each) * stretch for each in (design, weighty))
-    squares = (runs**2).sum(1)[:, None] - 2 * runs @ points.T + (points**2).sum(1)
-    ranks = squares.argsort(0).argsort(0)
+    ranks = emulator.squared_distances(design, weighty).argsort(0).argsort(0)
     return np.mean(1 / (1 + (ranks / _LEAST_NEIGHBOURS) ** 2), axis=1)
 
 

@@ -49,6 +49,15 @@ def sensitivity(emulator: SharedKernel, priors: PriorTable, u: np.ndarray) -> np
     return emulator.jacobian(z) * stretch[:, :, None]
 
 
+def gauss_newton_step(jacobian: np.ndarray, miss: np.ndarray, pull: np.ndarray) -> np.ndarray:
+    """Steps (n, P) for whitened misses (n, D), their derivatives (n, P, D) and the prior's pull."""
+    curvature = jacobian @ jacobian.transpose(0, 2, 1)
+    damping = 1 + 1e-12 * np.trace(curvature, axis1=1, axis2=2)
+    curvature += damping[:, None, None] * np.eye(pull.shape[1])
+    step = -np.linalg.solve(curvature, jacobian @ miss[:, :, None] + pull[:, :, None])[:, :, 0]
+    return step / np.maximum(1, np.abs(step).max(1, keepdims=True) / _LONGEST_STEP)
+
+
 def _step(
     emulator: SharedKernel,
     priors: PriorTable,
@@ -60,13 +69,8 @@ def _step(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Towards the least of ``Σ miss² / variance + pull |u - centre|²``: the new u, and the gain."""
     jacobian = sensitivity(emulator, priors, u)
-    weighted = jacobian / variance[:, None, :]
-    curvature = weighted @ jacobian.transpose(0, 2, 1)
-    damping = 1 + 1e-12 * np.trace(curvature, axis1=1, axis2=2)
-    curvature += damping[:, None, None] * np.eye(u.shape[1])
-    slope = weighted @ miss[:, :, None] + pull * (u - centre)[:, :, None]
-    step = -np.linalg.solve(curvature, slope)[:, :, 0]
-    step /= np.maximum(1, np.abs(step).max(1, keepdims=True) / _LONGEST_STEP)
+    sd = np.sqrt(variance)
+    step = gauss_newton_step(jacobian / sd[:, None, :], miss / sd, pull * (u - centre))
     trials = np.clip(u + np.append(0, _LENGTHS)[:, None, None] * step, -_FARTHEST, _FARTHEST)
     flat = priors.to_parameters(trials.reshape(-1, u.shape[1]), np)
     moved = emulator.coefficients(flat).reshape(len(trials), len(u), -1)
