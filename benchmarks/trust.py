@@ -72,95 +72,122 @@ WORLDS = {
 }
 
 
-def drift(kind: int, generator: np.random.Generator) -> np.ndarray:
+def drift(kind: int, generator: np.random.Generator, steps: int = STEPS) -> np.ndarray:
     """A slow error of unit RMS: rough, smooth, or a sensor that creeps away from zero."""
-    shocks = generator.standard_normal(3 * STEPS)
+    shocks = generator.standard_normal(3 * steps)
     values = [
-        signal.lfilter([1], [1, -np.exp(-1 / 64)], shocks)[-STEPS:],
-        ndimage.gaussian_filter1d(shocks, 30)[STEPS:-STEPS],
-        np.sign(shocks[0]) * np.linspace(0, 1, STEPS) ** generator.uniform(0.5, 2),
+        signal.lfilter([1], [1, -np.exp(-1 / 64)], shocks)[-steps:],
+        ndimage.gaussian_filter1d(shocks, 30)[steps:-steps],
+        np.sign(shocks[0]) * np.linspace(0, 1, steps) ** generator.uniform(0.5, 2),
     ][kind % 3]
     return values / np.sqrt(np.mean(values**2))
 
 
-def run_seed(name: str, method: str, seed: int, noise: str = "given") -> list[dict]:
-    """One row per case. The true noise level is ``"given"`` to the fits, or ``"estimated"``."""
-    world, generator = WORLDS[name], np.random.default_rng([seed, 2026])
-    weather = world.weather(STEPS, seed)
-    forcing = {key: column.to_numpy() for key, column in weather.items()}
-    truth = {key: generator.uniform(*bounds) for key, bounds in world.priors.items()}
+class Experiment:
+    """One seed's weather, true parameters and noisy record. ``margin`` more steps are simulated at each end."""
 
-    def simulate(names, rows, fixed):
+    def __init__(self, name: str, seed: int, steps: int = STEPS, margin: int = 0) -> None:
+        self.world, self.seed = WORLDS[name], seed
+        self.generator = generator = np.random.default_rng([seed, 2026])
+        weather = self.world.weather(steps + 2 * margin, seed)
+        self.forcing = {key: column.to_numpy() for key, column in weather.items()}
+        self.truth = {key: generator.uniform(*bounds) for key, bounds in self.world.priors.items()}
+        self.window = slice(0, steps + 2 * margin)
+        self.whole = self.simulate(self.truth, [list(self.truth.values())], {})[0]
+        self.window = slice(margin, margin + steps)
+        self.clean = self.whole[self.window]
+        self.noise_sd = 0.1 * self.clean.std()
+        self.noisy = self.clean + self.noise_sd * generator.standard_normal(steps)
+        self.drifting = self.noisy + 3 * self.noise_sd * drift(seed, generator, steps)
+        unrelated = ndimage.gaussian_filter1d(generator.standard_normal(steps), 10)
+        self.boundary = weather.iloc[self.window].assign(unrelated=unrelated)
+
+    def simulate(self, names, rows, fixed: dict) -> np.ndarray:
+        """A series per row of parameters."""
         columns = dict(zip(names, np.transpose(rows)))
         with float64():
             constants = {key: np.full(len(rows), value) for key, value in fixed.items()}
-            return np.asarray(world.respond(columns | constants, forcing))
+            return np.asarray(self.world.respond(columns | constants, self.forcing))[:, self.window]
 
-    clean = simulate(truth, [list(truth.values())], {})[0]
-    noise_sd = 0.1 * clean.std()
-    noisy = clean + noise_sd * generator.standard_normal(STEPS)
-    drifting = noisy + 3 * noise_sd * drift(seed, generator)
-    unrelated = ndimage.gaussian_filter1d(generator.standard_normal(STEPS), 10)
-    boundary = weather.assign(unrelated=unrelated)
+    def priors(self, fixed: dict) -> dict:
+        """Of the parameters that a variant leaves free."""
+        return {key: bounds for key, bounds in self.world.priors.items() if key not in fixed}
 
-    stated = noise_sd if noise == "given" else None
+    def runs(self, fixed: dict, more: dict | None = None) -> cj.Ensemble:
+        """Of the variant with these values fixed, and ``more`` parameters free."""
+        priors = self.priors(fixed) | (more or {})
+        table = design(priors, RUNS, seed=self.seed)
+        return cj.Ensemble(table, self.simulate(priors, table.to_numpy(), fixed), priors)
 
-    def calibrate(priors, fixed, observed):
-        table = design(priors, RUNS, seed=seed)
-        runs = cj.Ensemble(table, simulate(priors, table.to_numpy(), fixed), priors)
-        measured = cj.Measurements(observed, boundary, stated, angles=world.angles)
+    def fit(self, runs, observed, noise: str = "estimated", method: str = "robust", **settings):
+        """The true noise level is ``"given"`` to the fit, or ``"estimated"``."""
+        stated = self.noise_sd if noise == "given" else None
+        measured = cj.Measurements(
+            observed, self.boundary, stated, angles=self.world.angles, **settings
+        )
         # R̃² plays no part in the robust preset's verdicts, and 100 draws fix an evidence to 0.1 nat.
         solver = "skip" if method == "robust" else "auto"
-        return cj.calibrate(runs, measured, method=method, seed=seed, discrepancy=solver, ess=100)
+        return cj.calibrate(
+            runs, measured, method=method, seed=self.seed, discrepancy=solver, ess=100
+        )
 
-    def least_squares(priors, fixed, observed, start):
+    def covered(self, summary: pd.DataFrame) -> float:
+        """The share of the true parameters that lie in their intervals."""
+        true = pd.Series(self.truth)
+        summary = summary[summary.index.isin(true.index)]
+        return float(true[summary.index].between(summary["hdi_low"], summary["hdi_high"]).mean())
+
+    def least_squares(self, fixed: dict, observed: np.ndarray, start: np.ndarray) -> float:
+        """The smallest RMSE that the variant can reach."""
+        priors = self.priors(fixed)
         low, high = np.transpose(list(priors.values()))
 
         def residual(unit):
-            return simulate(priors, [low + unit * (high - low)], fixed)[0] - observed
+            return self.simulate(priors, [low + unit * (high - low)], fixed)[0] - observed
 
         starts = (np.clip((start - low) / (high - low), 0.01, 0.99), np.full(len(low), 0.5))
         cost = min(
             optimize.least_squares(residual, s, bounds=(0, 1), ftol=1e-5).cost for s in starts
         )
-        return np.sqrt(2 * cost / STEPS)
+        return np.sqrt(2 * cost / len(observed))
 
-    cases = {"true model": ({}, None, noisy), "drift": ({}, None, drifting)}
-    cases |= {case: (fixed, cause, noisy) for case, (fixed, cause) in world.faults.items()}
+
+def run_seed(name: str, method: str, seed: int, noise: str = "given") -> list[dict]:
+    """One row per case."""
+    trial, world = Experiment(name, seed), WORLDS[name]
+    cases = {"true model": ({}, None, trial.noisy), "drift": ({}, None, trial.drifting)}
+    cases |= {case: (fixed, cause, trial.noisy) for case, (fixed, cause) in world.faults.items()}
     rows, fits = [], {}
     for case, (fixed, cause, observed) in cases.items():
-        priors = {key: bounds for key, bounds in world.priors.items() if key not in fixed}
-        fit = fits[case] = calibrate(priors, fixed, observed)
-        summary, causes = fit.summary(), fit.attribution
-        true = pd.Series(truth)[summary.index]
-        named = causes.query("confirmed" if method == "robust" else "significant")[
-            "boundary"
-        ].tolist()
+        fit = fits[case] = trial.fit(trial.runs(fixed), observed, noise, method)
+        summary, verdict = fit.summary(), "confirmed" if method == "robust" else "significant"
+        named = fit.attribution.query(verdict)["boundary"].tolist()
+        ranges = np.ptp(list(trial.priors(fixed).values()), axis=1)
         row = {
             "case": case,
-            "covered": float(true.between(summary["hdi_low"], summary["hdi_high"]).mean()),
-            "width": float(
-                np.mean(
-                    (summary["hdi_high"] - summary["hdi_low"])
-                    / np.ptp(list(priors.values()), axis=1)
-                )
-            ),
+            "covered": trial.covered(summary),
+            "width": float(np.mean((summary["hdi_high"] - summary["hdi_low"]) / ranges)),
             "rmse_ratio": fit.rmse
-            / least_squares(priors, fixed, observed, summary["mean"].to_numpy()),
+            / trial.least_squares(fixed, observed, summary["mean"].to_numpy()),
             "unrelated": "unrelated" in named,
-            "anything": bool(named),
+            "anything": bool(set(named) - ({"trend"} if case == "drift" else set())),
             "named": named,
             "warnings": sorted({w.code for w in fit.warnings}),
         }
         if cause is None:
-            rival = calibrate(world.priors | world.needless, {}, observed)
-            factor = rival.log10_evidence.estimate - fit.log10_evidence.estimate
+            rival = trial.fit(trial.runs({}, world.needless), observed, noise, method)
+            factor = _log10_factor(rival, fit)
             row |= {"needless_wins": factor > 2, "factor": factor}
         else:
-            factor = fits["true model"].log10_evidence.estimate - fit.log10_evidence.estimate
+            factor = _log10_factor(fits["true model"], fit)
             row |= {"first": named[:1] == [cause], "true_wins": factor > 0, "factor": factor}
         rows.append(row)
     return rows
+
+
+def _log10_factor(one: cj.Fit, other: cj.Fit) -> float:
+    behind = cj.compare({"one": one, "other": other}).set_index("model")["log10_bayes_factor"]
+    return float(behind["other"] - behind["one"])
 
 
 def code_version() -> str:

@@ -38,6 +38,12 @@ def _parser() -> argparse.ArgumentParser:
     run = command("run", "Calibrate and compare the models of a study file.")
     calibrate = command("calibrate", "Calibrate one model from files in the format of Calibro.")
     simulate = command("simulate", "Run the simulators that a study file names.")
+    check = command("check", "Read a study's files, fit nothing, and show what was understood.")
+    check.add_argument("study", type=Path, metavar="STUDY.toml")
+    check.add_argument(
+        "--out", type=Path, metavar="DIR", help="the folder for check.html; default: the study's"
+    )
+    check.add_argument("--method", choices=("robust", "paper"), help="default: the study's")
     for each in (demo, run, calibrate):
         each.add_argument(
             "--out", type=Path, required=True, metavar="DIR", help="the folder for the results"
@@ -112,6 +118,7 @@ def _execute(options: argparse.Namespace) -> str:
     # Imported here so that --help and a mistyped flag answer at once.
 
     from calibro_jax._studies.calibro import calibro_study
+    from calibro_jax._studies.checking import check_study
     from calibro_jax._studies.demo import write_demo
     from calibro_jax._studies.running import run_study
     from calibro_jax._studies.simulating import simulate_study
@@ -127,6 +134,8 @@ def _execute(options: argparse.Namespace) -> str:
     study = replace(
         study, **{key: flags[key] for key in ("seed", "method") if flags.get(key) is not None}
     )
+    if options.command == "check":
+        return check_study(study, options.out or options.study.parent)
     lines = []
     with dask_client(flags.get("scheduler")) as client:
         if options.command == "simulate" or flags.get("simulate"):

@@ -68,13 +68,18 @@ class Fit:
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
-        """The order of the parameters in every vector z."""
+        """The order of the parameters in every vector z. Any fitted offsets come last."""
         return self._model.priors.names
 
     @property
     def measured(self) -> Measurements | dict[str, Measurements]:
-        """The measurements, at the steps that the runs cover."""
+        """The measurements as they were fitted: at the runs' steps, with gaps for what was left out."""
         return self._each(lambda series: series.measured)
+
+    @property
+    def suspect(self) -> pd.DataFrame:
+        """A row per reading that was set aside: ``series``, ``column``, ``step``, ``time``, ``value``, ``reason``."""
+        return tables.suspects(self._model)
 
     @property
     def warnings(self) -> tuple[Notice, ...]:
@@ -130,7 +135,7 @@ class Fit:
 
     @property
     def attribution(self) -> pd.DataFrame:
-        """A row per boundary condition, likeliest cause of the remaining error first."""
+        """A row per boundary condition and part of the calendar, the likeliest cause of error first."""
         return tables.attribution(self._model)
 
     @property

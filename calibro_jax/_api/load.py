@@ -36,4 +36,4 @@ def load(path: str | os.PathLike[str], *, simulator: Callable[..., Any] | None =
         return Fit(model)
     if model.series[0].training is not None:
         raise InputError(f"{path} holds an emulator, so it takes no simulator.")
-    return Fit(replace(model, simulator=Snapshot(simulator, model.priors.names)))
+    return Fit(replace(model, simulator=Snapshot(simulator, model.simulator_priors.names)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,7 +39,7 @@ _PROBE_SHARE, _LEAST_PROBES = 0.1, 2  # of the budget, to tell a weak parameter 
 
 def measurements_digest(series: Mapping[str, Measurements]) -> str:
     """Changes with anything that the runs are steered by."""
-    parts = [
+    parts: list[Any] = [
         (
             name,
             m.observed.tobytes(),
@@ -48,6 +49,7 @@ def measurements_digest(series: Mapping[str, Measurements]) -> str:
         )
         for name, m in sorted(series.items())
     ]
+    parts += [str(m._settings) for _, m in sorted(series.items()) if m._settings.given]
     return digest_of(parts)
 
 
@@ -145,8 +147,11 @@ def confirmed(
     for each in model.series:
         paired = pd.DataFrame(pair(runs, each.key, series[each.name])[1], runs.parameters.index)
         outputs[each.name] = paired.reindex(labels).to_numpy()
+    table = design.loc[labels].set_axis(list(ROLES))
     with fitting():
-        confirming = confirm(model, design.loc[labels].set_axis(list(ROLES)), outputs)
+        if offsets := [name for name in model.priors.names if name not in table]:
+            table[offsets] = estimates(model)[offsets].to_numpy()
+        confirming = confirm(model, table, outputs)
     return replace(model, confirming=confirming, runs=kept_runs(runs, design))
 
 
@@ -197,7 +202,7 @@ def calibrate_in_the_loop(
         if not converged or attempt > 1:
             advice, converged = loop.close_in(limit, progress)
         model = calibrate_model(campaign.ensemble(), series, settings, progress)
-        loop.add(estimates(model).to_numpy())
+        loop.add(estimates(model)[list(priors.names)].to_numpy())
         model = confirmed(model, campaign.ensemble(), campaign.design, series)
         assert model.confirming is not None
         if not disagrees(model.confirming) or attempt == _MOST_FITS or len(campaign) >= limit:

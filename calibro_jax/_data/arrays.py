@@ -18,6 +18,8 @@ def from_xarray(values: Any) -> Any:
 
 def as_floats(values: Any, what: str) -> np.ndarray:
     """A float64 copy, with NaN for what is missing or masked."""
+    if hasattr(type(values), "magnitude"):  # a pint quantity
+        values = values.magnitude
     try:
         if isinstance(values, pd.Series | pd.DataFrame):
             dtypes = values.dtypes if isinstance(values, pd.DataFrame) else [values.dtype]

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from calibro_jax._data.arrays import as_columns, as_floats, as_vector, from_xarray, own_index
-from calibro_jax._data.clock import as_time
+from calibro_jax._data.clock import STAMPS, as_time, is_time
 from calibro_jax._data.limits import check_limit, fewest_runs
 from calibro_jax._data.priors import Priors, make_priors
-from calibro_jax._errors import InputError, Notice, did_you_mean
+from calibro_jax._data.units import unit_of
+from calibro_jax._errors import InputError, Notice, check_choice, did_you_mean
 
 # A prior may reach this share of the runs' range beyond them, or as far as a few of their gaps,
 # before the emulator is said to extrapolate.
@@ -28,7 +29,8 @@ def _table(outputs: Any, runs: int, what: str) -> Any:
         longest = max(indexes, key=len)
         if not all(index.equals(longest[: len(index)]) for index in indexes):
             series = [pd.Series(dtype=float) if run is None else run for run in outputs]
-            return pd.DataFrame(series).sort_index(axis=1).reset_index(drop=True)
+            table = pd.DataFrame(series).sort_index(axis=1).reset_index(drop=True)
+            return table.rename_axis(columns=longest.name)
         return pd.DataFrame(
             _table([None if r is None else r.values for r in outputs], runs, what), columns=longest
         )
@@ -68,8 +70,22 @@ def _as_matrix(outputs: Any, runs: int, labels: pd.Index | None, what: str) -> t
             f"The parameters and {what} name the same runs in different orders. Put them in one "
             "order, as with outputs.loc[parameters.index]."
         )
-    stamped = outputs.columns.dtype.kind in "Mmf" or outputs.columns.name == "time"
+    stamped = outputs.columns.dtype.kind in "Mmf" or is_time(outputs.columns)
     return matrix, as_time(outputs.columns, f"The time of {what}") if stamped else None
+
+
+def _own(setting: Any, key: Any) -> Any:
+    return setting.get(key) if isinstance(setting, Mapping) else setting
+
+
+def _carried(outputs: Any) -> tuple[str | None, str | None]:
+    """The unit, and the meaning of the stamps, that outputs or all of their runs state."""
+    parts = outputs if isinstance(outputs, list | tuple) else [outputs]
+    units = {unit_of(part) for part in parts} - {None}
+    if len(units) > 1:
+        raise InputError(f"The runs are in different units: {sorted(map(str, units))}. Use one.")
+    stamps = (getattr(part, "attrs", {}).get("stamp") for part in parts)
+    return next(iter(units), None), next(filter(None, stamps), None)
 
 
 class Ensemble:
@@ -84,6 +100,10 @@ class Ensemble:
         priors: Per name, a pair for a uniform prior or any scalar NumPyro distribution. The
             default is uniform over the range of the runs.
         time: The time stamps (N,) of the outputs, or a dict of those, where they carry none.
+        unit: That of the outputs, or a dict of those. They are converted to the measurements'. By
+            default, any that they carry from pint, xarray or a simulator.
+        stamp: ``"end"`` where each time ends the step that its output describes, as EnergyPlus's
+            do, or ``"start"``. By default, times mean what those of the measurements do.
 
     Attributes:
         parameters: The runs that are used, as a DataFrame.
@@ -109,6 +129,8 @@ class Ensemble:
         priors: Mapping[str, Any] | None = None,
         *,
         time: Any = None,
+        unit: str | Mapping[str, str | None] | None = None,
+        stamp: str | Mapping[str, str | None] | None = None,
     ) -> None:
         columns = as_columns(parameters, "parameters", "z")
         labels = next((own_index(column) for column in columns.values()), None)
@@ -127,11 +149,21 @@ class Ensemble:
             raise InputError("outputs is an empty dict. Give it an entry per measured series.")
         self._outputs: dict[Any, np.ndarray] = {}
         self._times: dict[Any, pd.Index | None] = {}
+        self._units: dict[Any, str | None] = {}
+        self._stamps: dict[Any, str | None] = {}
+        self._stated_units: set[Any] = set()  # The others may be mere labels, from a header.
+        for setting in (unit, stamp):
+            for named in setting if isinstance(setting, Mapping) else ():
+                if named not in (outputs if several else [None]):
+                    hint = (
+                        did_you_mean(named, outputs) if several else "Give one value, not a dict."
+                    )
+                    raise InputError(f"There are no outputs {named!r} to describe. {hint}")
         works = np.isfinite(design.to_numpy()).all(1)
         for key, values in outputs.items() if several else [(None, outputs)]:
             what = f"the outputs {key!r}" if several else "the outputs"
             matrix, stamps = _as_matrix(values, len(design), labels, what)
-            given = time.get(key) if isinstance(time, Mapping) else time
+            given = _own(time, key)
             if given is not None:
                 stamps = as_time(given, f"The time of {what}")
                 if len(stamps) != matrix.shape[1]:
@@ -141,6 +173,12 @@ class Ensemble:
             works &= finite[:, finite.any(0)].all(1) & finite.any()
             name = None if key is None else str(key)
             self._outputs[name], self._times[name] = matrix, stamps
+            carried_unit, carried_stamp = _carried(values)
+            self._units[name] = _own(unit, key) or carried_unit
+            self._stamps[name] = _own(stamp, key) or carried_stamp
+            self._stated_units |= {name} if _own(unit, key) else set()
+            if self._stamps[name] is not None:
+                check_choice("stamp", self._stamps[name], STAMPS)
 
         self.failures: dict[Any, str] = {}
         self.weather: pd.DataFrame | None = None
@@ -162,10 +200,10 @@ class Ensemble:
 
     @classmethod
     def _with_priors(
-        cls, parameters: pd.DataFrame, outputs: Any, priors: Priors, time: Any = None
+        cls, parameters: pd.DataFrame, outputs: Any, priors: Priors, **described: Any
     ) -> "Ensemble":
         """For runs that were drawn from priors that are already checked."""
-        return cls(parameters, outputs, cast(Any, priors), time=time)
+        return cls(parameters, outputs, cast(Any, priors), **described)
 
     def _without(self, labels: pd.Index) -> "Ensemble":
         """The same, less some runs."""

@@ -11,11 +11,17 @@ _LIMITS = {
 }
 
 
-def check_limit(what: str, count: int) -> None:
+def check_limit(what: str, count: int, at_least: bool = False) -> None:
     """Refuse more than the stated number of steps, runs, parameters and so on."""
     most, way_out = _LIMITS[what]
     if count > most:
-        raise InputError(f"There are {count:,} {what}, and the limit is {most:,}. {way_out}")
+        many = f"{'at least ' * at_least}{count:,} {what}"
+        raise InputError(f"There are {many}, and the limit is {most:,}. {way_out}")
+
+
+def limit_of(what: str) -> int:
+    """The most that `check_limit` lets pass."""
+    return _LIMITS[what][0]
 
 
 def fewest_runs(parameters: int) -> int:

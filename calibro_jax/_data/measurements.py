@@ -1,17 +1,22 @@
 """One measured series with its boundary conditions and what is known of its noise."""
 
+import copy
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from calibro_jax._data.alignment import Stamped, over_steps
 from calibro_jax._data.arrays import as_columns, as_floats, as_vector, from_xarray, own_index
-from calibro_jax._data.clock import as_time, match
+from calibro_jax._data.clock import STAMPS, as_time, clock_change_notices
 from calibro_jax._data.limits import check_limit
+from calibro_jax._data.record_settings import RecordSettings
 from calibro_jax._data.resampling import Bins, make_bins
 from calibro_jax._data.transforms import TRANSFORMS, Transform
-from calibro_jax._errors import InputError, check_choice, did_you_mean
+from calibro_jax._data.units import unit_of
+from calibro_jax._errors import InputError, Notice, check_choice, did_you_mean
 
 DEFAULT_NAME = "y"
 
@@ -22,7 +27,7 @@ class Measurements:
     Args:
         observed: The series, (N,). A pandas or xarray index becomes its time.
         boundary: Boundary conditions, as a DataFrame or a mapping of columns. Columns with time
-            stamps are aligned by them. Without any there is no attribution.
+            stamps are aligned by them, and finer or offset ones are averaged over each step.
         noise_sd: The noise's standard deviation, one number or one per step. By default it is
             estimated from the series, under a wide prior.
         noise_confidence: The paper's c, in (0, 1]: the share of N that the stated noise level
@@ -30,13 +35,25 @@ class Measurements:
         angles: Names of the boundary conditions that are directions, in degrees.
         time: Dates or numbers, (N,), where ``observed`` carries none.
         name: What to call the series in results.
-        unit: Its unit, for labels, and to tell whether a held-out series is the same quantity.
+        unit: Its unit, to which runs that state another are converted. By default, any that
+            ``observed`` carries from pint or xarray.
         transform: ``"log"`` for noise in proportion to the signal, or ``"sqrt"`` for counts.
             ``noise_sd`` is then on that scale: 0.1 under ``"log"`` is about 10%.
+        stamp: ``"start"`` or ``"end"``, where each value describes the step that its time starts
+            or ends. By default, times mean what those of the runs do.
+        outliers: ``"set_aside"`` keeps spikes, dropouts, stuck stretches and clipped readings from
+            the fit, and lists them in its ``suspect``. ``"keep"`` fits them. The default is the
+            first under the robust preset, and the second under the paper's.
+        clock_offset: By how much the readings' stamps run late, as ``"1h"`` or in steps, or a
+            range ``(low, high)`` to fit. The boundary conditions keep the simulator's clock.
+        sensor_offset: What the sensor adds to the true value, or a range to fit.
+        warm_up: The time, or the number of steps, to leave out at the start.
+        exclude: Stretches ``(start, end)`` to leave out, both ends included: times, or on a record
+            of dates also steps counted from 0.
 
     Raises:
-        InputError: A value is not a number, the lengths disagree, the time runs backwards, or
-            the transform cannot take a value.
+        InputError: A value is not a number, the lengths disagree, the time runs backwards, the
+            transform cannot take a value, or a setting does not suit the record.
 
     Example:
         >>> cj.Measurements(measured.observed, weather[["Te", "Wd"]], 0.1, angles=["Wd"])
@@ -55,11 +72,19 @@ class Measurements:
         name: str | None = None,
         unit: str | None = None,
         transform: str | None = None,
+        stamp: str | None = None,
+        outliers: str | None = None,
+        clock_offset: Any = None,
+        sensor_offset: Any = None,
+        warm_up: Any = None,
+        exclude: Any = (),
     ) -> None:
         own_name = getattr(observed, "name", None)
+        self.unit, self._stamp = unit or unit_of(observed), stamp
+        if stamp is not None:
+            check_choice("stamp", stamp, STAMPS)
         observed = from_xarray(observed)
         self.name = str(name or own_name or DEFAULT_NAME)
-        self.unit = unit
         self.observed = as_vector(observed, "observed")
         _refuse_infinite(self.observed, "observed")
         if not np.isfinite(self.observed).any():
@@ -77,15 +102,16 @@ class Measurements:
         if index is not None and len(index) != len(self.observed):
             raise InputError(f"time has {len(index)} steps, but observed has {len(self.observed)}.")
         self.time = None if index is None else as_time(index, "The time of the measurements")
-        self.boundary = {
-            key: self._per_step(column, f"the boundary condition {key!r}")
-            for key, column in columns.items()
-        }
         self.angles = (angles,) if isinstance(angles, str) else tuple(map(str, angles or ()))
         for angle in self.angles:
-            if angle not in self.boundary:
-                hint = did_you_mean(angle, self.boundary) if columns else "Pass it in `boundary`."
+            if angle not in columns:
+                hint = did_you_mean(angle, columns) if columns else "Pass it in `boundary`."
                 raise InputError(f"The angle {angle!r} is not a boundary condition. {hint}")
+        self._sources: dict[str, Stamped] = {}  # the conditions that have stamps of their own
+        self._pairings: dict[str, str] = {}  # how each condition's rows were paired, in words
+        self._notices: list[Notice] = []
+        self._condition_units = {key: unit_of(column) for key, column in columns.items()}
+        self.boundary = {key: self._condition(key, column) for key, column in columns.items()}
         self.noise_sd = None if noise_sd is None else self._checked_noise(from_xarray(noise_sd))
         self.noise_confidence = None
         if noise_confidence is not None:
@@ -93,14 +119,41 @@ class Measurements:
             if confidence.ndim or not 0 < confidence <= 1:
                 raise InputError(f"noise_confidence must lie in (0, 1], not {noise_confidence!r}.")
             self.noise_confidence = float(confidence)
+        self._settings = RecordSettings(outliers, clock_offset, sensor_offset, warm_up, exclude)
+        self._settings.check(self.time, len(self))
         self._bins: Bins | None = None
+        self._raw: Measurements | None = None  # that these are the averages of
+        self._steps = np.arange(len(self))  # the position of each step in the record as given
+        self._agreed: tuple[Any, ...] | None = None  # suspect readings, where variants share them
+
+    def _stamped(self, column: Any, what: str) -> Stamped | None:
+        """A column whose time is not that of the measurements."""
+        index, stamp = own_index(column), getattr(column, "attrs", {}).get("stamp")
+        if index is None or self.time is None:
+            return None
+        if index.equals(self.time) and (not stamp or self._stamp in (None, stamp)):
+            return None
+        return Stamped(as_vector(column, what), as_time(index, f"The time of {what}"), stamp)
+
+    def _condition(self, key: str, column: Any) -> np.ndarray:
+        what = f"the boundary condition {key!r}"
+        timed = self.time is not None and own_index(column) is not None
+        self._pairings[key] = "by time stamp" if timed else "row by row"
+        if (source := self._stamped(column, what)) is None:
+            return self._per_step(column, what)
+        _refuse_infinite(source.values, what)
+        self._sources[key] = source
+        self._notices += clock_change_notices(self.time, source.time, "the boundary conditions")
+        values, self._pairings[key] = over_steps(
+            source, self.time, self._stamp, key in self.angles, what
+        )
+        return self._per_step(values, what)
 
     def _per_step(self, column: Any, what: str) -> np.ndarray:
-        values, index = as_vector(column, what), own_index(column)
+        values = as_vector(column, what)
         _refuse_infinite(values, what)
-        if index is not None and self.time is not None and not index.equals(self.time):
-            positions = match(self.time, as_time(index, f"The time of {what}"), what)
-            values = np.where(positions >= 0, values[positions], np.nan)
+        if (source := self._stamped(column, what)) is not None:
+            values = over_steps(source, self.time, self._stamp, False, what)[0]
         if len(values) != len(self.observed):
             raise InputError(
                 f"There are {len(self.observed)} measurements, but {len(values)} values of {what}. "
@@ -150,30 +203,38 @@ class Measurements:
         """True where the measurement and all its boundary conditions are known."""
         return np.all(np.isfinite([self.observed, *self.boundary.values()]), axis=0)
 
-    def _with(self, observed: Any, boundary: Any, noise_sd: Any, time: Any) -> "Measurements":
-        return Measurements(
-            observed,
-            boundary or None,
-            noise_sd,
-            self.noise_confidence,
-            self.angles,
-            time=time,
-            name=self.name,
-            unit=self.unit,
-            transform=self.transform,
-        )
+    def _with(self, **changes: Any) -> "Measurements":
+        """A copy with other attributes, which are not checked."""
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        changed._transform = Transform.of(self.transform, changed.observed)
+        return changed
 
     def _at(self, steps: np.ndarray) -> "Measurements":
         noise = self.noise_sd[steps] if isinstance(self.noise_sd, np.ndarray) else self.noise_sd
-        boundary = {key: column[steps] for key, column in self.boundary.items()}
-        return self._with(self.observed[steps], boundary, noise, self._index[steps])
+        return self._with(
+            observed=self.observed[steps],
+            boundary={key: column[steps] for key, column in self.boundary.items()},
+            noise_sd=noise,
+            time=self._index[steps],
+            _steps=self._steps[steps],
+            _bins=None,
+            _raw=None,
+        )
+
+    def _read_from(self, source: np.ndarray) -> "Measurements":
+        """With the reading of position ``source`` (N,) at each step, and a gap where that is -1."""
+        noise = self.noise_sd[source] if isinstance(self.noise_sd, np.ndarray) else self.noise_sd
+        observed = np.where(source >= 0, self.observed[source], np.nan)
+        return self._with(observed=observed, noise_sd=noise)
 
     def resample(self, period: str) -> "Measurements":
         """Averages over periods such as ``"15min"``, each stamped with its start.
 
         Angles are averaged as directions, and an empty period is a gap. Unless ``noise_sd`` was
         stated, it becomes the bootstrap standard error of the averages. One stated number is
-        taken to describe the averages; one per raw row is propagated to them.
+        taken to describe the averages; one per raw row is propagated to them. Times that are
+        numbers are seconds, unless their index has a name such as ``"time [h]"``.
 
         Args:
             period: A fixed length of time, no shorter than the record's step.
@@ -182,13 +243,13 @@ class Measurements:
             New measurements, with a step per period.
 
         Raises:
-            InputError: The record has no dates, or the period is not such a length.
+            InputError: The record has no times, or the period is not such a length.
 
         Example:
             >>> len(measured.resample("1h"))
             96
         """
-        bins = make_bins(self.time, period)
+        bins = make_bins(self.time, period, self._stamp)
         noise = self.noise_sd
         if noise is None:
             noise = bins.bootstrap_sd(self._transformed)
@@ -199,9 +260,24 @@ class Measurements:
             key: bins.mean_angle(column) if key in self.angles else bins.mean(column)
             for key, column in self.boundary.items()
         }
-        averaged = self._with(bins.mean(self.observed), boundary, noise, bins.time)
-        averaged._bins = bins
-        return averaged
+        pairings = dict(self._pairings)
+        for key, source in self._sources.items():
+            if (source.time.dtype.kind == "M") == (bins.time.dtype.kind == "M"):
+                if source.stamp is None and self._stamp == "end":
+                    source = replace(source, stamp="end")
+                what, angle = f"the boundary condition {key!r}", key in self.angles
+                boundary[key], pairings[key] = over_steps(source, bins.time, "start", angle, what)
+        return self._with(
+            observed=bins.mean(self.observed),
+            boundary=boundary,
+            noise_sd=noise,
+            time=bins.time,
+            _stamp="start",
+            _pairings=pairings,
+            _bins=bins,
+            _raw=self,
+            _steps=np.arange(len(bins.time)),
+        )
 
 
 def _refuse_infinite(values: np.ndarray, what: str) -> None:

@@ -1,16 +1,30 @@
 """Bringing runs and measurements to the same steps."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from calibro_jax._data.clock import elapsed_steps, match
+from calibro_jax._data import clock, units
+from calibro_jax._data.alignment import SAME_STEP
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.limits import check_limit
 from calibro_jax._data.measurements import Measurements
-from calibro_jax._data.resampling import SAME_STEP, make_bins
+from calibro_jax._data.resampling import make_bins
 from calibro_jax._errors import InputError, Notice, did_you_mean
+
+# A shift of the zero, as between kelvin and Celsius, is left out if it would take the runs this
+# many times further from the measurements.
+_PLAINLY_A_DIFFERENCE = 10.0
+
+
+class Paired(NamedTuple):
+    """The measurements at the steps that were simulated, and the outputs (M, N) at those steps."""
+
+    measured: Measurements
+    outputs: np.ndarray
+    notices: list[Notice]
+    notes: list[str]  # how the rows and the units were paired
 
 
 def named_series(measured: Any) -> dict[str, Measurements]:
@@ -35,40 +49,104 @@ def output_key(name: str, keys: list[Any], alone: bool) -> Any:
     raise InputError(f"There are no outputs for the series {name!r}. {did_you_mean(name, keys)}")
 
 
-def pair(
-    runs: Ensemble, key: Any, measured: Measurements
-) -> tuple[Measurements, Any, list[Notice]]:
-    """The measurements at the steps that were simulated, and the outputs (M, N) at those steps."""
-    check_limit("steps", len(measured))
-    outputs, time, bins = runs._outputs[key], runs._times[key], measured._bins
-    what = "the outputs" if key is None else f"the outputs {key!r}"
-    if bins is not None:
-        if time is not None and time.dtype.kind == "M":
-            if elapsed_steps(time)[1] < SAME_STEP * elapsed_steps(bins.time)[1]:
-                own = make_bins(time, bins.period)
+def _at_the_steps(
+    runs: Ensemble, key: Any, measured: Measurements, what: str
+) -> tuple[np.ndarray, str]:
+    """The outputs (M, N) at every step of the measurements or NaN, and in words how they got there."""
+    outputs, time, stamp = runs._outputs[key], runs._times[key], runs._stamps[key]
+    bins, raw, averaged = measured._bins, measured._raw, ""
+    if bins is not None and raw is not None:
+        by_row = time is None or (time.dtype.kind == "M") != (bins.time.dtype.kind == "M")
+        if by_row and outputs.shape[1] == len(raw):
+            if time is not None:
+                clock.common_axis(raw._index, time, what)
+            means = np.array([bins.mean(run) for run in outputs])
+            return means, "row by row with the raw record, and averaged like it"
+        if time is not None and not by_row:
+            stamp = stamp or raw._stamp
+            steps = map(clock.typical_step, clock.common_axis(bins.time, time, what))
+            if next(steps) * SAME_STEP > next(steps):
+                if not clock.seconds_per_unit(time):
+                    time = time.rename(bins.time.name)
+                own = make_bins(time, bins.period, stamp)
                 outputs, time = np.array([own.mean(run) for run in outputs]), own.time
-        elif outputs.shape[1] == len(bins.of_row):
-            outputs, time = np.array([bins.mean(run) for run in outputs]), None
-    if time is not None and measured.time is not None:
-        positions = match(measured.time, time, what)
-        outputs = np.where(positions >= 0, outputs[:, positions], np.nan)
-    elif outputs.shape[1] != len(measured):
+                averaged = f", once averaged over {bins.period}"
+                averaged, stamp = (
+                    averaged + " (their stamps end their steps)" * (stamp == "end"),
+                    "start",
+                )
+    if time is None or measured.time is None:
+        if outputs.shape[1] != len(measured):
+            raise InputError(
+                f"There are {len(measured)} measurements of {measured.name!r}, but {outputs.shape[1]} "
+                f"steps in {what}. Give both the same steps, or give both time stamps to align them by."
+            )
+        return outputs, "row by row, since not both have times"
+    later = {("start", "end"): 1, ("end", "start"): -1}.get((str(measured._stamp), str(stamp)), 0)
+    positions, how = clock.match(measured.time, time, what, later), f"by time stamp{averaged}"
+    if (time.dtype.kind == "M") != (measured.time.dtype.kind == "M"):
+        how = "by the time since the first row, as only one side has dates"
+    elif later:
+        how = f"by step: their stamps {stamp} each one, and the measurements' {measured._stamp} it"
+    return np.where(positions >= 0, outputs[:, positions], np.nan), how
+
+
+def _converted(runs: Ensemble, key: Any, paired: Paired) -> Paired:
+    """With the outputs in the unit of the measurements."""
+    measured, outputs, notices, notes = paired
+    theirs, ours = runs._units[key], measured.unit
+    if not theirs or not ours or theirs == ours:
+        return paired
+    if key not in runs._stated_units and not (units.is_unit(theirs) and units.is_unit(ours)):
+        note = f"The runs' {theirs!r} and the measurements' {ours!r} were taken for one unit."
+        return paired._replace(notes=[*notes, note])
+    try:
+        scale, shift = units.conversion(theirs, ours)
+    except InputError as error:
         raise InputError(
-            f"There are {len(measured)} measurements of {measured.name!r}, but {outputs.shape[1]} "
-            f"steps in {what}. Give both the same steps, or give both time stamps to align them by."
+            f"The runs of {measured.name!r} are in {theirs!r}, and its measurements in {ours!r}. {error}"
+        ) from None
+    miss = measured.observed - scale * np.median(outputs, axis=0)
+    apart = np.nanmedian(miss) if np.isfinite(miss).any() else shift
+    if abs(apart - shift) > _PLAINLY_A_DIFFERENCE * abs(apart) and shift:
+        message = (
+            f"The runs of {measured.name!r} are in {theirs!r} and its measurements in {ours!r}, but "
+            f"they agree without the {shift:+g} that converts a temperature, so they were taken for "
+            'differences. If they are, write unit="delta_degC"; if not, correct the unit.'
         )
+        notices, shift = [*notices, Notice("unit_mismatch", message, shift)], 0.0
+    if (scale, shift) != (1, 0):
+        notes = [*notes, f"The runs were converted from {theirs} to {ours}."]
+    return Paired(measured, scale * outputs + shift, notices, notes)
+
+
+def _pairing_notes(measured: Measurements, runs_how: str) -> list[str]:
+    notes = [f"The runs were paired with the measurements {runs_how}."]
+    for how in dict.fromkeys(measured._pairings.values()):
+        names = ", ".join(key for key, own in measured._pairings.items() if own == how)
+        notes.append(f"The boundary conditions {names} were paired {how}.")
+    return notes
+
+
+def pair(runs: Ensemble, key: Any, measured: Measurements) -> Paired:
+    """Bring the outputs ``key`` to the steps and the unit of the measurements."""
+    check_limit("steps", len(measured))
+    what, time = "the outputs" if key is None else f"the outputs {key!r}", runs._times[key]
+    outputs, how = _at_the_steps(runs, key, measured, what)
+    notices = list(dict.fromkeys(measured._notices))
+    if time is not None and measured.time is None:
+        measured = measured._with(time=time)
     elif time is not None:
-        measured = measured._with(measured.observed, measured.boundary, measured.noise_sd, time)
-    simulated = np.isfinite(outputs).all(0)
-    if simulated.all():
-        return measured, outputs, []
-    lost = int(np.sum(~simulated))
-    message = (
-        f"{lost} of the {len(measured)} steps of {measured.name!r} were not simulated, the first at "
-        f"{measured._index[simulated.argmin()]}, and were left out. Extend the runs to use them."
-    )
-    notices = [Notice("unsimulated_steps", message, float(lost))]
-    return measured._at(np.flatnonzero(simulated)), outputs[:, simulated], notices
+        notices += clock.clock_change_notices((measured._raw or measured)._index, time, "the runs")
+    if not (simulated := np.isfinite(outputs).all(0)).all():
+        lost = int(np.sum(~simulated))
+        message = (
+            f"{lost} of the {len(measured)} steps of {measured.name!r} were not simulated, the first at "
+            f"{measured._index[simulated.argmin()]}, and were left out. Extend the runs to use them."
+        )
+        notices.append(Notice("unsimulated_steps", message, float(lost)))
+        measured, outputs = measured._at(np.flatnonzero(simulated)), outputs[:, simulated]
+    return _converted(runs, key, Paired(measured, outputs, notices, _pairing_notes(measured, how)))
 
 
 def gap_notices(name: str, measured: Measurements) -> list[Notice]:

@@ -27,6 +27,13 @@ class Priors:
     descriptions: tuple[str, ...]
     table: PriorTable
 
+    def only(self, kept: np.ndarray) -> "Priors":
+        """Those of the parameters that are true in ``kept`` (P,)."""
+        names, descriptions = (
+            tuple(np.array(each)[kept].tolist()) for each in (self.names, self.descriptions)
+        )
+        return Priors(names, descriptions, jax.tree.map(lambda column: column[kept], self.table))
+
     @property
     def support(self) -> np.ndarray:
         """Lower and upper bounds (2, P), infinite where there is none."""

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from calibro_jax._data.clock import elapsed_steps, second_pass
+from calibro_jax._data.alignment import SAME_STEP
+from calibro_jax._data.clock import as_length, cells, elapsed_steps, second_pass, seconds_per_unit
 from calibro_jax._data.limits import check_limit
 from calibro_jax._errors import InputError
-
-SAME_STEP = 0.99  # A step within 1% of another is the same one, less a logger's jitter.
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +16,7 @@ class Bins:
     """Periods ``[stamp, stamp + period)``, and the period that each raw row falls in."""
 
     period: str
-    time: pd.DatetimeIndex
+    time: pd.Index
     of_row: np.ndarray
 
     def counts(self, values: np.ndarray) -> np.ndarray:
@@ -48,24 +47,40 @@ class Bins:
         return float(np.sqrt(np.mean(spread[several] / counts[several]))) or None
 
 
-def make_bins(time: pd.Index | None, period: str) -> Bins:
-    """Cut a record into periods such as ``"15min"`` or ``"1h"``."""
-    if not isinstance(time, pd.DatetimeIndex):
-        raise InputError("`resample` needs dates. Give the measurements a time column or index.")
-    try:
-        if not any(letter.isalpha() for letter in period):
-            raise ValueError
-        length = pd.Timedelta(period.replace("H", "h").replace("T", "min").replace("d", "D"))
-        if not length > pd.Timedelta(0):
-            raise ValueError
-    except (ValueError, TypeError, AttributeError):
+def _numbered_bins(time: pd.Index, period: str, length: float, stamp: str | None) -> Bins:
+    starts = cells(np.asarray(time, float), stamp or "start")[0]
+    index = np.floor(starts / length + 1e-9).astype(int)
+    if np.ptp(index) == 0:
+        raise InputError(
+            f"The whole record is shorter than resample = {period!r}, if its time is in seconds. "
+            'State its unit: `time_unit` in a study, or an index named like "time [h]".'
+        )
+    check_limit("steps", int(np.ptp(index)) + 1)
+    stamps = pd.Index(length * np.arange(index[0], index[-1] + 1), name=time.name)
+    return Bins(period, stamps, index - index[0])
+
+
+def make_bins(time: pd.Index | None, period: str, stamp: str | None = None) -> Bins:
+    """Cut a record into periods such as ``"15min"``. Numbers with no unit are seconds.
+
+    A row whose ``stamp`` is the ``"end"`` of its step falls in the period where that step starts.
+    """
+    if time is None:
+        raise InputError("`resample` needs times. Give the measurements a time column or index.")
+    length = as_length(period) if isinstance(period, str) else None
+    if length is None or not length > pd.Timedelta(0):
         raise InputError(
             f'resample cannot be {period!r}. Give a fixed period, such as "15min", "1h" or "1D".'
-        ) from None
-    if length.total_seconds() < SAME_STEP * elapsed_steps(time)[1]:
+        )
+    unit, step = seconds_per_unit(time) or 1.0, elapsed_steps(time)[1]
+    if length.total_seconds() < SAME_STEP * step * unit:
         raise InputError(
             f"resample = {period!r} is shorter than the step of the data. Choose a longer period."
         )
+    if not isinstance(time, pd.DatetimeIndex):
+        return _numbered_bins(time, period, length.total_seconds() / unit, stamp)
+    if stamp == "end":
+        time = time - pd.Timedelta(seconds=step)
     wall = time.tz is not None and length >= pd.Timedelta(days=1)  # Days start at local midnight.
     local = time.tz_localize(None) if wall else time
     origin = local[0].normalize()

@@ -11,6 +11,7 @@ import numpy as np
 
 from calibro_jax._data.transforms import UNCHANGED, Transform
 from calibro_jax._emulator.processes import Processes
+from calibro_jax._emulator.sensor import Sensor
 from calibro_jax._emulator.snapshot import Snapshot
 from calibro_jax._runtime.arrays import Array, padded_size
 from calibro_jax._runtime.precision import in_float64
@@ -34,6 +35,7 @@ class Emulated:
     # (1,): the summed variance of the coefficients, less their nuggets, beyond which z has left the
     # runs near the posterior. (0,) for an emulator that is trusted everywhere.
     trusted_variance: Array
+    sensor: Sensor | None = None
 
     matrix_size = 1  # A prediction factorises nothing.
 
@@ -53,11 +55,16 @@ class Emulated:
 
     def parts(self, z: Array) -> tuple[Array, Array, Array]:
         """The series is ``offset + basis @ w``, with w of this mean and variance."""
-        return self.offset, *self.coefficients(z)
+        mean, variance = self.coefficients(z)
+        if self.sensor is None:
+            return self.offset, mean, variance
+        inside = self.basis @ mean
+        return self.sensor.read(self.offset + inside, z) - inside, mean, variance
 
     def mean(self, z: Array) -> Array:
         """The series (N,) at padded z (Monari, section 2.1.1, Simulation model, equation 1)."""
-        return self.offset + self.basis @ self.coefficients(z)[0]
+        series = self.offset + self.basis @ self.coefficients(z)[0]
+        return series if self.sensor is None else self.sensor.read(series, z)
 
     def variance(self, z: Array) -> Array:
         """The emulator's variance (N,) at each step."""
@@ -104,6 +111,8 @@ class Direct:
     simulator: Snapshot = field(metadata={"static": True})
     key: str | None = field(metadata={"static": True})  # which of its series, if it has several
     transform: Transform = field(metadata={"static": True})
+    sensor: Sensor | None = None
+    offsets: int = field(default=0, metadata={"static": True})  # parameters after the simulator's
 
     matrix_size = None  # There is no knowing what a user's code factorises.
 
@@ -117,13 +126,14 @@ class Direct:
     @property
     def width(self) -> int:
         """The padded number of parameters."""
-        return padded_size(self.simulator.count, 8)
+        return padded_size(self.simulator.count + self.offsets, 8)
 
     def mean(self, z: Array) -> Array:
         """The series (N,) at padded z."""
         output = self.simulator(z[: self.simulator.count])
         series = jnp.asarray(output if self.key is None else output[self.key], dtype=z.dtype)
-        return self.transform.simulated(series, jnp)
+        series = self.transform.simulated(series, jnp)
+        return series if self.sensor is None else self.sensor.read(series, z)
 
     def variance(self, z: Array) -> Array:
         """Zero at each step."""

@@ -1,6 +1,6 @@
 """From an ensemble to the plain numbers that define its emulator."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,7 @@ from calibro_jax._emulator.hyperparameters import Hyperparameters, fit_hyperpara
 from calibro_jax._emulator.processes import condition
 from calibro_jax._emulator.scaling import centre_and_span, standardise, warp
 from calibro_jax._emulator.surrogate import Emulated
-from calibro_jax._runtime.arrays import pad
+from calibro_jax._runtime.arrays import pad, spread_over
 from calibro_jax._runtime.precision import rounding_error
 from calibro_jax._runtime.threads import cores, fitting, on_every_core
 
@@ -45,6 +45,17 @@ class Training:
         bend = np.zeros(z.shape[1]) if self.bend is None else self.bend
         centre, span = centre_and_span(warp(self.design, bend))
         return (warp(z, bend) - centre) / span
+
+    def with_idle_inputs(self, design: np.ndarray, active: np.ndarray) -> "Training":
+        """The same emulator of a wider ``design``, whose own columns are true in ``active``."""
+        return replace(
+            self,
+            design=design,
+            kernels=tuple(
+                replace(k, roughness=spread_over(k.roughness, active)) for k in self.kernels
+            ),
+            bend=None if self.bend is None else spread_over(self.bend, active),
+        )
 
     @property
     def loo_rmse(self) -> float:

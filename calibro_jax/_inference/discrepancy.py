@@ -14,6 +14,7 @@ from calibro_jax._model.discrepancy import DiscrepancyDensity, from_unbounded, s
 from calibro_jax._model.observation import Observation
 from calibro_jax._model.r_squared import explained_share
 from calibro_jax._model.solvers import DiscrepancyData
+from calibro_jax._residuals.candidates import CALENDAR
 from calibro_jax._residuals.confirmation import Cause
 from calibro_jax._runtime.threads import on_every_core
 from calibro_jax._sampling.ais import AnnealedSample, Effort, sample
@@ -223,5 +224,7 @@ def with_r2(
             r2=float(excess.get(cause.boundary, none).mean()),
             r2_hdi=hdi(excess.get(cause.boundary, none)),
         )
+        if cause.boundary in excess or cause.boundary not in CALENDAR
+        else cause
         for cause in causes
     )

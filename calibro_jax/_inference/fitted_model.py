@@ -6,6 +6,7 @@ import numpy as np
 
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.priors import Priors
+from calibro_jax._emulator.sensor import Sensor
 from calibro_jax._emulator.snapshot import Snapshot
 from calibro_jax._emulator.surrogate import Blended, Direct, Surrogate
 from calibro_jax._emulator.training import Training
@@ -13,11 +14,13 @@ from calibro_jax._errors import InputError, Notice
 from calibro_jax._inference.discrepancy import DiscrepancyFit
 from calibro_jax._inference.inputs import make_observation, outside_basis
 from calibro_jax._inference.loop_records import ConfirmingRuns, KeptRuns, SearchRecord
+from calibro_jax._inference.offsets import fitted_offsets, read_by, sensor_of
 from calibro_jax._model.observation import Observation
 from calibro_jax._model.solvers import DiscrepancyData
 from calibro_jax._residuals.analysis import ResidualAnalysis
 from calibro_jax._sampling.ais import AnnealedSample
 from calibro_jax._sampling.estimate import Estimate
+from calibro_jax._screening.record import Record
 
 METHODS = ("robust", "paper")
 
@@ -37,6 +40,7 @@ class FittedSeries:
     mean: np.ndarray  # (N,), of the simulator over the posterior
     variance: np.ndarray  # (N,), likewise, with the emulator's own
     overview: Training | None = None  # of all the runs, where ``training`` has only the nearest
+    record: Record = Record()
 
     @property
     def fitted_values(self) -> np.ndarray:
@@ -87,6 +91,21 @@ class FittedModel:
         return tuple(series.name for series in self.series) if self.several else None
 
     @property
+    def records(self) -> dict[str, Record]:
+        """What was done to each series' record."""
+        return {series.name: series.record for series in self.series}
+
+    @property
+    def simulator_priors(self) -> Priors:
+        """Without those of any fitted offsets, which come last."""
+        count = len(self.priors.names)
+        return self.priors.only(np.arange(count) < count - len(fitted_offsets(self.records)))
+
+    def sensor(self, series: FittedSeries) -> Sensor | None:
+        """None unless an offset of this series is left to the model."""
+        return sensor_of(series.name, series.measured, self.records, len(self.priors.names))
+
+    @property
     def draws(self) -> np.ndarray:
         """The weighted draws (n, P) in the user's units."""
         return self.priors.table.to_parameters(self.posterior.positions, np)
@@ -102,21 +121,26 @@ class FittedModel:
         return self.simulator is not None or self.series[0].training is not None
 
     def surrogate(self, series: FittedSeries) -> Surrogate:
-        """The emulator of a series, or the simulator itself."""
+        """The emulator of a series, or the simulator itself, as its sensor reads it."""
+        reading = self.sensor(series), len(fitted_offsets(self.records))
         if series.training is not None:
-            return series.training.emulator
+            return read_by(series.training.emulator, *reading)
         if self.simulator is None:
             raise InputError(
                 "This fit called a JAX simulator, and a file holds no code. Load it with "
                 "cj.load(path, simulator=function)."
             )
-        return Direct.of(self.simulator, series.key, len(series.mean), series.measured._transform)
+        direct = Direct.of(self.simulator, series.key, len(series.mean), series.measured._transform)
+        return read_by(direct, *reading)
 
     def everywhere(self, series: FittedSeries) -> Surrogate | Blended:
         """Like `surrogate`, but good over all of the priors."""
         if series.training is None or series.overview is None:
             return self.surrogate(series)
-        return Blended(series.training.emulator, series.overview.emulator)
+        sensor = self.sensor(series)
+        return Blended(
+            *(read_by(t.emulator, sensor, 0) for t in (series.training, series.overview))
+        )
 
     def observation(self, series: FittedSeries) -> Observation:
         """A series as the posterior's density takes it."""

@@ -17,6 +17,7 @@ from calibro_jax._emulator.surrogate import Direct, Surrogate
 from calibro_jax._emulator.training import Training
 from calibro_jax._inference.discrepancy import gather
 from calibro_jax._inference.emulation import emulate, resolution
+from calibro_jax._inference.offsets import fitted_offsets, read_by, sensor_of, taking_offsets
 from calibro_jax._inference.usable_runs import Pairing
 from calibro_jax._model.observation import Observation, observe
 from calibro_jax._model.solvers import DiscrepancyData
@@ -34,7 +35,7 @@ class PairedSeries:
     name: str
     key: str | None
     measured: Measurements
-    outputs: np.ndarray  # (M, N)
+    outputs: np.ndarray  # (M, N), as the sensor would read them
     training: Training | None
     overview: Training | None
     basis: np.ndarray
@@ -89,16 +90,23 @@ def prepare(
 ) -> tuple[list[PairedSeries], Focus | None]:
     """Give each series its emulator, or the simulator itself."""
     trained, focus = ({}, None) if simulator else emulate(pairing, priors.table, paper)
-    prepared = []
+    offsets, prepared = fitted_offsets(pairing.records), []
+    count = len(offsets) + (len(priors.names) if focus is None else int(focus.active.sum()))
     for name, measured in pairing.measured.items():
-        key, outputs = pairing.keys[name], pairing.outputs[name]
-        training, overview = trained.get(name, (None, None))
+        key, outputs = pairing.keys[name], pairing.readings[name]
+        training, overview = (
+            t and taking_offsets(t, offsets) for t in trained.get(name, (None, None))
+        )
+        sensor = sensor_of(name, measured, pairing.records, count)
+        surrogate: Surrogate
         if training is None:
             assert simulator is not None
-            surrogate: Surrogate = Direct.of(simulator, key, len(measured), measured._transform)
+            direct = Direct.of(simulator, key, len(measured), measured._transform)
+            surrogate = read_by(direct, sensor, len(offsets))
         else:
-            surrogate, basis, offset = training.emulator, training.basis, training.offset
-        if training is None or focus is not None:
+            surrogate = read_by(training.emulator, sensor, len(offsets))
+            basis, offset = training.basis, training.offset
+        if training is None or focus is not None or sensor is not None:
             found = find_basis(
                 outputs[focus.runs] if focus else outputs, *resolution(measured, paper)
             )

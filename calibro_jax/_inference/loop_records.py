@@ -16,6 +16,8 @@ class KeptRuns:
     failures: dict[int, str]
     weather: dict[str, np.ndarray]
     weather_time: pd.Index | None
+    units: dict[str | None, str | None] | None = None
+    stamps: dict[str | None, str | None] | None = None
 
 
 @dataclass(frozen=True, eq=False)

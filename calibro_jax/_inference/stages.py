@@ -16,15 +16,15 @@ from calibro_jax._inference.discrepancy import DiscrepancyFit
 from calibro_jax._inference.emulation import is_wide
 from calibro_jax._inference.evidence import emulator_sd, paper_evidence, sample_robust_evidence
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
-from calibro_jax._inference.held import only, with_held
+from calibro_jax._inference.held import with_held
 from calibro_jax._inference.inputs import PairedSeries, prepare
+from calibro_jax._inference.offsets import fitted_offsets, with_idle_columns, with_offsets
 from calibro_jax._inference.posterior import limit_widening, sample_posterior
+from calibro_jax._inference.residuals import analyse_residuals
 from calibro_jax._inference.ridges import ridge_draws
 from calibro_jax._inference.targets import evidence_target, posterior_target
 from calibro_jax._inference.usable_runs import pair_runs
 from calibro_jax._model.observation import Observation
-from calibro_jax._residuals.analysis import ResidualAnalysis, analyse_residual
-from calibro_jax._residuals.best_fit import find_best_fit
 from calibro_jax._residuals.confirmation import Cause
 from calibro_jax._residuals.envelope import envelope_notices
 from calibro_jax._sampling.ais import Effort
@@ -32,8 +32,6 @@ from calibro_jax._search.failures import failure_notices
 from calibro_jax._version import versions
 
 STAGES = ("emulator", "residual", "posterior", "evidence", "discrepancy")
-_STARTS = 4  # best runs, from which the least-squares fit is searched
-_REACH = 0.15  # of the runs' range: further from its runs, an emulator can fit anything
 _FARTHEST_GUESS = 3.0  # prior sds: a fit on a bound lies at infinity, where there is no gradient
 _MOMENT_DRAWS = 1024  # fix the simulator's posterior mean to 3% of its sd
 
@@ -68,14 +66,16 @@ def fit_model(
     pairing = pair_runs(runs, measured, paper, simulator is not None)
     series, focus = prepare(pairing, priors, paper, simulator)
     notices = runs._notices + pairing.notices
-    active = np.ones(len(priors.names), bool) if focus is None else focus.active
-    hints = np.empty((0, len(active))) if focus is None else focus.guesses[:, active]
-    all_priors, priors = priors, only(priors, active)
+    offsets = fitted_offsets(pairing.records)
+    all_priors = with_offsets(priors, offsets, pairing.measured)
+    active = np.ones(len(all_priors.names), bool)
+    active[: len(priors.names)] = True if focus is None else focus.active
+    priors = all_priors.only(active)
 
     begin("residual")
     plain = [each.observation(paper) for each in series]
     _compile_ahead(series, plain, priors, settings)
-    best, errors = _analyse_residuals(series, plain, priors, pairing.design[:, active], hints)
+    best, hints, errors = analyse_residuals(series, plain, priors, pairing, focus)
     guesses = priors.table.to_unbounded(np.vstack([best, hints]), np)
     guesses = np.clip(guesses, -_FARTHEST_GUESS, _FARTHEST_GUESS)
 
@@ -85,9 +85,9 @@ def fit_model(
     errors = limit_widening(series, priors.table, errors, guesses[0], generator, effort.budget)
     widened = [s.observation(paper, e.widened_variance) for s, e in zip(series, errors)]
     anchors: tuple[np.ndarray | None, ...] = (None,)
-    if focus is not None:
+    if focus is not None and not offsets:
         anchors = tuple(particles[:, active] for particles in focus.particles)
-    elif not paper and is_wide(pairing):
+    elif focus is not None or not paper and is_wide(pairing):
         variances = [max(error.widened_variance, error.total_variance) for error in errors]
         anchors = (ridge_draws(plain, variances, priors.table, guesses[0], generator),)
     posterior = sample_posterior(
@@ -111,7 +111,9 @@ def fit_model(
         known = each.name, each.key, each.measured, each.training, each.basis, each.offset
         moments = output_moments(each.surrogate, draws)
         error = replace(error, causes=causes)
-        fitted.append(FittedSeries(*known, error, found, *moments, each.overview))
+        fitted.append(
+            FittedSeries(*known, error, found, *moments, each.overview, pairing.records[each.name])
+        )
 
     model = FittedModel(
         method=settings.method,
@@ -133,9 +135,12 @@ def fit_model(
         else 0.0,
     )
     if focus is not None and not active.all():
-        model = with_held(model, all_priors, active, pairing.design[focus.runs])
+        model = with_held(
+            model, all_priors, active, with_idle_columns(pairing.design[focus.runs], offsets)
+        )
     if simulator is None:
-        notices += failure_notices(pairing.design, pairing.failed, model.sample(_MOMENT_DRAWS))
+        draws = model.sample(_MOMENT_DRAWS)[:, : pairing.design.shape[1]]
+        notices += failure_notices(pairing.design, pairing.failed, draws)
     return replace(model, notices=tuple(notices))
 
 
@@ -151,34 +156,6 @@ def _compile_ahead(
         if settings.solver != "skip" and varying_conditions(each.measured):
             discrepancy.compile_ahead(each.outside_basis(paper), settings.solver)
         compile_moments_ahead(each.surrogate)
-
-
-def _analyse_residuals(
-    series: list[PairedSeries],
-    observations: list[Observation],
-    priors: Priors,
-    design: np.ndarray,
-    hints: np.ndarray,
-) -> tuple[np.ndarray, list[ResidualAnalysis]]:
-    """The least-squares fit, and what each series' residual there shows."""
-    misfit = sum(
-        np.sum((o.weight * (each.outputs - o.observed) / o.noise_sd) ** 2, axis=1)
-        for each, o in zip(series, observations)
-    )
-    ranges = priors.ranges
-    if series[0].training is not None:
-        reach = _REACH * np.ptp(design, axis=0)
-        ranges = np.clip(ranges, design.min(0) - reach, design.max(0) + reach)
-    best = find_best_fit(
-        observations, ranges, np.vstack([design[np.argsort(misfit)[:_STARTS]], hints])
-    )
-    tests = sum(len(varying_conditions(each.measured)) for each in series)
-    return best.parameters, [
-        analyse_residual(o, each.measured, residual, jacobian * priors.spread, variance, tests)
-        for each, o, residual, jacobian, variance in zip(
-            series, observations, best.residuals, best.jacobians, best.variances
-        )
-    ]
 
 
 def _analyse_discrepancy(

@@ -63,6 +63,7 @@ def _bytes_per_chain(observation: Observation, whole_series: bool) -> float:
     if isinstance(surrogate, Direct):
         return 8 * 16 * len(observation.observed)
     filtered = len(observation.observed) * (surrogate.basis.shape[1] + 4) if whole_series else 0
+    filtered += 0 if surrogate.sensor is None else 4 * len(observation.observed)
     return 8 * (4 * surrogate.processes.decay.size + 4 * filtered)
 
 
@@ -74,6 +75,7 @@ def _matrix_size(observations: list[Observation]) -> int | None:
 def _cost(observations: list[Observation]) -> CostClass:
     emulators = [o.surrogate for o in observations if not isinstance(o.surrogate, Direct)]
     weights = sum(emulator.processes.weights.size for emulator in emulators)
+    weights += sum(each.basis.size for each in emulators if each.sensor is not None)
     return A_MILLISECOND if weights > _MOST_CHEAP_WEIGHTS else MICROSECONDS
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -9,8 +10,11 @@ from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.limits import check_limit, fewest_runs
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.noise import noise_prior
-from calibro_jax._data.pairing import gap_notices, output_key, pair
+from calibro_jax._data.pairing import output_key
 from calibro_jax._errors import InputError, Notice
+from calibro_jax._inference.offsets import fitted_offsets, likeliest_readings
+from calibro_jax._screening.preparation import prepare_record
+from calibro_jax._screening.record import Record
 from calibro_jax._search.failures import blown_up, blown_up_notices
 from calibro_jax._search.misses import Misses
 
@@ -24,23 +28,43 @@ class Pairing:
     keys: dict[str, str | None]
     measured: dict[str, Measurements]
     outputs: dict[str, np.ndarray]  # (M, N), on the fitted scale
+    records: dict[str, Record]
     notices: list[Notice]
+
+    @cached_property
+    def _likeliest(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        return {
+            name: likeliest_readings(measured, self.records[name], self.outputs[name])
+            for name, measured in self.measured.items()
+        }
+
+    @property
+    def readings(self) -> dict[str, np.ndarray]:
+        """The outputs as the sensors would read them, at the offsets that suit each run best."""
+        return {name: readings for name, (readings, _) in self._likeliest.items()}
+
+    @property
+    def offsets(self) -> np.ndarray:
+        """(M, k): those of these offsets that are fitted."""
+        columns = [self._likeliest[o.series][1][:, o.kind] for o in fitted_offsets(self.records)]
+        return np.reshape(columns, (len(columns), len(self.design))).T
 
     @property
     def misses(self) -> list[Misses]:
         """Of each series."""
-        return [Misses.of(self.measured[name], self.outputs[name]) for name in self.measured]
+        return [Misses.of(self.measured[name], each) for name, each in self.readings.items()]
 
 
 def pair_runs(
     runs: Ensemble, series: Mapping[str, Measurements], paper: bool, direct: bool
 ) -> Pairing:
     """Check every series, and set aside the runs that blew up. ``direct`` runs are a JAX simulator's."""
-    notices, keys, paired, scaled = [], {}, {}, {}
+    notices, keys, paired, scaled, records = [], {}, {}, {}, {}
     blown = np.zeros(len(runs), bool)
     for name, given in series.items():
         key = keys[name] = output_key(name, list(runs._outputs), len(series) == 1)
-        measured, outputs, lost = pair(runs, key, given)
+        found = prepare_record(name, runs, key, given, paper)
+        measured, outputs, records[name] = found.measured, found.outputs, found.record
         if direct and runs._outputs[key].shape[1] != len(measured):
             raise InputError(
                 f"The simulator must give a finite value at each of the {len(given)} steps of {name!r}."
@@ -51,7 +75,7 @@ def pair_runs(
                 f"Every run gives the same {name!r}. Check that the parameters reach the simulator."
             )
         noise_prior(measured, paper)
-        notices += lost + gap_notices(name, measured)
+        notices += found.notices
         blown |= blown_up(outputs, measured.observed)
     check_limit("steps", sum(map(len, paired.values())))
     design = runs.parameters.to_numpy()
@@ -59,6 +83,5 @@ def pair_runs(
     if not direct:
         notices += blown_up_notices(list(runs.parameters.index[blown]), len(runs))
     failed = np.vstack([runs._failed_design, design[blown]])
-    return Pairing(
-        design[~blown], failed, keys, paired, {n: o[~blown] for n, o in scaled.items()}, notices
-    )
+    scaled = {name: outputs[~blown] for name, outputs in scaled.items()}
+    return Pairing(design[~blown], failed, keys, paired, scaled, records, notices)

@@ -12,23 +12,61 @@ _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
     rf"(?i)(\w{{3,9}},? )?(\d{{1,4}}([-/.]) ?\d{{1,2}}\3 ?\d{{1,4}}(?![\d.,]\d)"
     rf"|\d{{1,2}}(st|nd|rd|th|\.)?[- /]?{_MONTH}[- /,]*\d{{2,4}}"
-    rf"|{_MONTH}[- ]\d{{1,4}}|\d{{1,2}}/\d{{1,2}} +\d{{1,2}}:|\d{{4}}-\d\d$|\d{{8}}[T _]\d{{2}})"
+    rf"|{_MONTH}[- ]\d{{1,4}}|\d{{1,2}}/\d{{1,2}} +\d{{1,2}}:|\d{{8}}[T _]\d{{2}}"
+    rf"|\d{{4}}[-/]\d\d?$|\d\d?[-/](19|20)\d\d$|\d{{4}}[- ]{_MONTH}$)"
 )
 CLOCK = re.compile(r"(?i)\d{1,2}:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?(z|[+-]\d\d:?\d\d)?")
 _NUMERIC = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?!\d),?(.*)")
 _YEARLESS = re.compile(r"(\d{1,2})/(\d{1,2})( +\d{1,2}:.*)")
+_MONTH_AND_YEAR = re.compile(rf"(?i)(\d\d?|{_MONTH})[-/ ]+(\d{{4}}|(?<=[a-z.][- ])\d\d)")
+_MONTH_NAMES = [name.lower() for name in pd.date_range("2001", periods=12, freq="MS").month_name()]
+_PERIOD = re.compile(
+    r"(?i) +(?:to|until|bis|-|\u2013|\u2014) +(?=\w)|\u2013|(?<=[\dZ])/(?=\d{4}-\d\d-)"
+)
 _MIDNIGHT = re.compile(r"(?<=[ T])24(?=:00(:00)?(?![:\d]))")
 _ZONE = re.compile(r"(?i):\d\d(\.\d+)? ?(z|utc|gmt|[+-]\d\d(:?\d\d)?)$")
 _FIRST_SHORT_YEAR = 70  # Two digits from here on are in the 1900s, as Unix time is.
 # Numbers pass for dates only within these ranges, so that an ordinary count of hours does not.
 _DIGIT_YEARS = (1950, 2100)  # as 20240131
 _UNIX_SECONDS = (6e8, 4e9)  # 1989 to 2096
-_SPREADSHEET_DAYS = (3e4, 6e4)  # 1982 to 2064
+# Day numbers from 1982 to 2064, and the number of 1 January 1970.
+_DAY_NUMBERS = {"a spreadsheet's": (3e4, 6e4, 25569), "MATLAB's": (7.24e5, 7.54e5, 719529)}
 
 
 def is_date(cell: str) -> bool:
     """Whether a cell starts like a date."""
     return bool(_DATE.match(cell))
+
+
+def month_number(cell: str) -> int:
+    """1 for "January" or "Jan", and so on. 0 for anything else."""
+    text = cell.lower().rstrip(".")
+    found = [i for i, name in enumerate(_MONTH_NAMES, 1) if len(text) > 2 and name.startswith(text)]
+    return found[0] if found else 0
+
+
+def period_start(cell: str) -> str:
+    """The first date of a period such as "X to Y". Any other cell is returned as it is."""
+    start, *end = _PERIOD.split(cell, maxsplit=1)
+    if not end or not is_date(start):
+        return cell
+    return start if is_date(end[0]) or ":" in start and CLOCK.match(end[0]) else cell
+
+
+def years_passed(months: np.ndarray) -> np.ndarray:
+    """How often the months (n,), which run forward, have gone round before each."""
+    return np.cumsum(np.diff(months, prepend=months[:1]) < -6)
+
+
+def _month_starts(cells: list[str]) -> pd.DatetimeIndex:
+    def spelled(found: re.Match[str] | None) -> str:
+        if found is None:
+            return ""
+        year = int(found[3])
+        year += 0 if year > 99 else 2000 if year < _FIRST_SHORT_YEAR else 1900
+        return f"{year}-{month_number(found[1]) or found[1]:0>2}-01"
+
+    return _to_datetime([spelled(_MONTH_AND_YEAR.fullmatch(cell)) for cell in cells])
 
 
 def _to_datetime(cells: list[str]) -> pd.DatetimeIndex:
@@ -84,13 +122,19 @@ def _settle(readings: list[pd.DatetimeIndex], first: str, where: str) -> pd.Date
 def parse_dates(
     cells: list[str], lines: list[int], where: str, settings: TableSettings
 ) -> pd.DatetimeIndex:
-    """A column of dates, in which none may be missing."""
+    """A column of dates, in which none may be missing. They have a zone only if they state one."""
     if _YEARLESS.fullmatch(cells[0]):
         if settings.year is None:
             raise InputError(f"{where}: the date {cells[0]!r} has no year. Set `year`.")
         months = [int(found[1]) if (found := _YEARLESS.fullmatch(c)) else 0 for c in cells]
-        years = settings.year + np.cumsum(np.diff(months, prepend=0) == -11)
+        years = settings.year + years_passed(np.array(months))
         dates = _to_datetime([_YEARLESS.sub(rf"{y}-\1-\2\3", c) for y, c in zip(years, cells)])
+    elif _MONTH_AND_YEAR.fullmatch(cells[0]):
+        dates = _month_starts(cells)
+        if not cells[0][-3:].isdigit() and np.mean(np.diff(dates.year, append=0) != 0) > 0.75:
+            raise InputError(
+                f"{where}: {cells[0]!r} could be a day or a month. Write the year in full."
+            )
     elif _NUMERIC.fullmatch(cells[0]):
         found_parts = (_NUMERIC.fullmatch(cell) for cell in cells)
         parts = [found.groups() if found else ("0", "", "0", "0", "") for found in found_parts]
@@ -103,44 +147,55 @@ def parse_dates(
             f"{where}, line {lines[row]}: {cells[row]!r} is not a date like {cells[0]!r}. Correct or "
             "remove that row; dates such as 2024-01-31 13:00 always work."
         )
-    return in_zone(dates, where, settings)
+    return dates
 
 
-def dates_from_numbers(values: np.ndarray, where: str, notes: list[str]) -> pd.DatetimeIndex | None:
-    """Dates that were saved as numbers, or None if the numbers are just numbers."""
+def dates_from_numbers(
+    values: np.ndarray, named_date: bool, where: str, notes: list[str]
+) -> tuple[pd.DatetimeIndex, bool] | None:
+    """Dates that were saved as numbers, and whether they are in UTC. None for mere numbers.
+
+    Under a name for a date, rather than for time, fewer digits and whole days pass for one too.
+    """
     low, high, whole = values.min(), values.max(), bool(np.all(values == np.round(values)))
-    for layout, digits in (
-        ("%Y%m%d", 8),
-        ("%Y%m%d%H", 10),
-        ("%Y%m%d%H%M", 12),
-        ("%Y%m%d%H%M%S", 14),
-    ):
-        year = 10 ** (digits - 4)
+    for digits in (6, 8, 10, 12, 14)[not named_date :]:
+        year, layout = 10 ** (digits - 4), "%Y%m%d%H%M%S"[: digits - 2]
         if whole and _DIGIT_YEARS[0] * year <= low and high < _DIGIT_YEARS[1] * year:
             dates = pd.to_datetime([str(int(v)) for v in values], format=layout, errors="coerce")
             if not dates.hasnans:
-                return dates
-    for unit, scale in (("s", 1.0), ("ms", 1e3)):
+                return dates, False
+    for unit, scale in (("s", 1.0), ("ms", 1e3), ("us", 1e6), ("ns", 1e9)):
         if _UNIX_SECONDS[0] * scale < low and high < _UNIX_SECONDS[1] * scale:
             notes.append(f"{where} was read as Unix time, in UTC.")
-            return pd.to_datetime(values, unit=unit).round("ms")
-    in_range = _SPREADSHEET_DAYS[0] < low and high < _SPREADSHEET_DAYS[1]
-    if in_range and not whole and np.median(np.abs(np.diff(values))) < 1:
-        notes.append(f"{where} was read as a spreadsheet's day numbers.")
-        return pd.to_datetime(values, unit="D", origin="1899-12-30").round("s")
+            return pd.to_datetime(values, unit=unit).round("ms"), True
+    for whose, (first, last, epoch) in _DAY_NUMBERS.items():
+        finer = not whole and np.median(np.abs(np.diff(values))) < 1
+        if first < low and high < last and (finer or named_date):
+            notes.append(f"{where} was read as {whose} day numbers.")
+            return pd.to_datetime(values - epoch, unit="D").round("s"), False
     return None
 
 
-def in_zone(dates: pd.DatetimeIndex, where: str, settings: TableSettings) -> pd.DatetimeIndex:
-    """Dates in the stated time zone, if one is stated."""
-    if settings.timezone is None:
+def in_zone(
+    dates: pd.DatetimeIndex, where: str, zone: str | None, offset: float | str | None = None
+) -> pd.DatetimeIndex:
+    """Dates in the stated time zone, if one is stated.
+
+    Those of a clock that never changes have an ``offset``: its hours from UTC, or ``"standard"``.
+    """
+    if zone is None:
         return dates
     try:
+        if dates.tz is None and offset is not None:
+            seasons = (pd.Timestamp(dates[0].year, month, 1, tz=zone) for month in (1, 7))
+            winter = min(each.utcoffset() for each in seasons)
+            ahead = winter if isinstance(offset, str) else pd.Timedelta(hours=offset)
+            dates = (dates - ahead).tz_localize("UTC")
         if dates.tz is not None:
-            return dates.tz_convert(settings.timezone)
-        return dates.tz_localize(settings.timezone, ambiguous="infer")
+            return dates.tz_convert(zone)
+        return dates.tz_localize(zone, ambiguous="infer")
     except Exception as error:  # Each time-zone library has classes of its own.
         raise InputError(
-            f"{where} does not fit the time zone {settings.timezone!r}: {error}. Use a name such as "
+            f"{where} does not fit the time zone {zone!r}: {error}. Use a name such as "
             '"Europe/Madrid", or "Etc/GMT-1" for a clock that is never changed.'
         ) from error

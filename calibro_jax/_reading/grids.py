@@ -6,7 +6,8 @@ import io
 import re
 import zipfile
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from itertools import islice
 from pathlib import Path
 
 from calibro_jax._errors import InputError, did_you_mean
@@ -18,6 +19,8 @@ from calibro_jax._reading.settings import TableSettings
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _COMMENT = re.compile(r"\s*\"?(#|//|%|!)")
 _TOKEN = re.compile(r'"((?:[^"]|"")*)"|([^ \t]+)')
+_SPARE_ROWS = 100  # for titles, units and sums, beyond the most rows of data
+_HEAD_ROWS = 300  # that are read of a file with too many
 
 
 @dataclass
@@ -28,6 +31,11 @@ class Grid:
     lines: list[int]
     delimiter: str | None  # None for a spreadsheet, whose numbers have no spelling
     comment: list[str] | None = None
+    unread: int = 0  # rows with a digit that were left unread, at the least
+    program: str | None = None  # that wrote it, where that decides how it is read
+    stamp: str | None = None  # whether its times start or end their steps
+    utc_offset: float | str | None = None  # as `in_zone` takes it
+    aliases: dict[str, str] = field(default_factory=dict)  # further names for its columns
 
 
 def is_value(cell: str) -> bool:
@@ -99,7 +107,12 @@ def _is_comment(line: str, delimiter: str) -> bool:
     )
 
 
-def _text_grid(text: str, path: Path, settings: TableSettings) -> Grid:
+def _text_grid(text: str, path: Path, settings: TableSettings, most: int | None) -> Grid:
+    if most is not None and text.count("\n") > most + _SPARE_ROWS:
+        *head, rest = text.split("\n", _HEAD_ROWS)
+        unread = sum(1 for _ in islice(re.finditer(r"(?m)^(?![#%!]|//).*?\d", rest), most))
+        if unread + _HEAD_ROWS > most + _SPARE_ROWS:
+            return replace(_text_grid("\n".join(head), path, settings, None), unread=unread)
     lines = text.split("\n")
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0])
     plain = [line for line in lines[bool(declared) :] if line.strip() and not _COMMENT.match(line)]
@@ -139,14 +152,21 @@ def _cell_text(value: object) -> str:
     return "" if value is None else str(value).strip()
 
 
-def _workbook_grid(content: bytes, path: Path, sheet: str | None) -> Grid:
+def _workbook_grid(content: bytes, path: Path, sheet: str | None, most: int | None) -> Grid:
     import pandas as pd
 
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             check_size(path, sum(entry.file_size for entry in archive.infolist()))
+        cut = None if most is None else most + _SPARE_ROWS
         sheets = pd.read_excel(
-            io.BytesIO(content), None, header=None, dtype=object, na_filter=False, engine="openpyxl"
+            io.BytesIO(content),
+            None,
+            header=None,
+            dtype=object,
+            na_filter=False,
+            engine="openpyxl",
+            nrows=cut,
         )
     except InputError:
         raise
@@ -172,16 +192,19 @@ def _workbook_grid(content: bytes, path: Path, sheet: str | None) -> Grid:
     kept = [
         (row, n) for n, row in enumerate(grids[sheet], 1) if not (row and _is_comment(row[0], "\t"))
     ]
-    return Grid([row for row, _ in kept], [number for _, number in kept], None)
+    unread = int(len(grids[sheet]) == cut)
+    return Grid([row for row, _ in kept], [number for _, number in kept], None, unread=unread)
 
 
-def read_grid(path: Path, settings: TableSettings, notes: list[str]) -> Grid:
-    """The cells of a text file or a workbook, told apart by content."""
+def read_grid(
+    path: Path, settings: TableSettings, notes: list[str], most: int | None = None
+) -> Grid:
+    """The cells of a text file or a workbook. Of one with over ``most`` rows, only the first."""
     content = read_bytes(path)
     if content.startswith(b"PK\x03\x04"):
-        return _workbook_grid(content, path, settings.sheet)
+        return _workbook_grid(content, path, settings.sheet, most)
     if content.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise InputError(
             f"{path} is an old Excel file or is compressed. Save it as xlsx or plain CSV."
         )
-    return _text_grid(decode(content, path, settings.encoding, notes), path, settings)
+    return _text_grid(decode(content, path, settings.encoding, notes), path, settings, most)

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from calibro_jax._errors import InputError
-from calibro_jax._reading.dates import is_date
+from calibro_jax._reading.dates import is_date, month_number
 from calibro_jax._reading.grids import Grid, is_value
 from calibro_jax._reading.numbers import MISSING
 
-_UNIT = re.compile(
+UNIT = re.compile(
     r"(?i)[\[(].*[\])]|.*[°%²³µ].*|\S{1,5}/\S{1,7}|[yd]{2,4}[-/.].*|hh:.*|deg.*|units?|-|"
-    r"[kmc]?(m[23]?|w|wh|j|g|s|l|v|a|pa|bar)|[ckfh1]|min|ppm|ach|rad|utc|ts|rn|avg|smp|tot|max|std"
+    r"[kmc]?(m[23]?|w|wh|j|g|s|l|v|a|pa|bar)|[ckfh1]|hrs?|sec|lux|min|ppm|ach|rad|utc|ts|rn|avg|smp|tot|max|std"
 )
 _MOST_HEAD_ROWS = 60  # of titles and notes above the data; loggers write up to a few dozen
 _LEAST_NAMED = 0.6  # of the columns, for a row to be a header rather than a title
@@ -49,6 +49,9 @@ def _is_data(row: list[str], width: int) -> bool:
     return values > 0 and (
         values == len(cells)
         or is_value(cells[0])
+        or month_number(cells[0]) > 0
+        or _filled(row) >= width > 2
+        and any(map(is_date, cells))
         or 2 * _filled(row) > width
         and 2 * values >= len(cells)
     )
@@ -82,6 +85,10 @@ def _find_start(rows: list[list[str]], width: int, wanted: set[str]) -> int:
     return start
 
 
+def _are_units(row: list[str]) -> bool:
+    return sum(bool(UNIT.fullmatch(cell)) for cell in row if cell) >= _LEAST_UNITS * _filled(row)
+
+
 def _header(
     above: list[list[str]], width: int, wanted: set[str]
 ) -> tuple[list[str] | None, list[str] | None]:
@@ -96,12 +103,17 @@ def _header(
 
     def rank(index: int) -> tuple[int, bool, int, int]:
         cells = [cell for cell in above[index] if cell]
-        unit_like = sum(bool(_UNIT.fullmatch(cell)) for cell in cells) >= _LEAST_UNITS * len(cells)
         matches = len(wanted & set(map(simplified, cells)))
-        return matches, not unit_like, min(len(set(cells)), width), -index if width > 1 else index
+        return (
+            matches,
+            not _are_units(above[index]),
+            min(len(set(cells)), width),
+            -index if width > 1 else index,
+        )
 
     best = max(candidates, key=rank)
-    return above[best], next((row for row in above[best + 1 :] if any(row)), None)
+    over = [row for row in above[:best][-1:] if any(row) and _are_units(row) and len(row) >= width]
+    return above[best], next((row for row in above[best + 1 :] + over if any(row)), None)
 
 
 def find_layout(grid: Grid, path: Path, wanted: list[str], notes: list[str]) -> Layout:

@@ -2,17 +2,26 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from calibro_jax._data.clock import as_time
+from calibro_jax._data import units
+from calibro_jax._data.alignment import Stamped, over_steps
+from calibro_jax._data.limits import check_limit, limit_of
 from calibro_jax._data.measurements import Measurements
+from calibro_jax._data.record_settings import RecordSettings
 from calibro_jax._errors import InputError
+from calibro_jax._reading import epw
 from calibro_jax._reading.layout import simplified
+from calibro_jax._reading.long_tables import Sensors
+from calibro_jax._reading.numbers import is_number
 from calibro_jax._reading.settings import TableSettings
 from calibro_jax._reading.table import Table
+from calibro_jax._reading.times import Timed, with_times
 
 
 @dataclass(frozen=True)
@@ -33,77 +42,154 @@ class SeriesSource:
     unit: str | None = None
     holdout: bool = False
     transform: str | None = None
+    boundary_settings: TableSettings | None = None  # None: the same
+    boundary_time: Sequence[str] = ()  # empty: ``time`` if that file has it, or the evident one
+    record: Mapping[str, Any] = field(default_factory=dict)  # as `RecordSettings` has them
 
 
-def _open(
-    path: Path,
-    source: SeriesSource,
-    wanted: Sequence[str],
-    lengths: Collection[int],
-    notes: list[str],
-) -> tuple[Table, pd.Index | None]:
-    table = Table(path, source.settings, notes, wanted)
-    table.check_alignment()
-    named = source.time if path == source.path else ()
-    columns = [table.find(name) for name in named] or table.time_columns()
-    if not columns:
+class _Log:
+    """A table's series by name, whether each has a column or rows of its own."""
+
+    def __init__(self, table: Table, times: list[int], events: bool, zoned: bool = False) -> None:
+        table.check_alignment()
+        self.table, self.times, self._how = table, times, (events, zoned)
+        self._sensors, self.reversed = Sensors(table, times), False
+
+    @cached_property
+    def _whole(self) -> Timed:
+        return with_times(self.table, self.times, *self._how)
+
+    @property
+    def names(self) -> list[str]:
+        """Of every series."""
+        if self.table.grid.program == "EPW":
+            known = filter(self.table.columns_named, epw.USUAL_CONDITIONS)
+            return [name for name in known if any(self.table.cells[:, self.table.find(name)])]
+        columns = self.table.value_columns(self.times)
+        return self._sensors.names or [self.table.names[i] for i in columns]
+
+    def series(self, name: str) -> pd.Series:
+        """With its time and its unit."""
+        table = self.table
+        if not table.columns_named(name) and (found := self._sensors.find(name)):
+            rows, column, unit = found
+            timed = with_times(table.only(rows), self.times, *self._how)
+        else:
+            column = table.find(name)
+            if self._sensors.names:
+                raise self._sensors.refusal(self._sensors.names)
+            timed, unit = self._whole, table.unit(column)
+        values, self.reversed = timed.table.readings(column), self.reversed or timed.reversed
+        if np.isinf(values).any():
+            raise InputError(
+                f"{table.path}, line {timed.table.lines[np.isinf(values).argmax()]}: a value is "
+                "infinite. Leave the cell empty if it is a gap."
+            )
+        return timed.series(values, unit)
+
+    def mean(self, names: Sequence[str], angle: bool = False) -> pd.Series:
+        """Of several sensors for one quantity, at the times and in the unit of the first."""
+        first, *others = map(self.series, names)
+        if not others:
+            return first
+        rows, unit, stamp = [first.to_numpy()], first.attrs["unit"], first.attrs["stamp"]
+        for name, other in zip(names[1:], others):
+            values, own = other.to_numpy(), other.attrs["unit"]
+            if unit and own and own != unit and units.is_unit(unit) and units.is_unit(own):
+                scale, shift = units.conversion(own, unit)
+                values = scale * values + shift
+            if not other.index.equals(first.index):
+                column = Stamped(values, other.index, stamp)
+                values = over_steps(column, first.index, stamp, angle, repr(name))[0]
+            rows.append(values)
+        mean = first.copy()
+        mean[:] = np.mean(rows, axis=0)
+        if angle:
+            mean[:] = np.degrees(np.angle(np.exp(1j * np.radians(rows)).mean(0))) % 360
+        return mean
+
+
+def _open_log(source: SeriesSource, lengths: Collection[int], notes: list[str]) -> _Log:
+    most = None if source.resample else limit_of("steps")
+    table = Table(source.path, source.settings, notes, source.target, most)
+    if table.grid.unread:
+        if all(map(table.columns_named, source.target)):  # or else a row is not a step
+            check_limit("steps", len(table) + table.grid.unread, at_least=True)
+        table = Table(source.path, source.settings, notes, source.target)
+    if not (times := table.time_columns(source.time)):
         table.keep_empty_rows(lengths)
-        return table, None
-    return table, as_time(table.time(columns), f"The time in {path}")
+    return _Log(table, times, events=False)
 
 
-def _mean(table: Table, columns: Sequence[int], angle: bool = False) -> np.ndarray:
-    values = np.array([table.readings(column) for column in columns])
-    if np.isinf(values).any():
+def _open_weather(source: SeriesSource, path: Path, target: pd.Series, notes: list[str]) -> _Log:
+    wanted = [name for names in (source.boundary or {}).values() for name in names]
+    table = Table(path, source.boundary_settings or source.settings, notes, wanted)
+    shared = all(table.columns_named(name) and name not in wanted for name in source.time)
+    own = table.grid.program == "EPW"
+    times = table.time_columns(source.boundary_time or (source.time if shared and not own else ()))
+    if not times:
+        table.keep_empty_rows([len(target)])
+    events = bool(times) and is_number(table.cells[0, times[0]])
+    return _Log(table, times, events, getattr(target.index, "tz", None) is not None)
+
+
+def _check_reversal(log: _Log, other_has_times: bool, other: str) -> None:
+    if log.reversed and not other_has_times:
         raise InputError(
-            f"{table.path}, line {table.lines[np.isinf(values).any(0).argmax()]}: a value is infinite. "
-            "Leave the cell empty if it is a gap."
+            f"{log.table.path} runs newest first, and there are no times in {other} to pair its "
+            "rows by. Put both in forward order, or give both times."
         )
-    if angle and len(values) > 1:
-        return np.degrees(np.angle(np.exp(1j * np.radians(values)).mean(0))) % 360
-    return values.mean(0)
+
+
+def _read(
+    source: SeriesSource, lengths: Collection[int], notes: list[str], timed_runs: bool
+) -> Measurements:
+    log = weather = _open_log(source, lengths, notes)
+    if not source.target and len(log.names) != 1:
+        raise InputError(
+            f"{source.path} should hold one series, but has {log.names[:8]}. Keep one, or use a "
+            "study file and set `target`."
+        )
+    target = log.mean(source.target or log.names)
+    _check_reversal(log, timed_runs, "the runs")
+    if source.boundary_path is not None:
+        weather = _open_weather(source, source.boundary_path, target, notes)
+    conditions = {n: [n] for n in weather.names} if source.boundary is None else source.boundary
+    spelling = {simplified(key): key for key in conditions}
+    angles = [spelling.get(simplified(angle), angle) for angle in source.angles]
+    if (table := weather.table).grid.program == "EPW":
+        directions = (
+            k for k, n in conditions.items() if table.names[table.find(n[0])] == epw.DIRECTION
+        )
+        angles = list(dict.fromkeys([*angles, *directions]))
+    boundary = {key: weather.mean(names, key in angles) for key, names in conditions.items()}
+    _check_reversal(log, bool(weather.times), str(weather.table.path))
+    _check_reversal(weather, bool(log.times), str(source.path))
+    measured = Measurements(
+        target,
+        boundary,
+        log.series(source.noise_sd) if isinstance(source.noise_sd, str) else source.noise_sd,
+        source.noise_confidence,
+        angles,
+        time=target.index if log.times else None,
+        name=source.name,
+        unit=source.unit,
+        transform=source.transform,
+        stamp=target.attrs["stamp"],
+    )
+    measured = measured if source.resample is None else measured.resample(source.resample)
+    settings = RecordSettings(**source.record)
+    settings.check(measured.time, len(measured))
+    return measured._with(_settings=settings)
 
 
 def read_measurements(
-    source: SeriesSource, lengths: Collection[int], notes: list[str]
+    source: SeriesSource, lengths: Collection[int], notes: list[str], timed_runs: bool = True
 ) -> Measurements:
     """``lengths`` are those of the simulated series, by which an empty row is told from a gap."""
-    table, time = _open(source.path, source, source.target, lengths, notes)
-    target = [table.find(name) for name in source.target] or table.value_columns()
-    if not source.target and len(target) != 1:
-        raise InputError(
-            f"{source.path} should hold one series, but has the columns "
-            f"{[table.names[i] for i in target][:8]}. Keep one, or use a study file and set `target`."
-        )
-    other, other_time = table, time
-    if source.boundary_path is not None:
-        wanted = [name for names in (source.boundary or {}).values() for name in names]
-        other, other_time = _open(source.boundary_path, source, wanted, [len(table)], notes)
-    if source.boundary is None:
-        conditions = {other.names[i]: [other.find(other.names[i])] for i in other.value_columns()}
-    else:
-        conditions = {
-            key: [other.find(name) for name in names] for key, names in source.boundary.items()
-        }
-    spelling = {simplified(key): key for key in conditions}
-    angles = [spelling.get(simplified(angle), angle) for angle in source.angles]
-    noise = source.noise_sd
     try:
-        measured = Measurements(
-            pd.Series(_mean(table, target), time),
-            {
-                key: pd.Series(_mean(other, c, key in angles), other_time)
-                for key, c in conditions.items()
-            },
-            table.readings(table.find(noise)) if isinstance(noise, str) else noise,
-            source.noise_confidence,
-            angles,
-            name=source.name,
-            unit=source.unit or table.unit(target[0]),
-            transform=source.transform,
-        )
-        return measured if source.resample is None else measured.resample(source.resample)
+        return _read(source, lengths, notes, timed_runs)
     except InputError as error:
-        if str(error).startswith((str(source.path), str(source.boundary_path))):
+        if any(str(path) in str(error) for path in (source.path, source.boundary_path) if path):
             raise
         raise InputError(f"{source.path}: {error}") from None

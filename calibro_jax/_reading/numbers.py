@@ -23,10 +23,23 @@ MISSING = frozenset(
         "nat",
     ]
     + ["null", "none", "nil", "missing", "no data", "nd", "<na>", "\\n", "#n/a", "#na", "#nv"]
+    + ["unavailable", "unknown"]
     + ["#value!", "#div/0!", "#num!", "#null!", "#ref!", "1.#qnan", "-1.#ind", "-nan(ind)"]
 )
 # Loggers write these for a reading that they lack.
-SENTINELS = (-999.0, -999.9, -9999.0, -9999.9, -99999.0, -32768.0, 9999.0, 99999.0)
+SENTINELS: tuple[float, ...] = (
+    -999.0,
+    -999.9,
+    -9999.0,
+    -9999.9,
+    -99999.0,
+    -32768.0,
+    9999.0,
+    99999.0,
+)
+SENTINELS += (-7999.0, 7999.0, -6999.0, 6999.0, -888.88, -999.99, -9999.99, -999999.0, 999999.0)
+SENTINELS += (999.9, 9999.9, -32767.0, 32767.0, 65535.0)
+OVERFLOW = 1e30  # Instruments write 9.9e37 or the largest float32 for a reading out of range.
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}

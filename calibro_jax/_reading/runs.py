@@ -1,20 +1,21 @@
 """An ensemble from its tables: the parameters, and the outputs in any orientation."""
 
 import re
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from calibro_jax._data.clock import as_time
-from calibro_jax._data.limits import check_limit
+from calibro_jax._data.clock import as_time, is_time
+from calibro_jax._data.limits import check_limit, limit_of
 from calibro_jax._errors import InputError
-from calibro_jax._reading.dates import is_date, parse_dates
+from calibro_jax._reading.dates import in_zone, is_date, parse_dates
 from calibro_jax._reading.layout import simplified
 from calibro_jax._reading.settings import TableSettings
 from calibro_jax._reading.table import Table
+from calibro_jax._reading.times import Timed, with_times
 
 _RUN = re.compile(r"\{run(:0?\d+d?)?\}")
 
@@ -26,13 +27,20 @@ class OutputSource:
     path: Path
     column: str | None = None
     runs_in: str | None = None
+    unit: str | None = None  # None: any that the file states
+    time: Sequence[str] = ()  # the columns that hold it; empty: the evident ones
+    shared_time: Sequence[str] = ()  # those of the measurements, to try if there are none
+    standard_time: bool = (
+        False  # whether its clock ignores daylight saving, whatever the `timezone`
+    )
 
 
 def read_parameters(
     path: Path, settings: TableSettings, notes: list[str], priors: Collection[str] = ()
 ) -> pd.DataFrame:
     """A row per run, indexed by the runs' labels. A column that has a prior takes its spelling."""
-    table = Table(path, settings, notes, list(priors))
+    table = Table(path, settings, notes, list(priors), limit_of("runs"))
+    check_limit("runs", len(table) + table.grid.unread, at_least=table.grid.unread > 0)
     table.check_alignment()
     names = {table.find(name): name for name in priors}
     labels = [column for column in table.label_columns() if column not in names]
@@ -91,11 +99,29 @@ def _is_time_header(row: np.ndarray) -> bool:
     return len(row) > 2 and steps[0] > 0 and bool(np.allclose(steps, steps[0], rtol=1e-3))
 
 
+def _shared_time(table: Table, names: Sequence[str]) -> list[int]:
+    return table.time_columns(names) if all(map(table.columns_named, names)) else []
+
+
+def _forward(timed: Timed) -> Timed:
+    if timed.reversed:
+        raise InputError(
+            f"{timed.table.path} runs newest first. Write the outputs in forward order."
+        )
+    return timed
+
+
 def _one_table(
     source: OutputSource, labels: pd.Index, settings: TableSettings, notes: list[str]
-) -> tuple[np.ndarray, pd.Index | None]:
+) -> pd.DataFrame:
     table, runs = Table(source.path, settings, notes), len(labels)
-    columns, times, tags = table.value_columns(), table.time_columns(), table.label_columns()
+    if source.standard_time:
+        table.grid = replace(table.grid, utc_offset="standard")
+    times = table.time_columns(source.time)
+    if not times and len(table.value_columns(())) == runs + len(source.shared_time):
+        times = _shared_time(table, source.shared_time)
+    columns, tags = table.value_columns(times), table.label_columns()
+    units = {table.unit(column) for column in columns}
     if len(columns) != runs:  # Otherwise each column is a run, whatever it holds.
         columns = table.without_remarks(columns)
     if not columns:
@@ -130,18 +156,22 @@ def _one_table(
         if in_columns or by_column is not None and not in_rows and by_row is None
         else "rows"
     )
-    time: pd.Index | None = None
+    time, stamp = None, settings.stamp
     if way == "columns":
         table.check_alignment()
+        found = _forward(with_times(table, times, events=True))
+        table, time, stamp = found.table, found.time, found.stamp
         values, places, own = matrix().T, by_column, [table.names[i] for i in columns]
-        time = table.time(times) if times else None
     else:
         values, places, own = matrix(), by_row, list(table.cells[:, tags[-1]]) if tags else []
         if timed:
             values, places, time = values[1:], None, pd.Index(values[0], name="time")
         elif stamped:
             stamps = [table.names[i] for i in columns]
-            time = parse_dates(stamps, [1] * len(stamps), f"{source.path}, header", settings)
+            where = f"{source.path}, header"
+            time = in_zone(
+                parse_dates(stamps, [1] * len(stamps), where, settings), where, settings.timezone
+            )
     if places is not None and 2 * len(values) > runs:
         if not np.array_equal(places, np.arange(runs)):
             notes.append(f"{source.path}: its runs were matched to the parameters by their labels.")
@@ -156,25 +186,38 @@ def _one_table(
         )
     if places is None and len(own) == runs:
         _check_order(source.path, own, labels)
-    return values, time
+    if time is not None:
+        time = as_time(time, f"The time in {source.path}")
+        time = time if is_time(time) and time.name else time.rename("time")
+    outputs = pd.DataFrame(values, columns=time)
+    outputs.attrs = {"unit": units.pop() if len(units) == 1 else None, "stamp": stamp}
+    return outputs
 
 
 def read_series(
-    path: Path, column: str | None, settings: TableSettings, notes: list[str]
+    path: Path,
+    column: str | None,
+    settings: TableSettings,
+    notes: list[str],
+    source: OutputSource | None = None,
 ) -> pd.Series:
-    """One run's series, with its time if the file has one."""
-    table = Table(path, settings, notes, [column] if column else [])
+    """One run's series, with its time and its unit if the file has them."""
+    table, source = (
+        Table(path, settings, notes, [column] if column else []),
+        source or OutputSource(path),
+    )
     table.check_alignment()
-    columns = [table.find(column)] if column else table.value_columns()
+    shared = () if column in source.shared_time or table.width < 2 else source.shared_time
+    times = table.time_columns(source.time) or _shared_time(table, shared)
+    columns = [table.find(column)] if column else table.value_columns(times)
     if len(columns) != 1:
         raise InputError(
             f"{path} has the columns {[table.names[i] for i in columns][:8]}. Set `column` to one."
         )
-    times = table.time_columns()
-    return pd.Series(
-        table.numbers(columns[0]),
-        as_time(table.time(times), f"The time in {path}") if times else None,
-    )
+    if table.grid.program == "EnergyPlus" and any(table.cells[:, columns[0]]):
+        table = table.only(np.flatnonzero(table.cells[:, columns[0]]))  # the rows of its frequency
+    timed = _forward(with_times(table, times, events=True))
+    return timed.series(timed.table.numbers(columns[0]), table.unit(columns[0]))
 
 
 def _file_per_run(
@@ -187,10 +230,10 @@ def _file_per_run(
         return Path(_RUN.sub(spelled, str(source.path)))
 
     series: list[pd.Series | None] = []
-    errors = []
+    errors, own = [], list[str]()
     for label in labels + 1 if isinstance(labels, pd.RangeIndex) else labels:
         try:
-            series.append(read_series(path_of(label), source.column, settings, notes))
+            series.append(read_series(path_of(label), source.column, settings, own, source))
         except InputError as error:
             series.append(None)
             errors.append(error)
@@ -201,6 +244,10 @@ def _file_per_run(
             f"{path_of(0)} suggests that the runs count from 0, but without labels they count from 1. "
             "Add a column `run` to the parameters."
         )
+    firsts: dict[str, str] = {}  # What is said of every run's file is said once.
+    for note in own:
+        firsts.setdefault(re.sub(r"\d+", "", note.rpartition(source.path.suffix or " ")[2]), note)
+    notes += firsts.values()
     notes += [f"A run was taken as failed: {error}" for error in errors]
     return series
 
@@ -211,7 +258,4 @@ def read_outputs(
     """The outputs in the order of the runs' labels, in a form that `Ensemble` takes."""
     if _RUN.search(str(source.path)):
         return _file_per_run(source, labels, settings, notes)
-    values, time = _one_table(source, labels, settings, notes)
-    if time is None:
-        return values
-    return pd.DataFrame(values, columns=as_time(time, f"The time in {source.path}").rename("time"))
+    return _one_table(source, labels, settings, notes).set_axis(labels)

@@ -1,36 +1,48 @@
 """A table as it was saved, from which columns of numbers and dates are taken."""
 
+import copy
 import re
 from collections.abc import Collection, Sequence
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from calibro_jax._errors import InputError, did_you_mean
 from calibro_jax._reading import numbers
-from calibro_jax._reading.dates import CLOCK, dates_from_numbers, in_zone, is_date, parse_dates
+from calibro_jax._reading.dates import is_date, month_number
 from calibro_jax._reading.grids import read_grid
+from calibro_jax._reading.headers import split_unit, without_last_bracket
 from calibro_jax._reading.layout import find_layout, simplified
+from calibro_jax._reading.programs import as_plain_table
 from calibro_jax._reading.settings import TableSettings
+from calibro_jax._reading.time_columns import date_columns, find_time_columns, plain_name
 
 _LABELS = re.compile(
     r"|#|\.\.\.1|unnamed:\d+|index|row(\.?names?|id)?|id|(run|sample|sim|case)(id|no\.?|name|number)?|step"
 )
-_TIMES = re.compile(r"(time|timestamp|datetime|date|hours?|seconds?|minutes?|days?)([\[(].*)?")
-_UNIT_SUFFIX = re.compile(r"\s*[\[(]([^\[(]*)[\])]$")
 _SENTINEL_FACTOR = 3  # A value such as 9999 is a reading unless it dwarfs all the others.
 
 
 class Table:
-    """Reads a file once. What had to be guessed is appended to ``notes``."""
+    """Reads a file once. What had to be guessed is appended to ``notes``.
+
+    ``wanted`` are names that it should have. With over ``most`` rows, only the first are read.
+    """
 
     def __init__(
-        self, path: Path, settings: TableSettings, notes: list[str], wanted: Sequence[str] = ()
+        self,
+        path: Path,
+        settings: TableSettings,
+        notes: list[str],
+        wanted: Sequence[str] = (),
+        most: int | None = None,
     ) -> None:
         self.path, self.settings, self.notes = path, settings, notes
-        grid = read_grid(path, settings, notes)
+        self.grid = grid = as_plain_table(
+            read_grid(path, settings, notes, most), path, settings, notes
+        )
+        self._wanted = wanted
         self._delimiter, self._layout = grid.delimiter, find_layout(grid, path, list(wanted), notes)
         self.has_header = self._layout.names is not None
         self.keep_empty_rows(())
@@ -41,6 +53,12 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.cells)
+
+    def only(self, rows: np.ndarray) -> "Table":
+        """The same table with these rows."""
+        fewer = copy.copy(self)
+        fewer.cells, fewer.lines = self.cells[rows], [self.lines[row] for row in rows]
+        return fewer
 
     def keep_empty_rows(self, lengths: Collection[int]) -> None:
         """Empty rows are decoration, unless only as gaps do they give one of the expected lengths."""
@@ -61,16 +79,29 @@ class Table:
                 "cells there is no telling which. Write NaN for it."
             )
 
+    def columns_named(self, name: str) -> list[int]:
+        """Those that come closest to this name, give or take case, spaces and a unit."""
+        name = {simplified(k): v for k, v in self.grid.aliases.items()}.get(simplified(name), name)
+        shortened = [simplified(without_last_bracket(own)) for own in self.names]
+        for own, sought in (
+            (self.names, name),
+            (map(simplified, self.names), simplified(name)),
+            (shortened, simplified(name)),
+            (shortened, simplified(without_last_bracket(name))),
+            (map(plain_name, self.names), plain_name(name)),
+        ):
+            if found := [i for i, each in enumerate(own) if each == sought]:
+                return found
+        return []
+
     def find(self, name: str) -> int:
-        """The column with this name, give or take case, spaces and a unit in brackets."""
-        for form in (str, simplified, lambda each: simplified(_UNIT_SUFFIX.sub("", each))):
-            found = [i for i, own in enumerate(self.names) if form(own) == form(name)]
-            if len(found) > 1:
-                raise InputError(
-                    f"{self.path}: columns {found[0] + 1} and {found[1] + 1} could both be {name!r}. Rename one."
-                )
-            if found:
-                return found[0]
+        """The one column with this name."""
+        if len(found := self.columns_named(name)) > 1:
+            raise InputError(
+                f"{self.path}: columns {found[0] + 1} and {found[1] + 1} could both be {name!r}. Rename one."
+            )
+        if found:
+            return found[0]
         if not self.has_header:
             raise InputError(
                 f"{self.path} has no header, so no column {name!r}. Add one, or call the columns V1, V2 and so on."
@@ -83,12 +114,12 @@ class Table:
         )
 
     def unit(self, column: int) -> str | None:
-        """From the units row, or from brackets in the name."""
-        suffix = _UNIT_SUFFIX.search(self.names[column])
+        """From the units row, or from the name."""
         stated = self._layout.units[column].strip("[]()") if self._layout.units else ""
-        return stated or (suffix[1] if suffix else None)
+        return stated or split_unit(self.names[column])[1]
 
-    def _where(self, column: int) -> str:
+    def where(self, column: int) -> str:
+        """The place, for a message."""
         return f"{self.path}, column {self.names[column]!r}"
 
     @cached_property
@@ -106,17 +137,18 @@ class Table:
             return min(marks)
         example = (commas or list(self.cells[:, column]))[0]
         raise InputError(
-            f"{self._where(column)}: in numbers such as {example!r} the decimal mark could be a point or "
+            f"{self.where(column)}: in numbers such as {example!r} the decimal mark could be a point or "
             'a comma. Set `decimal` to "." or ",", and spell all numbers one way.'
         )
 
     def numbers(self, column: int) -> np.ndarray:
         """A column's values, with NaN where one is missing. A mark of 0 also masks 0.00."""
-        values, decimal = self._parsed(column, self.settings.missing), self._decimal(column)
+        values, decimal = self.plain_numbers(column, self.settings.missing), self._decimal(column)
         marks = (numbers.parse(m, decimal if "," in m else ".") for m in self.settings.missing)
         return np.where(np.isin(values, [m for m in marks if m is not None]), np.nan, values)
 
-    def _parsed(self, column: int, missing: Collection[str] = ()) -> np.ndarray:
+    def plain_numbers(self, column: int, missing: Collection[str] = ()) -> np.ndarray:
+        """A column's values, with no number taken for a mark."""
         cells, decimal = self.cells[:, column], self._decimal(column)
         if missing:
             cells = np.where(np.isin(cells, list(missing)), "", cells)
@@ -129,7 +161,7 @@ class Table:
             if None in parsed:
                 row = parsed.index(None)
                 raise InputError(
-                    f"{self._where(column)}, line {self.lines[row]}: {cells[row]!r} is not a number. "
+                    f"{self.where(column)}, line {self.lines[row]}: {cells[row]!r} is not a number. "
                     "Correct it, or list it in `missing` if it marks a missing value."
                 ) from None
             values = np.array(parsed, dtype=float)
@@ -138,49 +170,22 @@ class Table:
     def readings(self, column: int) -> np.ndarray:
         """`numbers`, with a logger's marks for no reading, such as -9999, as gaps."""
         values = self.numbers(column)
-        marked = np.isin(values, numbers.SENTINELS)
+        overflowed = np.isfinite(values) & (np.abs(values) > numbers.OVERFLOW)
+        marked = np.isin(values, numbers.SENTINELS) | overflowed
         others = np.abs(values[~marked & np.isfinite(values)])
         marked &= np.abs(values) > _SENTINEL_FACTOR * others.max(initial=0)
         if marked.any():
             self.notes.append(
-                f"{self._where(column)}: {marked.sum()} values of {values[marked][0]:g} were read as gaps."
+                f"{self.where(column)}: {marked.sum()} values of {values[marked][0]:g} were read as gaps."
             )
         return np.where(marked, np.nan, values)
 
-    def time(self, columns: Sequence[int]) -> pd.Index:
-        """Time from one column, or from one of dates and one of times of day."""
-        where = self._where(columns[0])
-        cells = [" ".join(row).strip() for row in self.cells[:, list(columns)]]
-        if len(columns) == 2:  # A spreadsheet gives its dates a midnight of their own.
-            cells = [cell.replace(" 00:00:00 ", " ") for cell in cells]
-        if len(columns) > 1 or not numbers.is_number(cells[0]):
-            return parse_dates(cells, self.lines, where, self.settings).rename("time")
-        values = self._parsed(columns[0])  # A mark for a missing reading is an ordinary time.
-        if not np.isfinite(values).all():
-            raise InputError(
-                f"{where}, line {self.lines[np.isfinite(values).argmin()]}: the time is missing."
-            )
-        dates = dates_from_numbers(values, where, self.notes)
-        if dates is None:
-            return pd.Index(values, name="time")
-        return in_zone(dates, where, self.settings).rename("time")
-
-    def time_columns(self) -> list[int]:
-        """The columns that evidently hold the time: dates, or numbers under a name for time."""
-        first = [next((cell for cell in column[:20] if cell), "") for column in self.cells.T]
-        dated = [i for i, cell in enumerate(first) if is_date(cell)][:1]
-        if dated:
-            return dated + [
-                i for i in (dated[0] + 1,) if i < self.width and CLOCK.fullmatch(first[i])
-            ]
-        named = [
-            i for i in range(min(2, self.width - 1)) if _TIMES.fullmatch(simplified(self.names[i]))
-        ]
-        return [
-            i
-            for i in named[:1]
-            if numbers.is_number(first[i]) and np.all(np.diff(self._parsed(i)) > 0)
-        ]
+    def time_columns(self, names: Sequence[str] = ()) -> list[int]:
+        """The columns with these names, or else those that evidently hold the time."""
+        taken = [column for name in self._wanted for column in self.columns_named(name)]
+        return [self.find(name) for name in names] or find_time_columns(
+            self.names, self.cells, taken
+        )
 
     def label_columns(self) -> list[int]:
         """The leading columns that name or number the rows, as R and pandas write them."""
@@ -191,7 +196,7 @@ class Table:
                 cells == [str(i + k) for i in range(len(cells))] for k in (0, 1)
             )
             text = bool(cells) and not any(
-                numbers.is_number(cell) or is_date(cell) for cell in cells
+                numbers.is_number(cell) or is_date(cell) or month_number(cell) for cell in cells
             )
             named = self.has_header and _LABELS.fullmatch(simplified(self.names[column]))
             if not (
@@ -212,14 +217,14 @@ class Table:
             cells = [c for c in self.cells[:, column] if c.lower() not in numbers.MISSING]
             words = set(cells) - set(self.settings.missing)
             if words and not any(re.search(r"\d", cell) for cell in words):
-                self.notes.append(f"{self._where(column)} holds only text, and was passed over.")
+                self.notes.append(f"{self.where(column)} holds only text, and was passed over.")
             else:
                 kept.append(column)
         return kept
 
-    def value_columns(self) -> list[int]:
+    def value_columns(self, times: Sequence[int]) -> list[int]:
         """The columns that are neither labels nor time, nor both unnamed and empty."""
-        others = {*self.label_columns(), *self.time_columns()}
+        others = {*self.label_columns(), *times, *date_columns(self.cells)}
         return [
             i
             for i in range(self.width)

@@ -6,12 +6,13 @@ from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
-from matplotlib import font_manager, rcParams
+import pandas as pd
+from matplotlib import dates, font_manager, rcParams
 from matplotlib.figure import Figure
 
 from calibro_jax._errors import InputError
 
-BLUE, ORANGE, GREY = "#2b6ca3", "#d9730d", "#8a8f98"
+BLUE, ORANGE, GREY, RED = "#2b6ca3", "#d9730d", "#8a8f98", "#c0262d"
 _LONGEST_LABEL = 40  # characters: more would squeeze the plot out of its figure
 _new_figure: ContextVar[Callable[..., Figure] | None] = ContextVar("new_figure", default=None)
 
@@ -63,6 +64,16 @@ def axes_for(
         make = pyplot.figure
     figure = make(figsize=size, layout="constrained")
     return figure.subplots(rows, columns, squeeze=False, **options)
+
+
+def label_time(axes: np.ndarray, time: pd.Index) -> None:
+    """For axes above one another that share this time."""
+    if not isinstance(time, pd.DatetimeIndex):
+        axes.flat[-1].set_xlabel(label(str(time.name or "time")))
+        return
+    for each in axes.flat:
+        locator = each.xaxis.get_major_locator()
+        each.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=time.tz))
 
 
 def tidy(axes: np.ndarray, given: Any, used: int | None = None) -> Any:

@@ -9,18 +9,19 @@ from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from scipy import ndimage
 
-from calibro_jax._data.clock import elapsed_steps
+from calibro_jax._data.clock import spelled_steps
 from calibro_jax._errors import InputError, did_you_mean
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
-from calibro_jax._report.axes import BLUE, GREY, ORANGE, axes_for, label, tidy
-from calibro_jax._report.words import duration
-from calibro_jax._residuals.confirmation import delayed_condition
+from calibro_jax._report.axes import BLUE, GREY, ORANGE, axes_for, label, label_time, tidy
+from calibro_jax._report.record_figures import mark_left_out
+from calibro_jax._residuals.candidates import DAY_OF_WEEK, TIME_OF_DAY, TREND, cause_values
 from calibro_jax._results import tables
 from calibro_jax._results.comparison import compare_models
 from calibro_jax._results.prediction import Prediction
 from calibro_jax._results.sensitivity import Sobol
 from calibro_jax._results.tables import draw_table
 
+_CALENDAR_UNITS = {TIME_OF_DAY: " (h)", DAY_OF_WEEK: " (days from Monday)", TREND: " (days)"}
 _MOST_PAIRS = 7  # parameters: more would not fit a page
 _HAIRLINE = 0.04  # of the prior's range: a narrower interval would show no shape
 
@@ -57,19 +58,21 @@ def prediction(predicted: Prediction, ax: Any = None) -> Axes | np.ndarray:
         ms=2.5 if len(table) < 2000 else 0.8,
         label="measured",
     )
+    mark_left_out(top, time, predicted._record)
     top.set_ylabel(label(predicted.name, predicted.unit))
-    top.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small")
+    top.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=5,
+        columnspacing=1,
+        frameon=False,
+        fontsize="small",
+    )
     if axes.size > 1:
         axes.flat[1].axhline(0, color=GREY, lw=0.8)
         axes.flat[1].plot(time, table["observed"] - table["mean"], color=ORANGE, lw=0.8)
         axes.flat[1].set_ylabel("measured\n− simulated")
-    if isinstance(time, pd.DatetimeIndex):
-        for each in axes.flat:
-            each.xaxis.set_major_formatter(
-                dates.ConciseDateFormatter(each.xaxis.get_major_locator(), tz=time.tz)
-            )
-    else:
-        axes.flat[-1].set_xlabel(label(str(time.name or "time")))
+    label_time(axes, time)
     return tidy(axes, ax)
 
 
@@ -89,6 +92,7 @@ def attribution(model: FittedModel, ax: Any = None) -> Axes | np.ndarray:
         raise InputError(
             "This fit has no R̃². It needs boundary conditions and a discrepancy analysis."
         )
+    table = table.dropna(subset="r2")  # The calendar has none.
     axes = axes_for(ax, 1, 1, (6, 1.1 + 0.35 * len(table)))
     names = (
         table["boundary"] if len(model.series) == 1 else table["series"] + ": " + table["boundary"]
@@ -116,10 +120,7 @@ def effects(model: FittedModel, ax: Any = None) -> Axes | np.ndarray:
         )
     for each, (series, cause) in zip(axes.flat, causes):
         measured = series.measured
-        angle, elapsed = cause.boundary in measured.angles, elapsed_steps(measured._index)[0]
-        condition = delayed_condition(
-            measured.boundary[cause.boundary], angle, elapsed, cause.delay or 0
-        )
+        condition = cause_values(measured, cause.boundary, cause.delay or 0)
         each.axhline(0, color=GREY, lw=0.8)
         each.plot(
             condition,
@@ -130,7 +131,8 @@ def effects(model: FittedModel, ax: Any = None) -> Axes | np.ndarray:
             alpha=0.6,
         )
         each.plot(*np.asarray(cause.shape)[:2], "o-", color=ORANGE, ms=4)
-        lag = f", lagged {duration(cause.delay, measured)}" if cause.delay else ""
+        lag = f", lagged {spelled_steps(cause.delay, measured.time)}" if cause.delay else ""
+        lag += "" if cause.boundary in measured.boundary else _CALENDAR_UNITS[cause.boundary]
         each.set(
             xlabel=label(cause.boundary) + lag,
             ylabel="error of " + label(series.name, measured.unit),
@@ -151,7 +153,8 @@ def posterior(model: FittedModel, ax: Any = None) -> Axes | np.ndarray:
     low, high = summary[["hdi_low", "hdi_high"]].to_numpy().T
     zoomed = (low < high) & (high - low < _HAIRLINE * np.ptp(priors.ranges, axis=0))
     near = np.clip([2 * low - high, 2 * high - low], *priors.support)
-    grid = np.linspace(*np.where(zoomed, near, priors.ranges), 200)
+    first, last = np.where(zoomed, near, priors.ranges)
+    grid = np.linspace(first, last, 200)
     densities = np.exp(priors.table.log_density(grid, np))
     for index, (each, name) in enumerate(zip(axes.flat, priors.names)):
         each.fill_between(

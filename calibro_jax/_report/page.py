@@ -1,30 +1,18 @@
 """``report.html``."""
 
-import base64
-import io
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from calibro_jax._data.noise import noise_prior
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._report import figures, simulator_words, words
-from calibro_jax._report.axes import off_screen
+from calibro_jax._report.embedding import embedded
 from calibro_jax._report.templating import template
 from calibro_jax._results import tables
 from calibro_jax._results.prediction import Prediction, predict_fitted
 from calibro_jax._results.sensitivity import Sobol
-
-
-def _figure(caption: str, draw: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
-    buffer = io.BytesIO()
-    with off_screen():
-        figure = np.ravel(draw(*arguments))[0].figure
-        figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
-    width = round(96 * figure.get_figwidth())
-    return {"caption": caption, "png": base64.b64encode(buffer.getvalue()).decode(), "width": width}
 
 
 def _section(
@@ -34,7 +22,7 @@ def _section(
     explaining = []
     if causes["r2"].notna().any():
         explaining.append(
-            _figure(
+            embedded(
                 "How much of the discrepancy each condition explains alone.",
                 figures.attribution,
                 model,
@@ -42,19 +30,19 @@ def _section(
         )
     if causes["confirmed"].any():
         explaining.append(
-            _figure(
+            embedded(
                 "Measured minus simulated, against each confirmed cause.", figures.effects, model
             )
         )
     parameters = [
-        _figure("Prior (grey), posterior (blue) and 95% HDI (bar).", figures.posterior, model)
+        embedded("Prior (grey), posterior (blue) and 95% HDI (bar).", figures.posterior, model)
     ]
     if len(model.priors.names) > 1:
         parameters.append(
-            _figure("Posterior draws. A narrow slant is a trade-off.", figures.pairs, model)
+            embedded("Posterior draws. A narrow slant is a trade-off.", figures.pairs, model)
         )
     checks = [
-        _figure(f"The emulator of {s.name}, on runs left out.", figures.emulator, s)
+        embedded(f"The emulator of {s.name}, on runs left out.", figures.emulator, s)
         for s in series
         if s.training
     ]
@@ -75,8 +63,12 @@ def _section(
         "warnings": [(notice.code, notice.message) for notice in notices],
         "error": words.describe_error(model),
         "fits": [
-            _figure(f"The fit to {s.name}.", figures.prediction, predict_fitted(s)) for s in series
+            embedded(f"The fit to {s.name}.", figures.prediction, predict_fitted(s)) for s in series
         ],
+        "record": [
+            f"{s.name}: " * (len(series) > 1) + note for s in series for note in s.record.notes
+        ],
+        "suspects": [words.suspect_table(s.name, s.record) for s in series],
         "parameters": words.parameter_table(model),
         "parameter_figures": parameters,
         "simulator": simulator_words.describe_simulator(model),
@@ -86,7 +78,7 @@ def _section(
         "cause_figures": explaining,
         "scores": pd.DataFrame(scores),
         "held_out": [
-            _figure(f"The prediction of {key}, which was not fitted.", figures.prediction, p)
+            embedded(f"The prediction of {key}, which was not fitted.", figures.prediction, p)
             for key, p in held_out.items()
         ],
         "sobol": [
@@ -95,13 +87,13 @@ def _section(
                 .map("{:.2f}".format)
                 .rename(columns={"first_order": "first order"})
                 .reset_index(),
-                _figure(f"What {key} depends on, over the priors.", figures.sobol, indices),
+                embedded(f"What {key} depends on, over the priors.", figures.sobol, indices),
             )
             for key, indices in sobol.items()
         ],
         "checks": [
             *checks,
-            _figure("The annealing path of each density.", figures.annealing, model),
+            embedded("The annealing path of each density.", figures.annealing, model),
         ],
     }
 
@@ -143,7 +135,7 @@ def render(
         title=title,
         answer=words.answer(models, comparison),
         comparison=words.comparison_table(models, comparison),
-        evidence=[_figure("Beyond the dotted line, decisively worse.", figures.evidence, models)]
+        evidence=[embedded("Beyond the dotted line, decisively worse.", figures.evidence, models)]
         if len(models) > 1
         else [],
         sections=[_section(n, models[n], held_out.get(n, {}), sobol[n]) for n in comparison.index],

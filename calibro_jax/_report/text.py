@@ -12,7 +12,8 @@ from calibro_jax._report.simulator_words import describe_simulator
 from calibro_jax._results import tables
 
 
-def _bullets(title: str, lines: list[str]) -> list[str]:
+def bullets(title: str, lines: list[str]) -> list[str]:
+    """A titled list as one paragraph, or none if it is empty."""
     wrapped = (
         textwrap.fill(line, 100, initial_indent="  - ", subsequent_indent="    ") for line in lines
     )
@@ -33,9 +34,9 @@ def describe_fit(model: FittedModel) -> str:
     parts = [
         title,
         *_tables(model),
-        *_bullets("Error", words.describe_error(model)),
-        *_bullets("The simulator itself", describe_simulator(model)),
-        *_bullets("Warnings", warnings),
+        *bullets("Error", words.describe_error(model)),
+        *bullets("The simulator itself", describe_simulator(model)),
+        *bullets("Warnings", warnings),
     ]
     return printable("\n\n".join(parts))
 
@@ -53,10 +54,10 @@ def describe_study(models: Mapping[str, FittedModel], comparison: pd.DataFrame) 
         textwrap.fill(f"{answer.headline} {answer.certainty}", 100),
         words.comparison_table(models, comparison).to_string(index=False),
         *_tables(models[comparison.index[0]]),
-        *_bullets("What is left of its error", answer.error),
-        *_bullets("The simulator itself", describe_simulator(models[comparison.index[0]])),
-        *_bullets("What to try next", answer.next_steps),
-        *_bullets("Warnings", [f"[{code}] {message}" for code, message in answer.warnings]),
-        *_bullets("The other variants", others),
+        *bullets("What is left of its error", answer.error),
+        *bullets("The simulator itself", describe_simulator(models[comparison.index[0]])),
+        *bullets("What to try next", answer.next_steps),
+        *bullets("Warnings", [f"[{code}] {message}" for code, message in answer.warnings]),
+        *bullets("The other variants", others),
     ]
     return printable("\n\n".join(parts))

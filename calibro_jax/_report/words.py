@@ -6,13 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from calibro_jax._data.clock import elapsed_steps
-from calibro_jax._data.measurements import Measurements
+from calibro_jax._data.clock import spelled_steps
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
+from calibro_jax._residuals.candidates import TIME_OF_DAY, TREND
 from calibro_jax._residuals.confirmation import Cause
 from calibro_jax._results import tables
+from calibro_jax._results.diagnostics import upgrade
 from calibro_jax._results.tables import rmse
+from calibro_jax._screening.neighbours import stretches
+from calibro_jax._screening.record import Record
 
+_WEEKDAYS = ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"]
+_MOST_STRETCHES = 40  # in a table for reading
 _SMALLEST_P = 1e-12  # Further out, a p-value is that of the error model's tail, not the data's.
 
 
@@ -27,33 +32,33 @@ class Answer:
     warnings: list[tuple[str, str]]
 
 
-def duration(steps: float, measured: Measurements) -> str:
-    """A number of typical steps in the record's own time."""
-    if not isinstance(measured.time, pd.DatetimeIndex):
-        return f"{steps:g} step{'s' * (steps != 1)}"
-    seconds = steps * elapsed_steps(measured.time)[1]
-    units = (("days", 86400), ("h", 3600), ("min", 60))
-    name, size = next(((n, s) for n, s in units if seconds >= 2 * s), ("s", 1))
-    return f"{seconds / size:.3g} {name}"
-
-
 def _quantity(value: float, series: FittedSeries) -> str:
     return f"{value:.3g} {series.measured.unit or ''}".strip()
+
+
+def _moment(cause: str, value: float) -> str:
+    if cause == TIME_OF_DAY:
+        return f"around {round(value) % 24}:00"
+    return f"around day {value:.1f}" if cause == TREND else f"on {_WEEKDAYS[int(value)]}s"
 
 
 def _effect(cause: Cause, series: FittedSeries) -> str:
     assert cause.shape is not None
     condition, error, _ = cause.shape
     when = (
-        f"with a delay of about {duration(cause.delay, series.measured)}"
+        f"with a delay of about {spelled_steps(cause.delay, series.measured.time)}"
         if cause.delay
         else "at once"
     )
     high, low = condition[error.argmax()], condition[error.argmin()]
+    name, acting = cause.boundary, f", acting {when}"
+    where = f"where {name} is near {high:.3g} and highest near {low:.3g}"
+    if name not in series.measured.boundary:
+        where, acting = f"{_moment(name, high)} and highest {_moment(name, low)}", ""
+        name = f"The {name}"
     return (
-        f"{cause.boundary} is a confirmed cause (p {p_value(cause.p_value, '= ')}), acting {when}. Against the "
-        f"measurements, the model is lowest where {cause.boundary} is near {high:.3g} and highest near "
-        f"{low:.3g}, a swing of {_quantity(float(np.ptp(error)), series)}."
+        f"{name} is a confirmed cause (p {p_value(cause.p_value, '= ')}){acting}. Against the "
+        f"measurements, the model is lowest {where}, a swing of {_quantity(float(np.ptp(error)), series)}."
     )
 
 
@@ -68,12 +73,13 @@ def describe_error(model: FittedModel) -> list[str]:
     for series in model.series:
         size = f"The error of {series.name} is {_quantity(rmse(series), series)} (RMSE)."
         causes = [cause for cause in series.error.causes if cause.confirmed]
-        if causes:
-            lines += [size, *(_effect(cause, series) for cause in causes)]
+        faults = [f"The measurements {fault.finding}." for fault in series.error.faults]
+        if causes or faults:
+            lines += [size, *faults, *(_effect(cause, series) for cause in causes)]
         elif series.error.structured:
             blame = (
                 "no boundary condition explains it"
-                if series.error.causes
+                if series.measured.boundary
                 else "no boundary conditions were given to explain it"
             )
             lines.append(f"{size} It is more than noise, but {blame}.")
@@ -86,15 +92,18 @@ def describe_error(model: FittedModel) -> list[str]:
 
 def _next_steps(model: FittedModel) -> list[str]:
     codes, steps = {notice.code for notice in model.notices}, []
-    if "outside_envelope" in codes:
+    faults = [(series, fault) for series in model.series for fault in series.error.faults]
+    steps += [f"Mend the record of {s.name} first. {fault.remedy}" for s, fault in faults]
+    if "outside_envelope" in codes and not faults:
         steps.append("Check units and time stamps first: the runs do not reach the measurements.")
     for cause in tables.attribution(model).query("confirmed").head(1).itertuples():
         rivals = f" (or to {cause.alike}, which is too alike to rule out)" if cause.alike else ""
+        measured = next(s.measured for s in model.series if s.name == cause.series)
         steps.append(
-            f"Improve how the model responds to {cause.boundary}{rivals}, and add that as a variant."
+            f"{upgrade(cause.boundary, measured, str)}{rivals}, and add that as a variant."
         )
     piled = tables.summary(model)["at_bound"].dropna()
-    if len(piled):
+    if len(piled) and not faults:
         steps.append(f"Move the range of {', '.join(piled.index)}; the warnings suggest where to.")
     if "noise_grows" in codes:
         steps.append("Fit again with a transform: the noise grows with the signal.")
@@ -168,7 +177,7 @@ def cause_table(model: FittedModel) -> pd.DataFrame:
             "condition": f"{row.series}: {row.boundary}" if len(measured) > 1 else row.boundary,
             "confirmed": "yes" if row.confirmed else "no",
             "p": p_value(row.p_value),
-            "delay": duration(row.delay, measured[row.series])
+            "delay": spelled_steps(row.delay, measured[row.series].time)
             if row.delay > 0
             else "none" * row.confirmed,
             "R̃²": "" if np.isnan(row.r2) else f"{row.r2:z.2f}",
@@ -191,4 +200,25 @@ def comparison_table(models: Mapping[str, FittedModel], comparison: pd.DataFrame
         }
         for name, row in comparison.iterrows()
     ]
+    return pd.DataFrame(rows)
+
+
+def suspect_table(name: str, record: Record) -> pd.DataFrame:
+    """The readings that were set aside, a row per stretch of them."""
+    rows = [
+        {
+            "column": name if each.column is None else each.column,
+            "reason": each.reason,
+            "from": str(each.time[start]),
+            "steps": f"{each.steps[start]}"
+            + f" to {each.steps[start + length - 1]}" * int(length > 1),
+            "value": f"{each.values[start]:.6g}",
+        }
+        for each in record.suspects
+        for start, length in zip(*stretches(each.steps - np.arange(len(each.steps))))
+    ]
+    if len(rows) > _MOST_STRETCHES:
+        rows[_MOST_STRETCHES:] = [
+            dict.fromkeys(rows[0], "") | {"column": f"{len(rows) - _MOST_STRETCHES} more"}
+        ]
     return pd.DataFrame(rows)

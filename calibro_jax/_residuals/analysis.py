@@ -5,14 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calibro_jax._data.measurements import Measurements
-from calibro_jax._data.pairing import varying_conditions
 from calibro_jax._model.observation import Observation
+from calibro_jax._residuals.candidates import candidate_causes, cause_values
 from calibro_jax._residuals.confirmation import (
     SPARE_STEPS,
     STEPS_PER_COLUMN,
     Cause,
     CauseTests,
-    delayed_condition,
     effect_shape,
 )
 from calibro_jax._residuals.errors_in_time import ErrorModel
@@ -25,6 +24,16 @@ STRUCTURED = 8.0
 ABSORBS_ERROR, _HIDES_CAUSE = 0.5, 1.5
 _BEYOND = 10.0  # times its variance: an emulator's squared error is all but never so large
 _PRESSED = 2.0  # sds of residual along a parameter's effect, which only a bound can leave there
+
+
+@dataclass(frozen=True)
+class RecordFault:
+    """Something other than the model that would explain the residual."""
+
+    code: str  # of its warning
+    size: float  # steps for the clock and the warm-up; else in the series' unit
+    finding: str
+    remedy: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +52,7 @@ class ResidualAnalysis:
     too_short: bool
     degrees_of_freedom: int
     beyond_emulator: bool = False  # the slow error is far more than the emulator's could be
+    faults: tuple[RecordFault, ...] = ()  # The causes are those that would be left without these.
 
 
 def _directions(columns: np.ndarray, least: float) -> tuple[np.ndarray, int]:
@@ -56,8 +66,7 @@ def _with_shape(
 ) -> Cause:
     if cause.delay is None:
         return cause
-    angle, column = cause.boundary in measured.angles, measured.boundary[cause.boundary]
-    delayed, usable = delayed_condition(column, angle, o.elapsed, cause.delay), o.weight > 0
+    delayed, usable = cause_values(measured, cause.boundary, cause.delay), o.weight > 0
     return replace(
         cause, shape=effect_shape(delayed[usable], measured._in_own_units(residual)[usable])
     )
@@ -106,10 +115,11 @@ def analyse_residual(
         columns = columns * (pressure < _PRESSED * weighted.std())
     left, rank = _directions(columns, _HIDES_CAUSE * noise_sd)
     explained = np.column_stack([weight, left[:, :rank], emulator_error])[:, : max(2, room)]
-    conditions = varying_conditions(measured)
+    conditions = candidate_causes(measured)
     cause_tests = CauseTests(model, explained, conditions, o.weight, o.elapsed)
     causes = [_with_shape(cause, measured, o, residual) for cause in cause_tests.causes(tests)]
     causes += [Cause(name) for name in measured.boundary if name not in conditions]
+    causes = [cause for cause in causes if cause.confirmed or measured.boundary]
     confirmed = [cause.boundary for cause in causes if cause.confirmed]
 
     structured = bool(confirmed) or ratio > STRUCTURED

@@ -27,6 +27,7 @@ class BestFit:
     jacobians: list[np.ndarray]
     variances: list[np.ndarray]
     straying: np.ndarray  # (series, 1 + P): `Emulated.straying`, and its gradient
+    amounts: list[np.ndarray]  # of each series' free columns, which its residual is rid of
 
 
 def _linearise(surrogate: Surrogate, z: Array) -> tuple[Array, Array, Array, Array]:
@@ -44,9 +45,19 @@ def _linearise(surrogate: Surrogate, z: Array) -> tuple[Array, Array, Array, Arr
 
 
 def find_best_fit(
-    observations: list[Observation], ranges: np.ndarray, starts: np.ndarray
+    observations: list[Observation],
+    ranges: np.ndarray,
+    starts: np.ndarray,
+    free: list[np.ndarray],
 ) -> BestFit:
-    """Minimise the squared error within ``ranges`` (2, P), from each of the starts (n, P)."""
+    """Minimise the squared error within ``ranges`` (2, P), from each of the starts (n, P).
+
+    Any amount of a series' ``free`` columns (N, k) may be added to it.
+    """
+    solvers = [
+        np.linalg.pinv(o.weight[:, None] * columns) * o.weight
+        for o, columns in zip(observations, free)
+    ]
     low, span = ranges[0], ranges[1] - ranges[0]
     surrogates = [jax.device_put(o.surrogate) for o in observations]
     width = observations[0].surrogate.width
@@ -59,12 +70,15 @@ def find_best_fit(
     def at(unit: np.ndarray) -> BestFit:
         z = low + span * unit
         parts = [jax.device_get(program(surrogate, pad(z, width))) for surrogate in surrogates]
+        misses = [o.observed - mean for o, (mean, *_) in zip(observations, parts)]
+        slopes = [np.nan_to_num(jacobian[:, : len(z)]) for _, jacobian, *_ in parts]
         return BestFit(
             z,
-            [o.observed - mean for o, (mean, *_) in zip(observations, parts)],
-            [np.nan_to_num(jacobian[:, : len(z)]) for _, jacobian, *_ in parts],
+            [miss - f @ (s @ miss) for miss, f, s in zip(misses, free, solvers)],
+            [slope - f @ (s @ slope) for slope, f, s in zip(slopes, free, solvers)],
             [variance for _, _, variance, _ in parts],
             np.array([straying[: 1 + len(z)] for *_, straying in parts]),
+            [s @ miss for miss, s in zip(misses, solvers)],
         )
 
     def solve(start: np.ndarray, scales: list[float]) -> tuple[float, np.ndarray]:

@@ -1,7 +1,7 @@
-"""Which boundary conditions cause the error that is left, tested against an autocorrelated null.
+"""Which boundary conditions, or what of the calendar, cause the error that is left.
 
-Causes are confirmed one at a time. Each further one must add to those before it, so that a
-condition which merely moves with the real cause is not blamed as well.
+Each is tested against an autocorrelated null. Causes are confirmed one at a time. Each further one
+must add to those before it, so that one which merely moves with the real cause is not blamed too.
 """
 
 from dataclasses import dataclass, replace
@@ -9,13 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from calibro_jax._residuals.candidates import Candidate
 from calibro_jax._residuals.errors_in_time import ErrorFit, ErrorModel, lagged, span
 
 LEVEL = 0.01  # A false cause sends a modeller off to build the wrong thing.
-# Time constants in steps. Each is four times the last, so any lag between is nearly a sum of two.
-_DELAYS = (2.0, 8.0, 32.0, 128.0, 512.0)
 _SHAPE_DELAYS = (0.0, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0)  # finer, to report a confirmed one
-_STEPS_PER_DELAY = 8  # A lag that the record holds fewer times than this passes for drift.
 STEPS_PER_COLUMN = 3  # Effects may use up a third of the record, and leave the rest to the noise.
 SPARE_STEPS = 4  # beyond the effects: the noise has three parameters
 _MOST_BINS, _STEPS_PER_BIN = 12, 6  # of an effect's shape
@@ -35,21 +33,13 @@ class Cause:
     r2_hdi: tuple[float, float] | None = None
 
 
-def _smooth_functions(points: np.ndarray) -> np.ndarray:
-    """A cubic of a condition, or two harmonics of a direction. The linear terms come first."""
-    if points.shape[1] == 2:
-        x, y = 2 * points.T
-        return np.column_stack([x, y, x * x - y * y, 2 * x * y])
-    return np.polynomial.legendre.legvander(2 * points[:, 0], 3)[:, 1:]
-
-
 class CauseTests:
     """The tests of one series.
 
     Args:
         model: The weighted residual at the usable steps.
         explained: Columns that the parameters or a constant account for, at the same steps.
-        conditions: Points (N, 1 or 2) per boundary condition, at all steps.
+        conditions: The candidate causes, at all steps.
         weight: Of all steps, 0 at a gap.
         elapsed: Before each of all steps.
     """
@@ -58,26 +48,21 @@ class CauseTests:
         self,
         model: ErrorModel,
         explained: np.ndarray,
-        conditions: dict[str, np.ndarray],
+        conditions: dict[str, Candidate],
         weight: np.ndarray,
         elapsed: np.ndarray,
     ) -> None:
         self.model, self.explained, self.conditions = model, explained, conditions
         self.weight, self.elapsed = weight, elapsed
         self._fits: dict[frozenset[str], ErrorFit] = {}
-        self._features = {name: self._candidates(points) for name, points in conditions.items()}
+        room = len(model.residual) // STEPS_PER_COLUMN - explained.shape[1]
+        self._features = {
+            name: self._weighted(each.columns)[:, : max(room, each.fewest)]
+            for name, each in conditions.items()
+        }
 
     def _weighted(self, columns: np.ndarray) -> np.ndarray:
         return (columns * self.weight[:, None])[self.weight > 0]
-
-    def _candidates(self, points: np.ndarray) -> np.ndarray:
-        count = len(self.model.residual)
-        room = count // STEPS_PER_COLUMN - self.explained.shape[1]
-        # A long record has room for slower effects; a short one only for the plainest.
-        delays = [d for d in _DELAYS if d <= count / _STEPS_PER_DELAY]
-        smooth = _smooth_functions(points)
-        columns = [smooth, *(lagged(points, self.elapsed, delay) for delay in delays)]
-        return self._weighted(np.hstack(columns))[:, : max(room, points.shape[1])]
 
     def effects(self, names: list[str]) -> np.ndarray:
         """The columns of the parameters and of the named conditions."""
@@ -139,17 +124,20 @@ class CauseTests:
                 and corrected(name, [*accepted, best]) > np.log(LEVEL)
             ]
             group = [best, *sorted(twins, key=scores.__getitem__)]
+            # Of two that are alike, a condition that was logged says more than the calendar.
+            group.sort(key=lambda name: self.conditions[name].undelayed is None)
             for name in group:
                 alike = tuple(other for other in group if other != name)
                 cause = Cause(name, float(np.exp(scores[name])), True, alike)
                 found.append(replace(cause, delay=self._delay(name, accepted)))
                 waiting.remove(name)
-            accepted.append(best)
+            accepted.append(group[0])
         return found
 
     def _delay(self, name: str, given: list[str]) -> float:
         """The single lag through which the condition explains most."""
-        smooth = _smooth_functions(self.conditions[name])
+        if (smooth := self.conditions[name].undelayed) is None:
+            return 0.0
 
         def score(delay: float) -> float:
             columns = self._weighted(lagged(smooth, self.elapsed, delay))
@@ -157,17 +145,6 @@ class CauseTests:
             return self._likelihood_ratio(given, self.model.fit(effects, self._fit([*given, name])))
 
         return max((d for d in _SHAPE_DELAYS if d <= len(self.model.residual) / 4), key=score)
-
-
-def delayed_condition(
-    column: np.ndarray, angle: bool, elapsed: np.ndarray, delay: float
-) -> np.ndarray:
-    """A boundary condition through a first-order lag, in its own units."""
-    if not angle:
-        return lagged(column[:, None], elapsed, delay)[:, 0]
-    radians = np.radians(column)
-    x, y = lagged(np.column_stack([np.cos(radians), np.sin(radians)]), elapsed, delay).T
-    return np.degrees(np.arctan2(y, x)) % 360
 
 
 def effect_shape(condition: np.ndarray, residual: np.ndarray) -> np.ndarray:

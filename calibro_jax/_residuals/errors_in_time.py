@@ -35,6 +35,13 @@ class ErrorModel:
         self.residual, self.weight, self.elapsed = residual, weight, elapsed
         self._bounds = [_LOG_RATIO_RANGE, (-1.0, np.log(elapsed.sum()) + 1)]
 
+    @classmethod
+    def of(cls, residual: np.ndarray, weight: np.ndarray, elapsed: np.ndarray) -> "ErrorModel":
+        """From all steps' residual, not yet weighted, and weights that are 0 at a gap."""
+        usable = weight > 0
+        since = np.diff(np.cumsum(elapsed)[usable], prepend=0)
+        return cls((weight * residual)[usable], weight[usable], since)
+
     def gram(self, columns: np.ndarray, point: np.ndarray) -> tuple[np.ndarray, float]:
         """``BᵀC⁻¹B`` and ``ln|C|``, through the process's tridiagonal precision matrix."""
         decay = np.exp(-self.elapsed[1:] / np.exp(point[1]))
@@ -94,6 +101,14 @@ class ErrorModel:
         )
         value, variance = self._profile(columns, best.x)
         return ErrorFit(value, best.x[0], best.x[1], variance, columns.shape[1] - 1)
+
+    def deviance(self, effects: np.ndarray) -> tuple[float, int]:
+        """Minus twice the log likelihood, which unlike REML's compares across effects, and their rank."""
+        fit, count = self.fit(effects), len(self.residual)
+        point = np.array([fit.log_ratio, fit.log_memory])
+        log_determinant = self.gram(self.residual[:, None], point)[1]
+        square = fit.white_variance * (count - fit.columns)
+        return count * np.log(square / count) + log_determinant, fit.columns
 
     def structure(self, effects: np.ndarray) -> tuple[float, ErrorFit]:
         """Twice the log likelihood ratio of the process against white noise alone, and its fit."""

@@ -8,6 +8,7 @@ import pandas as pd
 from calibro_jax._data.noise import noise_prior
 from calibro_jax._data.pairing import varying_conditions
 from calibro_jax._errors import InputError, Notice
+from calibro_jax._inference.common_steps import on_common_steps
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._results.tables import rmse
 from calibro_jax._sampling.estimate import Z_95, Estimate
@@ -38,7 +39,7 @@ def _difference(first: FittedModel, second: FittedModel) -> str | None:
     for pair in zip(*(sorted(r.series, key=lambda s: s.name) for r in (first, second))):
         a, b = (series.measured for series in pair)
         if not _same(a.observed[a._usable], b.observed[b._usable]):
-            return f"measurements of {pair[0].name!r}, or different gaps in them"
+            return f"measurements of {pair[0].name!r}, or different gaps or readings left out"
         noises = (noise_prior(each, paper) for each in (a, b))
         # Under another transform the noise has another scale, and is part of what is compared.
         if a.transform == b.transform and not _same(
@@ -91,6 +92,7 @@ def _fairness(models: Mapping[str, FittedModel]) -> list[Notice]:
 
 def compare_models(models: Mapping[str, FittedModel]) -> pd.DataFrame:
     """Bayes factors, best first (Monari, section 2.4, Model selection). Warnings are in ``attrs``."""
+    given, models = models, on_common_steps(models)
     ranked = sorted(models, key=lambda name: -models[name].log_evidence.estimate)
     best, rows = models[ranked[0]], []
     for name in ranked:
@@ -107,6 +109,13 @@ def compare_models(models: Mapping[str, FittedModel]) -> pd.DataFrame:
     columns = ["log10_bayes_factor", "hdi_low", "hdi_high", "verdict", "log10_evidence", "se"]
     table = pd.DataFrame(rows, pd.Index(ranked, name="model"), columns)
     notices = _fairness(models)
+    if anew := [name for name in ranked if models[name] is not given[name]]:
+        message = (
+            f"The variants set aside different readings, so the evidence of {', '.join(map(repr, anew))} "
+            "was computed again on the same ones: without those that any found suspect, unless "
+            "another's runs bear them out."
+        )
+        notices.append(Notice("suspect_readings", message, float(len(anew))))
     unsure = [name for name in ranked if any(w.code == "low_ess" for w in models[name].notices)]
     if unsure and len(models) > 1:
         message = (

@@ -1,15 +1,18 @@
 """Warnings about a finished fit, each with its figure and a next step."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
+from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.noise import noise_prior
 from calibro_jax._emulator.propagation import in_chunks
 from calibro_jax._errors import Notice
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
+from calibro_jax._residuals.analysis import RecordFault
+from calibro_jax._residuals.candidates import TREND
 from calibro_jax._residuals.fanning import fanning
 from calibro_jax._results.expectation import emulated, expected_rmse, rmse_of
 from calibro_jax._sampling.weights import moments
@@ -55,6 +58,7 @@ def _held(model: FittedModel) -> np.ndarray:
     """True for each parameter that screening has taken out of every emulator, if there are several."""
     used = [k.roughness > 0 for s in model.series if s.training for k in s.training.kernels]
     held = ~np.any(used, axis=0) if used else np.zeros(len(model.priors.names), bool)
+    held[len(model.simulator_priors.names) :] = False
     return held & (held.sum() > _MOST_NAMED_SINGLY)
 
 
@@ -169,6 +173,15 @@ def _mean_notices(model: FittedModel) -> Iterator[Notice]:
             yield Notice("mean_fits_poorly", message, float(found[0]))
 
 
+def upgrade(cause: str, measured: Measurements, spelled: Callable[[str], str] = repr) -> str:
+    """What to build next, for a confirmed cause."""
+    if cause in measured.boundary:
+        return f"Improve how the model responds to {spelled(cause)}"
+    if cause == TREND:
+        return "Check the sensor for drift, or add what changes slowly to the model"
+    return f"Add what follows the {cause} to the model, such as occupants or a timer"
+
+
 def _series_notices(model: FittedModel, series: FittedSeries) -> Iterator[Notice]:
     name, error, measured = series.name, series.error, series.measured
     noise = noise_prior(measured, model.paper)
@@ -181,7 +194,7 @@ def _series_notices(model: FittedModel, series: FittedSeries) -> Iterator[Notice
     if (share := _share(model, series, inside, outside, borne)) > 1:
         yield _coarse_notice(model, name, share)
     blurred = blurred or share > 1 and excess <= 0
-    if measured.transform is None and not blurred:
+    if measured.transform is None and not blurred and not error.faults:
         yield from _fanning_notices(series, noise.weight)
 
     # A slow error is the model's, so only a residual that is white can show the noise to be louder.
@@ -190,7 +203,8 @@ def _series_notices(model: FittedModel, series: FittedSeries) -> Iterator[Notice
     ratio = np.sqrt((error.total_variance if too_quiet else seen) / noise.sd**2)
     chance = special.chdtr(free, free * ratio**2)
     far_off = ratio > _NOISE_FACTOR or too_quiet and ratio < 1 / _NOISE_FACTOR
-    if noise.stated and far_off and not blurred and not _NOISE_CHANCE < chance < 1 - _NOISE_CHANCE:
+    far_off = far_off and not blurred and not error.faults
+    if noise.stated and far_off and not _NOISE_CHANCE < chance < 1 - _NOISE_CHANCE:
         message = (
             f"The noise sd of {name!r} was stated as {noise.sd:.3g}, but the residual shows about "
             f"{ratio * noise.sd:.3g}. Check the sensor's figure, or leave noise_sd out."
@@ -203,8 +217,8 @@ def _series_notices(model: FittedModel, series: FittedSeries) -> Iterator[Notice
         message = (
             f"The error of {name!r} (about {size:.2g} beyond the noise) depends on "
             f"{', '.join(repr(cause.boundary) for cause in confirmed)}. The parameters have absorbed "
-            "some of that fault, so they may be biased beyond their intervals. Improve how the "
-            f"model responds to {confirmed[0].boundary!r}, and compare the variants."
+            "some of that fault, so they may be biased beyond their intervals. "
+            f"{upgrade(confirmed[0].boundary, measured)}, and compare the variants."
         )
         yield Notice("biased_parameters", message, float(size))
     for group in dict.fromkeys(tuple(sorted((c.boundary, *c.alike))) for c in confirmed if c.alike):
@@ -229,9 +243,26 @@ def _series_notices(model: FittedModel, series: FittedSeries) -> Iterator[Notice
         yield Notice("short_series", message, float(usable.sum()))
 
 
+def fault_notice(name: str, fault: RecordFault) -> Notice:
+    """The warning for a fault of the record."""
+    message = (
+        f"The measurements of {name!r} {fault.finding}. {fault.remedy} Until then, do not rely on "
+        "the parameters."
+    )
+    return Notice(fault.code, message, fault.size)
+
+
 def with_diagnosis(model: FittedModel) -> FittedModel:
     """The model with every warning that its results call for."""
     found = [notice for series in model.series for notice in _series_notices(model, series)]
+    faults = [fault_notice(s.name, fault) for s in model.series for fault in s.error.faults]
     return replace(
-        model, notices=(*model.notices, *found, *_mean_notices(model), *_parameter_notices(model))
+        model,
+        notices=(
+            *faults,
+            *model.notices,
+            *found,
+            *_mean_notices(model),
+            *_parameter_notices(model),
+        ),
     )

@@ -1,6 +1,6 @@
 """Predictions with bands, and their scores."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,19 +9,23 @@ import pandas as pd
 from calibro_jax._data.ensemble import SAFE_EXTRAPOLATION, Ensemble
 from calibro_jax._data.measurements import DEFAULT_NAME, Measurements
 from calibro_jax._data.noise import estimate_sd, noise_prior
-from calibro_jax._data.pairing import named_series, output_key, pair
+from calibro_jax._data.pairing import named_series, output_key
 from calibro_jax._data.transforms import Transform
 from calibro_jax._emulator.propagation import output_moments
+from calibro_jax._emulator.sensor import Sensor
 from calibro_jax._emulator.snapshot import Snapshot
 from calibro_jax._emulator.surrogate import Direct, Surrogate
 from calibro_jax._errors import InputError, Notice
 from calibro_jax._inference.emulation import train_alone
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._inference.inputs import run_simulator
+from calibro_jax._inference.offsets import KINDS, fitted_offsets, read_by, sensor_of
 from calibro_jax._results.tables import draw_table
 from calibro_jax._runtime.arrays import Array
 from calibro_jax._runtime.threads import fitting
 from calibro_jax._sampling.estimate import Z_95
+from calibro_jax._screening.preparation import prepare_record
+from calibro_jax._screening.record import Record
 
 _DRAWS = 1024  # fix the mean to 3% of its sd
 _TOLERATED_EXTRAPOLATION = 0.05  # of the posterior: less cannot move a 95% band much
@@ -48,6 +52,7 @@ class Prediction:
     name: str
     unit: str | None
     warnings: tuple[Notice, ...] = ()
+    _record: Record = Record()
 
     @property
     def scores(self) -> dict[str, float]:
@@ -96,7 +101,7 @@ def predict_fitted(series: FittedSeries) -> Prediction:
     table = _banded(
         m._index, series.mean, series.variance, residual_variance(series), m.observed, m._transform
     )
-    return Prediction(table, series.name, m.unit)
+    return Prediction(table, series.name, m.unit, (), series.record)
 
 
 def _same_quantity(
@@ -165,10 +170,10 @@ def predict_held_out(model: FittedModel, runs: Any, measured: Any) -> dict[Any, 
     """Each series of another experiment: those ``measured``, or else all that the runs give."""
     if not isinstance(runs, Ensemble) and not callable(runs):
         raise InputError("runs must be a cj.Ensemble or a JAX function.")
-    names = model.priors.names
+    names = model.simulator_priors.names
     simulator = None if isinstance(runs, Ensemble) else Snapshot(runs, names)
     with fitting():
-        ensemble = runs if simulator is None else run_simulator(simulator, model.priors)
+        ensemble = runs if simulator is None else run_simulator(simulator, model.simulator_priors)
         if set(ensemble.parameters) != set(names):
             raise InputError(
                 f"The runs vary {list(ensemble.parameters)}, but the fit has {list(names)}. Run "
@@ -184,6 +189,25 @@ def predict_held_out(model: FittedModel, runs: Any, measured: Any) -> dict[Any, 
         }
 
 
+def _held_out_sensor(
+    model: FittedModel, name: str, measured: Measurements, record: Record
+) -> Sensor | None:
+    """Nothing is fitted to a held-out series, so an offset that is a range takes the fit's estimate."""
+    means = dict(zip(model.priors.names, model.posterior.weights @ model.draws))
+    known = []
+    for kind, (low, high) in enumerate((record.clock, record.sensor)):
+        own = [each for each in fitted_offsets(model.records) if each.kind == kind]
+        own = [each for each in own if each.series == name or not model.several]
+        if low < high and not own:
+            raise InputError(
+                f"The held-out {name!r} has a range for {KINDS[kind]}, which the fit did not "
+                "estimate. Give it one value."
+            )
+        value = float(means[own[0].name]) if low < high else low
+        known.append((value, value))
+    return sensor_of(name, measured, {name: replace(record, clock=known[0], sensor=known[1])}, 0)
+
+
 def _held_out(
     model: FittedModel,
     runs: Ensemble,
@@ -196,10 +220,14 @@ def _held_out(
         list(runs._notices),
         draw_table(model, model.sample(_DRAWS))[list(runs.parameters)],
     )
-    outputs, index = runs._outputs[key], runs._times[key]
+    outputs, index, record = runs._outputs[key], runs._times[key], Record()
     if measured is not None:
-        measured, outputs, lost = pair(runs, key, measured)
-        notices, index = notices + lost, measured.time
+        found = prepare_record(name, runs, key, measured, model.paper)
+        measured, outputs, record = found.measured, found.outputs, found.record
+        notices += [
+            each for each in found.notices if each.code not in ("gaps", "constant_boundary")
+        ]
+        index = measured.time
     transform = _scale_for(model, name, measured, outputs)
     surrogate: Surrogate
     if simulator is None:
@@ -216,7 +244,8 @@ def _held_out(
             "runs, so the prediction extrapolates. Run them over the same priors."
         )
         notices.append(Notice("prior_beyond_runs", message, float(beyond.max())))
-    mean, variance = output_moments(surrogate, draws.to_numpy())
+    sensor = None if measured is None else _held_out_sensor(model, name, measured, record)
+    mean, variance = output_moments(read_by(surrogate, sensor, 0), draws.to_numpy())
     table = _banded(
         pd.RangeIndex(len(mean), name="step") if index is None else index,
         mean,
@@ -226,4 +255,6 @@ def _held_out(
         transform,
     )
     name = name or model.series[0].name
-    return Prediction(table, name, None if measured is None else measured.unit, tuple(notices))
+    return Prediction(
+        table, name, None if measured is None else measured.unit, tuple(notices), record
+    )

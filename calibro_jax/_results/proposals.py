@@ -67,4 +67,4 @@ def propose_runs(model: FittedModel, count: int, seed: int) -> pd.DataFrame:
             chosen.append(int(np.argmax(np.where(np.isin(range(len(u)), chosen), -1, uncertainty))))
             for _, component in components:
                 component.add(chosen[-1])
-    return draw_table(model, candidates[chosen])
+    return draw_table(model, candidates[chosen])[list(model.simulator_priors.names)]

@@ -61,7 +61,7 @@ def search_of(model: FittedModel) -> Search | None:
     if (record := model.search) is None:
         return None
     columns = {"influence": record.influence, "inert": record.inert}
-    table = pd.DataFrame(columns, pd.Index(model.priors.names, name="parameter"))
+    table = pd.DataFrame(columns, pd.Index(model.simulator_priors.names, name="parameter"))
     return Search(
         record.stopped,
         _message(record),
@@ -107,6 +107,8 @@ def kept_runs(runs: Ensemble, design: pd.DataFrame) -> KeptRuns:
         failures,
         columns,
         weather.index if columns else None,
+        dict(runs._units),
+        dict(runs._stamps),
     )
 
 
@@ -114,10 +116,15 @@ def ensemble_of(model: FittedModel) -> Ensemble | None:
     """The inverse of `kept_runs`."""
     if (kept := model.runs) is None:
         return None
-    design = pd.DataFrame(kept.design, columns=list(model.priors.names))
+    design = pd.DataFrame(kept.design, columns=list(model.simulator_priors.names))
     runs = Ensemble._with_priors(
-        design, kept.outputs.get(None, kept.outputs), model.priors, kept.times
+        design,
+        kept.outputs.get(None, kept.outputs),
+        model.simulator_priors,
+        time=kept.times,
+        stamp=kept.stamps,
     )
+    runs._units |= kept.units or {}
     runs.failures = dict(kept.failures)
     runs.weather = pd.DataFrame(kept.weather, kept.weather_time) if kept.weather else None
     return runs

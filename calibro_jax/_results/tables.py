@@ -6,6 +6,7 @@ import pandas as pd
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._results.diagnostics import piled_bounds
 from calibro_jax._sampling.weights import hdi, moments
+from calibro_jax._screening.record import suspect_table
 
 _ATTRIBUTION = {
     "series": object,
@@ -44,7 +45,7 @@ def summary(model: FittedModel) -> pd.DataFrame:
 
 
 def attribution(model: FittedModel) -> pd.DataFrame:
-    """A row per boundary condition, in the order of the preset's own ranking."""
+    """A row per candidate cause, in the order of the preset's own ranking."""
     ranked = []
     for series in model.series:
         worst = 0.0
@@ -56,7 +57,7 @@ def attribution(model: FittedModel) -> pd.DataFrame:
             delay = np.nan if cause.delay is None else cause.delay
             test = cause.confirmed, cause.p_value, delay, ", ".join(cause.alike)
             row = series.name, cause.boundary, *test, r2, low, high, bool(low > 0)
-            ranked.append((-np.nan_to_num(r2) if model.paper else worst, row))
+            ranked.append((-np.nan_to_num(r2, nan=-np.inf) if model.paper else worst, row))
     rows = [row for _, row in sorted(ranked, key=lambda each: each[0])]
     return pd.DataFrame(rows, columns=list(_ATTRIBUTION)).astype(_ATTRIBUTION)
 
@@ -71,3 +72,9 @@ def effects(model: FittedModel) -> pd.DataFrame:
         for values in cause.shape.T
     ]
     return pd.DataFrame(rows, columns=["series", "boundary", "value", "error", "sd"])
+
+
+def suspects(model: FittedModel) -> pd.DataFrame:
+    """A row per reading that was set aside."""
+    parts = [suspect_table(series.name, series.record) for series in model.series]
+    return pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)

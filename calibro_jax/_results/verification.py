@@ -59,6 +59,8 @@ def confirm(
             transform.simulated(outputs[series.name][worked]),
             emulated(model, series, z),
         )
+        if (sensor := model.sensor(series)) is not None:
+            values = sensor.read_each(values, z)
         difference = (transform.restore(values) - transform.restore(means))[:, weight > 0]
         borne = max(series.error.widened_variance, series.error.total_variance)
         allowed = _ALLOWED_SDS**2 * variances @ weight**2 + _UNNOTICED**2 * borne

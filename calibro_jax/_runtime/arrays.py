@@ -25,3 +25,12 @@ def pad(array: Array, *shape: int, fill: float = 0.0) -> np.ndarray:
     array = np.asarray(array, dtype=float)
     widths = [(0, new - old) for new, old in zip(shape, array.shape, strict=True)]
     return np.pad(array, widths, constant_values=fill)
+
+
+def spread_over(
+    values: np.ndarray, active: np.ndarray, others: np.ndarray | float = 0.0
+) -> np.ndarray:
+    """Values (..., k) in the k places that are true in ``active``, and ``others`` in the rest."""
+    whole = np.array(np.broadcast_to(others, (*values.shape[:-1], len(active))))
+    whole[..., active] = values
+    return whole

@@ -70,7 +70,9 @@ class Campaign:
 
     def ensemble(self, count: int | None = None) -> Ensemble:
         """Of the first ``count`` runs, or of them all."""
-        runs = assemble(self.design[:count], self.outcomes[:count], self.priors)
+        runs = assemble(
+            self.design[:count], self.outcomes[:count], self.priors, self.runner.simulator._stamp
+        )
         runs._notices += self._notices
         return runs
 
@@ -88,7 +90,7 @@ class Campaign:
         few = rows[: max(fewest_runs(rows.shape[1]), self.runner.workers)]
         outcomes = self.runner.run(self._inputs(few))
         with contextlib.suppress(InputError):
-            return assemble(self._table(few), outcomes, self.priors)
+            return assemble(self._table(few), outcomes, self.priors, self.runner.simulator._stamp)
         return None
 
 

@@ -103,9 +103,8 @@ class Command(Simulator):
         stamps = [
             file_stamp(Path(p)) for p in paths if p and os.path.isabs(p) and os.path.isfile(p)
         ]
-        return digest_of(
-            self._arguments, self._templates, self._files, self._results, self._settings, stamps
-        )
+        inputs = self._arguments, self._templates, self._files, self._results
+        return digest_of(*inputs, self._settings, stamps, *self._settings.further)
 
     def _run(self, values: Mapping[str, Any], folder: Path, launcher: Launcher) -> Outputs:
         write_files(self._files, folder)

@@ -76,14 +76,16 @@ def read_eso(
     """Variables by ``key:name``, over the named run periods only: no design day, and no warm-up."""
     names: dict[str, str] = {}
     values: dict[str, dict[tuple[int, int, int, int], float]] = {}
+    units: dict[str, str | None] = {}
     wanted, stamp = False, None
     with open(path, encoding="latin-1") as file:
         for line in file:
             if line.startswith("End of Data Dictionary"):
                 break
-            found = re.match(r"(\d+),\d+,(?:(.*),)?(.*?) ?\[.*\] ?!(\w+)", line)
-            if found and int(found[1]) > _LAST_STAMP_CODE and found[4].lower() == frequency:
+            found = re.match(r"(\d+),\d+,(?:(.*),)?(.*?) ?\[(.*)\] ?!(\w+)", line)
+            if found and int(found[1]) > _LAST_STAMP_CODE and found[5].lower() == frequency:
                 names[found[1]] = f"{found[2]}:{found[3]}" if found[2] else found[3]
+                units[names[found[1]]] = found[4] or None
         for line in file:
             code, *fields = (field.strip() for field in line.split(","))
             if code == "1":
@@ -97,10 +99,13 @@ def read_eso(
                 stamp = (day, int(fields[1]), int(fields[2]), minute) if day > 0 else None
             elif wanted and stamp is not None and code in names:
                 values.setdefault(names[code], {})[stamp] = float(fields[0])
-    return {
+    series = {
         name: pd.Series(list(found.values()), _stamps([key[1:] for key in found], year))
         for name, found in values.items()
     }
+    for name, each in series.items():
+        each.attrs = {"unit": units[name]}
+    return series
 
 
 def _pick(series: dict[str, pd.Series], wanted: str) -> pd.Series:
@@ -133,7 +138,7 @@ class EnergyPlus(Simulator):
             are requested for you.
         frequency: ``"timestep"``, ``"hourly"`` or ``"daily"``.
         stamp: Whether an interval is stamped with its ``"end"``, as EnergyPlus does, or with its
-            ``"start"``, as ``resample`` does.
+            ``"start"``, to match a logger that does. Resampled measurements match either.
         year: By default the run period's, or else the weather file's.
         files: Further files to copy into each run's folder, such as schedules.
         executable: The program or its folder. See also the variable ``ENERGYPLUS``.

@@ -35,7 +35,9 @@ def kept_design(checked: Priors, runs: int, kind: str, seed: int, folder: Path) 
     return table
 
 
-def assemble(table: pd.DataFrame, outcomes: list[Outcome], priors: Priors) -> Ensemble:
+def assemble(
+    table: pd.DataFrame, outcomes: list[Outcome], priors: Priors, stamp: str | None
+) -> Ensemble:
     """The runs that gave a result, and why the others did not."""
     finished = [outcome.outputs for outcome in outcomes if outcome.outputs is not None]
     weather = {
@@ -50,7 +52,7 @@ def assemble(table: pd.DataFrame, outcomes: list[Outcome], priors: Priors) -> En
         row: outcome.failure for row, outcome in enumerate(outcomes) if outcome.outputs is None
     }
     try:
-        runs = Ensemble._with_priors(table, outputs.get(None, outputs), priors)
+        runs = Ensemble._with_priors(table, outputs.get(None, outputs), priors, stamp=stamp)
     except InputError as error:
         raise InputError(f"{error} {next(iter(failures.values()), '')}".strip()) from None
     runs.failures = {
@@ -60,6 +62,7 @@ def assemble(table: pd.DataFrame, outcomes: list[Outcome], priors: Priors) -> En
         runs.weather = pd.DataFrame(
             {key.removeprefix(WEATHER_PREFIX): s for key, s in weather.items()}
         )
+        runs.weather.attrs = {"stamp": stamp}
     if failures:
         reason = next(iter(failures.values())).splitlines()[0]
         runs._notices[0] = replace(

@@ -17,6 +17,7 @@ import pandas as pd
 from calibro_jax._atomic import write_atomically
 from calibro_jax._data.arrays import as_vector, own_index
 from calibro_jax._data.clock import as_time
+from calibro_jax._data.units import unit_of
 from calibro_jax._errors import InputError, did_you_mean
 from calibro_jax._reading.decoding import read_bytes
 from calibro_jax._simulators.dependencies import DEPENDENCIES, as_read
@@ -124,6 +125,7 @@ class Function(Simulator):
                 outputs[key] = pd.Series(
                     vector, None if index is None else as_time(index, "Its index")
                 )
+                outputs[key].attrs = {"unit": unit_of(value)}
         except ValueError as error:
             raise RunFailed(str(error)) from None
         return outputs

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from calibro_jax._atomic import write_atomically
+from calibro_jax._data.clock import is_time
 from calibro_jax._data.zones import with_zone, zone_name
 from calibro_jax._simulators.processes import LOG, Launcher, RunFailed, end_of
 from calibro_jax._simulators.simulator import Outputs, Simulator
@@ -57,7 +58,10 @@ def keep(outcome: Outcome, folder: Path) -> None:
                 series.index.tz_convert(None) if zone else series.index
             ).to_numpy()
     buffer = io.BytesIO()
-    np.savez(buffer, keys=json.dumps(keys), **arrays)
+    described = [
+        (s.attrs, s.index.name if is_time(s.index) else None) for s in outcome.outputs.values()
+    ]
+    np.savez(buffer, keys=json.dumps(keys), described=json.dumps(described, default=str), **arrays)
     write_atomically(folder / _RESULT, buffer.getvalue(), durable=False)
 
 
@@ -68,7 +72,10 @@ def recall(folder: Path) -> Outcome | None:
         with np.load(folder / _RESULT) as arrays:
             for i, (key, zone) in enumerate(json.loads(str(arrays["keys"]))):
                 series = pd.Series(arrays[f"values{i}"], arrays.get(f"time{i}"))
-                outputs[key] = series.set_axis(with_zone(series.index, zone)) if zone else series
+                series = series.set_axis(with_zone(series.index, zone)) if zone else series
+                if "described" in arrays:
+                    series.attrs, series.index.name = json.loads(str(arrays["described"]))[i]
+                outputs[key] = series
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
         return None
     return Outcome(outputs)

@@ -20,6 +20,7 @@ class Simulator:
 
     # Set by a simulator whose runs record what they read: the folder that they record it from.
     _base: str | None = None
+    _stamp: str | None = None  # whether its times start or end their steps, if that is known
 
     def run(
         self, parameters: Mapping[str, Any], folder: PathLike, *, timeout: float = 3600.0

@@ -7,6 +7,7 @@ Every run starts as if in a new process: a simulator that changes its own state 
 import collections
 import contextlib
 import functools
+import importlib
 import json
 import os
 import pickle
@@ -189,8 +190,16 @@ def _random_states() -> list[Any]:
 
 
 def _plain(series: Any) -> Any:
-    if hasattr(series, "to_pandas"):
-        return series.to_pandas()
+    unit = None
+    if hasattr(type(series), "magnitude"):  # a pint quantity
+        series, unit = (
+            importlib.import_module("pandas").Series(series.magnitude),
+            f"{series.units:~P}",
+        )
+    elif hasattr(series, "to_pandas"):
+        series, unit = series.to_pandas(), series.attrs.get("units") or series.attrs.get("unit")
+    if unit and hasattr(series, "attrs"):
+        series.attrs["unit"] = str(unit)
     return series if hasattr(series, "iloc") or not hasattr(series, "tolist") else series.tolist()
 
 

@@ -21,10 +21,11 @@ from calibro_jax._errors import Notice
 from calibro_jax._inference.discrepancy import DiscrepancyFit
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._inference.loop_records import ConfirmingRuns, KeptRuns, SearchRecord
-from calibro_jax._residuals.analysis import ResidualAnalysis
+from calibro_jax._residuals.analysis import RecordFault, ResidualAnalysis
 from calibro_jax._residuals.confirmation import Cause
 from calibro_jax._sampling.ais import AnnealedSample
 from calibro_jax._sampling.estimate import Estimate
+from calibro_jax._screening.record import LeftOut, Record
 
 _LARGEST_INLINE = 64  # values: a smaller array costs less as text than as a netCDF variable
 
@@ -45,15 +46,23 @@ _RECORDS: dict[str, tuple[type, dict[str, str]]] = {
     ),
     "SeriesRecord": (
         FittedSeries,
-        _alike("name key measured training basis offset error discrepancy mean variance overview"),
+        _alike(
+            "name key measured training basis offset error discrepancy mean variance overview record"
+        ),
     ),
     "ModelError": (
         ResidualAnalysis,
         _alike(
             "residual causes total_variance white_variance slow_variance memory structured "
-            "unexplained_sd widened_variance too_short degrees_of_freedom beyond_emulator"
+            "unexplained_sd widened_variance too_short degrees_of_freedom beyond_emulator faults"
         ),
     ),
+    "RecordFault": (RecordFault, _alike("code size finding remedy")),
+    "Record": (
+        Record,
+        _alike("left_out screened borne_out notes subtracted clock sensor new_noise"),
+    ),
+    "LeftOut": (LeftOut, _alike("column reason rows steps time values")),
     "Cause": (Cause, _alike("boundary p_value confirmed alike delay shape r2 r2_hdi")),
     "DiscrepancyFit": (DiscrepancyFit, _alike("run rank guide solver_error")),
     "Training": (
@@ -72,7 +81,10 @@ _RECORDS: dict[str, tuple[type, dict[str, str]]] = {
             "evaluations ess_wanted"
         ),
     ),
-    "KeptRuns": (KeptRuns, _alike("design outputs times failures weather weather_time")),
+    "KeptRuns": (
+        KeptRuns,
+        _alike("design outputs times failures weather weather_time units stamps"),
+    ),
     "Search": (
         SearchRecord,
         _alike("stopped runs first_design batches error noise unexplored influence inert unused"),

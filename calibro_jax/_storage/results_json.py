@@ -61,6 +61,14 @@ def _search(model: FittedModel) -> dict[str, Any] | None:
     return vars(found) | {"screening": found.screening.to_dict("index")}
 
 
+def _suspects(model: FittedModel) -> list[dict[str, Any]]:
+    rows = tables.suspects(model).to_dict("records")
+    return [
+        row | {"time": t.isoformat() if isinstance(t := row["time"], pd.Timestamp) else t}
+        for row in rows
+    ]
+
+
 def _entry(model: FittedModel, held_out: Mapping[str, Prediction]) -> dict[str, Any]:
     evidence, series = model.log_evidence._in_log10(), model.series
     alike = {(s.name, c.boundary): c.alike for s in series for c in s.error.causes}
@@ -74,6 +82,8 @@ def _entry(model: FittedModel, held_out: Mapping[str, Prediction]) -> dict[str, 
         ],
         "rmse": {s.name: tables.rmse(s) for s in series},
         "emulator_loo_rmse": {s.name: s.loo_rmse for s in series},
+        "suspect": _suspects(model),
+        "record": {s.name: s.record.notes for s in series},
         "verification": _verification(model),
         "expected_rmse": _expectation(model),
         "search": _search(model),

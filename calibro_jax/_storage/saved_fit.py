@@ -20,7 +20,7 @@ from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._storage.arviz_export import groups
 from calibro_jax._storage.manifest import decode, digest, encode
 
-FORMAT = 2
+FORMAT = 3
 _GROUP = "calibro_jax"
 
 

@@ -1,15 +1,16 @@
 """A study's tables, read and checked before the first fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.noise import noise_prior
-from calibro_jax._data.pairing import pair
 from calibro_jax._errors import InputError, Notice
 from calibro_jax._reading.logs import read_measurements
 from calibro_jax._reading.runs import read_outputs, read_parameters
 from calibro_jax._results.expectation import ROLES
+from calibro_jax._screening.preparation import prepare_record
+from calibro_jax._screening.record import agreed_suspects, with_suspects
 from calibro_jax._simulators.rounding import written_design
 from calibro_jax._studies.run_tables import Searched
 from calibro_jax._studies.simulating import check_fresh
@@ -31,14 +32,21 @@ def _ensemble(variant: Variant, notes: list[str]) -> tuple[Ensemble, Searched | 
     record, layouts = check_fresh(variant)
     table = read_parameters(variant.parameters, variant.settings, notes, variant.priors)
     table = written_design(table, layouts)  # Release 0.1 tabled them as they were before rounding.
+    described = record.get("series", {})
+    standard = variant.simulation is not None and "energyplus" in variant.simulation.values
     outputs = {
-        key: read_outputs(source, table.index, variant.settings, notes)
+        key: read_outputs(
+            replace(source, standard_time=standard), table.index, variant.settings, notes
+        )
         for key, source in variant.outputs.items()
     }
+    units = {key: source.unit for key, source in variant.outputs.items()}
+    stamps = {key: variant.settings.stamp or each.get("stamp") for key, each in described.items()}
     try:
-        runs = Ensemble(table, outputs, variant.priors)
+        runs = Ensemble(table, outputs, variant.priors, unit=units, stamp=stamps)
     except InputError as error:
         raise InputError(f"Model {variant.name!r} ({variant.parameters}): {error}") from None
+    runs._units |= {key: each.get("unit") for key, each in described.items()}
     runs._notices += [Notice(**each) for each in record.get("warnings", ())]
     if "search" not in record:
         return runs, None
@@ -53,23 +61,36 @@ def read_inputs(study: Study) -> Inputs:
     series = {}
     for source in study.series:
         lengths = [runs._outputs[source.name].shape[1] for runs in ensembles.values()]
-        measured = series[source.name] = read_measurements(source, lengths, study.notes)
+        timed = all(runs._times[source.name] is not None for runs in ensembles.values())
+        measured = series[source.name] = read_measurements(source, lengths, study.notes, timed)
         covered = {}
         for variant in study.variants:
             try:
-                covered[variant.name] = pair(ensembles[variant.name], source.name, measured)[0]
+                covered[variant.name] = prepare_record(
+                    source.name,
+                    ensembles[variant.name],
+                    source.name,
+                    measured,
+                    study.method == "paper",
+                )
                 if not source.holdout:
-                    noise_prior(covered[variant.name], False)
+                    noise_prior(covered[variant.name].measured, False)
             except InputError as error:
                 raise InputError(
                     f"{source.path} and {variant.outputs[source.name].path}: {error}"
                 ) from None
-        steps = {name: int(each._usable.sum()) for name, each in covered.items()}
+        steps = {
+            name: int(with_suspects(each.measured, each.record)._usable.sum())
+            for name, each in covered.items()
+        }
         if not source.holdout and len(set(steps.values())) > 1:
             raise InputError(
                 f"The models cover different numbers of the steps of {source.name!r} ({steps}), so they "
                 "cannot be compared. Simulate the same period for all, or cut the measurements to it."
             )
+        if len(covered) > 1 and not source.holdout:
+            agreed = agreed_suspects([each.record for each in covered.values()])
+            series[source.name] = measured._with(_agreed=agreed)
     held = {source.name for source in study.series if source.holdout}
     fitted = {name: each for name, each in series.items() if name not in held}
     searched = {name: found for name, (_, found) in read.items() if found}

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from calibro_jax._api.loop import confirmed, measurements_digest, with_search
+from calibro_jax._data.clock import is_time
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._errors import did_you_mean
@@ -18,8 +19,11 @@ from calibro_jax._studies.study_file import Variant
 from calibro_jax._studies.toml_fields import Fields
 
 
-def write_run_tables(variant: Variant, table: Fields, design: pd.DataFrame, runs: Ensemble) -> None:
-    """``design`` has the failed runs too, whose outputs are left empty."""
+def write_run_tables(
+    variant: Variant, table: Fields, design: pd.DataFrame, runs: Ensemble
+) -> dict[str, dict[str, str | None]]:
+    """``design`` has the failed runs too, whose outputs are left empty. Gives each series' unit and stamp."""
+    described = {}
     labels = "run_" + (design.index + 1).astype(str)
     write_csv(design.set_axis(labels).rename_axis("run"), variant.parameters)
     for name, source in variant.outputs.items():
@@ -29,14 +33,16 @@ def write_run_tables(variant: Variant, table: Fields, design: pd.DataFrame, runs
                 f"the function must return a dict with the key {name!r}. {did_you_mean(name, runs._outputs)}"
             )
         time = runs._times[key]
+        described[name] = {"unit": runs._units[key], "stamp": runs._stamps[key]}
         outputs = pd.DataFrame(
             runs._outputs[key].T,
-            time if time is None else time.rename("time"),
+            time if time is None or is_time(time) and time.name else time.rename("time"),
             labels[runs.parameters.index],
         )
         write_csv(outputs.reindex(columns=labels), source.path)
     if runs.weather is not None:
         write_csv(runs.weather, variant.parameters.with_name("weather.csv"))
+    return described
 
 
 def search_entry(model: FittedModel, measured: Mapping[str, Measurements]) -> dict[str, Any]:
@@ -63,6 +69,6 @@ class Searched:
             name: np.array(value) if isinstance(value, list) else value
             for name, value in self.entry["record"].items()
         }
-        design = self.design[list(model.priors.names)]
+        design = self.design[list(model.simulator_priors.names)]
         model = confirmed(model, self.runs, design, measured)
         return with_search(model, SearchRecord(**fields))

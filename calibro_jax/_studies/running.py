@@ -12,7 +12,6 @@ from calibro_jax._api.fitting import calibrate_model
 from calibro_jax._atomic import file_stem, sweep, write_atomically
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
-from calibro_jax._data.pairing import pair
 from calibro_jax._errors import InputError
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._inference.stages import Settings
@@ -22,6 +21,7 @@ from calibro_jax._results.comparison import compare_models
 from calibro_jax._results.prediction import predict_held_out
 from calibro_jax._results.proposals import propose_runs
 from calibro_jax._results.sensitivity import sobol_by_series
+from calibro_jax._screening.preparation import prepare_record
 from calibro_jax._simulators.cluster import map_on_cluster
 from calibro_jax._storage import manifest, saved_fit
 from calibro_jax._storage.csv_export import write_csv
@@ -35,8 +35,17 @@ from calibro_jax._version import __version__
 def _source(runs: Ensemble, measured: Mapping[str, Measurements], study: Study) -> str:
     """A digest of everything that a fit depends on: of the values, not of how they were saved."""
     arrays: list[np.ndarray] = []
-    paired = {name: pair(runs, name, each)[:2] for name, each in measured.items()}
-    content = runs.parameters.to_numpy(), runs._priors, runs._notices, paired, dict(measured)
+    paper = study.method == "paper"
+    prepared = {name: prepare_record(name, runs, name, m, paper) for name, m in measured.items()}
+    paired = {name: (each.measured, each.outputs) for name, each in prepared.items()}
+    content: tuple[Any, ...] = (
+        runs.parameters.to_numpy(),
+        runs._priors,
+        runs._notices,
+        paired,
+        dict(measured),
+    )
+    content += tuple(str(each._settings) for each in measured.values())
     encoded = manifest.encode((*content, study.method, study.seed, __version__), arrays)
     return manifest.digest(json.dumps(encoded, default=str).encode(), arrays)
 

@@ -34,6 +34,10 @@ _KINDS = {
 }
 
 
+class Unsimulated(InputError):
+    """A model's runs have yet to be made, or made again."""
+
+
 def _results(table: Fields, series: Mapping[str, Any]) -> Fields:
     results = table.table("results", required=True)
     results.allow(series)
@@ -134,10 +138,12 @@ def check_fresh(variant: Variant) -> tuple[dict[str, Any], Layouts]:
     if edited or record.get("inputs") != _stamp(variant, simulator, _options(variant.simulation)):
         state = "has changed since it was simulated" if record else "has not been simulated yet"
         state += f" (it reads {edited[0]})" if edited else ""
-        raise InputError(
+        raise Unsimulated(
             f"The model {variant.name!r} {state}. Run `calibro-jax simulate` on the study, or add "
             "--simulate: without being asked, no program that a study names is started."
         )
+    for name in variant.outputs if simulator._stamp else ():
+        record.setdefault("series", {}).setdefault(name, {})["stamp"] = simulator._stamp
     return record, simulator._layouts()
 
 
@@ -195,7 +201,7 @@ def _simulate(
                 measured or None,
             )
     (folder / "ensemble.json").unlink(missing_ok=True)
-    write_run_tables(variant, table, campaign.design, runs)
+    record["series"] = write_run_tables(variant, table, campaign.design, runs)
     failures = {f"run_{row + 1}": reason for row, reason in runs.failures.items()}
     rounded = [vars(notice) for notice in runs._notices if notice.code == "rounded_parameter"]
     record |= {"read": campaign.runner.dependencies(), "failures": failures, "warnings": rounded}

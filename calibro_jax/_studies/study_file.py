@@ -1,5 +1,6 @@
 """The study file: which measurements, which variants, and where their runs are."""
 
+import datetime
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
@@ -8,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from calibro_jax._atomic import file_stem
+from calibro_jax._data.clock import STAMPS, TIME_UNITS
+from calibro_jax._data.record_settings import RecordSettings
 from calibro_jax._data.transforms import TRANSFORMS
 from calibro_jax._errors import did_you_mean
 from calibro_jax._reading.logs import SeriesSource
@@ -18,6 +21,7 @@ from calibro_jax._studies.toml_fields import Fields, read_toml
 
 FORMAT = 1
 SETTINGS = [each.name for each in fields(TableSettings)]
+_RECORD_SETTINGS = [each.name for each in fields(RecordSettings)]
 _DISTRIBUTIONS = {
     "uniform": ("low", "high"),
     "loguniform": ("low", "high"),
@@ -52,6 +56,16 @@ class Study:
     seed: int = 0
 
 
+def _origin(table: Fields) -> str | None:
+    origin = table.get("origin", str, datetime.date, datetime.datetime)
+    try:
+        return origin and datetime.datetime.fromisoformat(str(origin)).isoformat()
+    except ValueError:
+        raise table.error(
+            f'`origin` must be a date such as "2024-01-31 13:00", not {origin!r}.'
+        ) from None
+
+
 def table_settings(table: Fields, defaults: TableSettings) -> TableSettings:
     """The settings in a table, over the defaults."""
     delimiter = table.get("delimiter", str)
@@ -65,6 +79,10 @@ def table_settings(table: Fields, defaults: TableSettings) -> TableSettings:
         "timezone": table.get("timezone", str),
         "year": table.get("year", int),
         "sheet": table.get("sheet", str),
+        "stamp": table.choice("stamp", STAMPS),
+        "origin": _origin(table),
+        "time_unit": table.choice("time_unit", tuple(TIME_UNITS)),
+        "sensor_column": table.get("sensor_column", str),
         "missing": tuple(map(str, table.get("missing", list, default=[]))) or None,
     }
     return replace(defaults, **{key: value for key, value in given.items() if value is not None})
@@ -72,22 +90,28 @@ def table_settings(table: Fields, defaults: TableSettings) -> TableSettings:
 
 def _series(name: str, table: Fields, defaults: TableSettings) -> SeriesSource:
     own = ["file", "target", "time", "boundary", "boundary_file", "angles", "noise_sd"]
-    table.allow([*own, "noise_confidence", "resample", "holdout", "unit", "transform", *SETTINGS])
+    own += ["noise_confidence", "resample", "holdout", "unit", "transform"]
+    table.allow([*own, *_RECORD_SETTINGS, *SETTINGS])
+    settings, weather = table_settings(table, defaults), None
+    if isinstance(table.get("boundary_file", str, dict), dict):
+        weather = table.table("boundary_file")
+        weather.allow(["file", "time", *SETTINGS])
+    elif "boundary_file" in table.values:
+        weather = Fields({"file": table.values["boundary_file"]}, table.file, table.place)
     boundary: dict[str, list[str]] | None
     if isinstance(table.values.get("boundary"), dict):
         named = table.table("boundary")
         boundary = {key: named.texts(key, required=True) for key in named.values}
     else:
         boundary = {key: [key] for key in table.texts("boundary")}
-    separate = "boundary_file" in table.values
     return SeriesSource(
         name,
         table.path("file"),
-        table_settings(table, defaults),
+        settings,
         table.texts("target", required=True),
         table.texts("time"),
-        None if separate and "boundary" not in table.values else boundary,
-        table.path("boundary_file") if separate else None,
+        None if weather and "boundary" not in table.values else boundary,
+        weather.path("file") if weather else None,
         table.texts("angles"),
         table.get("noise_sd", float, str),
         table.get("noise_confidence", float),
@@ -95,6 +119,9 @@ def _series(name: str, table: Fields, defaults: TableSettings) -> SeriesSource:
         table.get("unit", str),
         table.get("holdout", bool, default=False),
         table.choice("transform", TRANSFORMS),
+        table_settings(weather, settings) if weather else None,
+        weather.texts("time") if weather else (),
+        {key: table.values[key] for key in _RECORD_SETTINGS if key in table.values},
     )
 
 
@@ -147,19 +174,25 @@ def _prior(priors: Fields, name: str) -> Any:
         return classes[kind](first, second)
 
 
-def _output(outputs: Fields, name: str, runs_in: str | None) -> OutputSource:
-    if isinstance(outputs.get(name, str, dict), str):
-        return OutputSource(outputs.path(name), None, runs_in)
+def _output(outputs: Fields, series: SeriesSource, runs_in: str | None) -> OutputSource:
+    if isinstance(outputs.get(name := series.name, str, dict), str):
+        return OutputSource(outputs.path(name), None, runs_in, shared_time=series.time)
     table = outputs.table(name)
-    table.allow(["file", "column", "runs_in"])
+    table.allow(["file", "column", "runs_in", "unit", "time"])
     return OutputSource(
         table.path("file"),
         table.get("column", str),
         table.choice("runs_in", ("rows", "columns"), runs_in),
+        table.get("unit", str),
+        table.texts("time"),
+        series.time,
     )
 
 
-def _variant(name: str, table: Fields, series: list[str], defaults: TableSettings) -> Variant:
+def _variant(
+    name: str, table: Fields, measured: tuple[SeriesSource, ...], defaults: TableSettings
+) -> Variant:
+    series = [each.name for each in measured]
     table.allow(["parameters", "outputs", "priors", "runs_in", "simulate", *SETTINGS])
     given = table.table("priors")
     priors = {key: _prior(given, key) for key in given.values}
@@ -173,7 +206,12 @@ def _variant(name: str, table: Fields, series: list[str], defaults: TableSetting
             key: OutputSource(folder / f"outputs-{file_stem(key)}.csv", None, "columns")
             for key in series
         }
-        own = TableSettings(timezone=settings.timezone, decimal=".", delimiter=",")
+        further: dict[str, Any] = dict(settings.further)
+        own = replace(
+            TableSettings(decimal=".", delimiter=","),
+            timezone=settings.timezone,
+            **further,
+        )
         return Variant(
             name, folder / "parameters.csv", sources, own, priors, table.table("simulate")
         )
@@ -187,7 +225,7 @@ def _variant(name: str, table: Fields, series: list[str], defaults: TableSetting
                 f"`outputs.{key}` is missing. Every model needs outputs for every series."
             )
     runs_in = table.choice("runs_in", ("rows", "columns"))
-    sources = {key: _output(outputs, key, runs_in) for key in series}
+    sources = {each.name: _output(outputs, each, runs_in) for each in measured}
     return Variant(name, table.path("parameters"), sources, settings, priors)
 
 
@@ -215,7 +253,7 @@ def read_study(path: Path) -> Study:
     return Study(
         top.get("title", str, default=path.stem),
         series,
-        tuple(_variant(n, models.table(n), list(measured.values), defaults) for n in models.values),
+        tuple(_variant(n, models.table(n), series, defaults) for n in models.values),
         notes,
         top.choice("method", ("robust", "paper"), "robust"),
         top.get("seed", int, default=0),

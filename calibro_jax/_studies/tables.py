@@ -34,6 +34,7 @@ def write_tables(
             "parameters": tables.summary(model).reset_index(),
             "attribution": tables.attribution(model),
             "effects": tables.effects(model),
+            "suspect": tables.suspects(model),
             "sobol": _stacked({key: s.overall for key, s in sobol[name].items()}, "parameter"),
             "predictions": _stacked({key: p.table for key, p in predictions.items()}, "time"),
         }.items():

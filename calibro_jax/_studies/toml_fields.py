@@ -1,5 +1,6 @@
 """A TOML file whose tables are checked key by key, so that every error names its place."""
 
+import datetime
 import re
 import tomllib
 from collections.abc import Iterable
@@ -17,6 +18,8 @@ _KINDS = {
     float: "a number",
     list: "a list",
     dict: "a table",
+    datetime.date: "a date",
+    datetime.datetime: "a date with a time",
 }
 
 

@@ -41,7 +41,7 @@ def test_xarray_keeps_names_and_time():
 @given(st.integers(0, 30), st.integers(0, 30))
 def test_time_stamps_align_whatever_the_positions(late, early):
     runs = cj.Ensemble(TABLE, pd.DataFrame(OUTPUTS, columns=toy.TIME).iloc[:, late:])
-    measured, outputs, notices = pair(runs, None, cj.Measurements(SERIES[early:]))
+    measured, outputs, notices, _ = pair(runs, None, cj.Measurements(SERIES[early:]))
     assert measured.time.equals(toy.TIME[max(late, early) :])
     np.testing.assert_array_equal(outputs, OUTPUTS[:, max(late, early) :])
     assert [n.figure for n in notices] == [late - early] * (late > early)

@@ -32,9 +32,8 @@ def test_plots_draw_the_fit_on_the_axes_they_are_given(fit, sealed_fit):
     assert plots.prediction(fit, axes) is axes
     np.testing.assert_array_equal(axes[0].lines[1].get_ydata(), fit.measured.observed)
     assert np.sqrt(np.mean(axes[1].lines[1].get_ydata() ** 2)) == pytest.approx(fit.rmse)
-    assert [bar.get_width() for bar in plots.attribution(fit).patches] == fit.attribution[
-        "r2"
-    ].tolist()
+    shares = fit.attribution["r2"].dropna().tolist()
+    assert [bar.get_width() for bar in plots.attribution(fit).patches] == shares
     assert plots.evidence({"a": fit, "b": sealed_fit}).patches[1].get_width() > 2
     assert np.ravel(plots.effects(sealed_fit))[0].get_xlabel() == "Ws"
     assert plots.pairs(fit).shape == (5, 5) and len(plots.emulator(fit).lines[1].get_xdata()) == 100

@@ -1,0 +1,100 @@
+"""Suspect readings of the boundary conditions.
+
+No run says what to expect of these, and rain, sun and switches are sharp or flat by nature. So a
+column is doubted only in ways that it otherwise never behaves.
+"""
+
+import numpy as np
+
+from calibro_jax._data.measurements import Measurements
+from calibro_jax._screening import flats
+from calibro_jax._screening.neighbours import departure, levels, resolution, robust_sd, stretches
+from calibro_jax._screening.spikes import find_spikes, local_sd
+from calibro_jax._screening.target import FEWEST_READINGS
+
+_SPIKE_SDS = 10.0  # Weather has heavier tails than a sensor's noise.
+_RESTING = 0.1  # A column that spends more than this share on one value rests there between events.
+_WILD = 10.0  # times the range of nine in ten of its events
+_WANDERING = 2.0  # A column that is spread over so many of its typical changes is no on-off level.
+_DROPPED = 8.0  # typical changes between a zero and the readings on both sides of it
+_MOST_CLIPPED = 0.25
+_NATURAL_LIMITS = (0.0, 1.0, 100.0)  # of amounts, shares and percentages
+_FELT_SDS = 3.0
+
+
+def _dropouts(values: np.ndarray, change: float) -> np.ndarray:
+    zero = values == 0
+    found = np.zeros(len(values), bool)
+    for start, length in zip(*stretches(zero)):
+        if zero[start]:
+            beside = values[[i for i in (start - 1, start + length) if 0 <= i < len(values)]]
+            found[start : start + length] = max(beside.min(), -beside.max()) > _DROPPED * change
+    return found & (zero.mean() <= 2 * _RESTING and found.sum() > zero.sum() / 2)
+
+
+def _clipped(values: np.ndarray) -> list[np.ndarray]:
+    """A limit that the signal runs into, as against a level that it is switched to."""
+    found = []
+    for steps in (flats.at_limit(values, True), flats.at_limit(values, False)):
+        if len(steps) and values[steps[0]] not in _NATURAL_LIMITS:
+            near = np.sum(np.abs(values - values[steps[0]]) < np.ptp(values) / 5) - len(steps)
+            if len(steps) <= _MOST_CLIPPED * len(values) and near > len(steps) / 2:
+                found.append(steps)
+    return found
+
+
+def _reasons(values: np.ndarray, angle: bool) -> np.ndarray:
+    reasons = np.full(len(values), "", object)
+    if len(values) < FEWEST_READINGS or flats.can_repeat(values):
+        return reasons
+    clipped = [] if angle else _clipped(values)
+    for steps in flats.stuck_stretches(values):
+        switched = values[steps[0]] in (values.min(), values.max())
+        reasons[steps] = "" if switched else "stuck"
+    for steps in clipped:
+        reasons[steps] = "clipped"
+    if angle:
+        return reasons
+    live = values[(values != 0) & (reasons == "")]
+    if len(live) < FEWEST_READINGS / 2:
+        return reasons
+    change = max(robust_sd(np.diff(live)), resolution(live))
+    wanders = robust_sd(live - np.median(live)) > _WANDERING * change
+    if wanders:
+        reasons[_dropouts(values, change)] = "dropout"
+    rest = np.flatnonzero(reasons == "")
+    others = values[rest]
+    _, which, counts = np.unique(levels(others), return_inverse=True, return_counts=True)
+    if counts.max() > _RESTING * len(rest):
+        events = np.abs(others - others[np.argmax(which == counts.argmax())])
+        if np.sum(events > 0) >= FEWEST_READINGS:
+            reasons[rest[events > _WILD * np.quantile(events[events > 0], 0.9)]] = "spike"
+    elif wanders and len(rest) >= FEWEST_READINGS:
+        away = departure(others)
+        sd = local_sd(away, max(resolution(others), others.std() / 2 / _SPIKE_SDS), others - away)
+        reasons[rest[find_spikes(others, sd, _SPIKE_SDS)]] = "spike"
+    return reasons
+
+
+def _felt(measured: Measurements, steps: np.ndarray) -> bool:
+    """Whether the measured series jumps with most of these steps, which shows them to be real."""
+    known = np.flatnonzero(np.isfinite(measured.observed) & (measured.observed != 0))
+    jumps = np.zeros(len(measured) + 1)
+    jumps[known[1:]] = np.abs(np.diff(measured.observed[known]))
+    sharp = np.maximum(jumps[steps], jumps[steps + 1]) > _FELT_SDS * robust_sd(jumps[known[1:]])
+    return bool(sharp.mean() > 0.5)
+
+
+def judge_conditions(measured: Measurements) -> dict[str, np.ndarray]:
+    """Per condition, why each reading (N,) is suspect, or ""."""
+    found = {}
+    for name, column in measured.boundary.items():
+        found[name], known = np.full(len(column), "", object), np.isfinite(column)
+        found[name][known] = _reasons(column[known], name in measured.angles)
+    # Where several columns leap at once, it is the logger that did.
+    leaping = sum(np.isin(reasons, ("spike", "dropout")) for reasons in found.values())
+    for reasons in found.values():
+        steps = np.flatnonzero((reasons == "spike") & (leaping == 1))
+        if len(steps) and _felt(measured, steps):
+            reasons[steps] = ""
+    return found

@@ -1,0 +1,52 @@
+"""Suspect readings in words."""
+
+import numpy as np
+
+from calibro_jax._errors import Notice
+from calibro_jax._screening.neighbours import stretches
+from calibro_jax._screening.record import LeftOut, Record
+
+_MOST_LISTED = 8  # stretches of one kind
+_KINDS = {
+    "spike": "spikes",
+    "dropout": "dropouts",
+    "stuck": "stuck",
+    "clipped": "clipped at {:g}",
+}
+
+
+def _steps(steps: np.ndarray) -> str:
+    starts, lengths = stretches(steps - np.arange(len(steps)))
+    parts = [
+        f"{steps[start]}" + f" to {steps[start + length - 1]}" * int(length > 1)
+        for start, length in zip(starts[:_MOST_LISTED], lengths)
+    ]
+    more = " and more" * (len(starts) > _MOST_LISTED)
+    return f"step{'s' * (len(steps) > 1)} {', '.join(parts)}{more}"
+
+
+def describe_suspects(group: LeftOut) -> str:
+    """Their kind and their places."""
+    kind = _KINDS[group.reason].format(group.values[0])
+    if group.reason == "clipped" and np.ptp(group.values) > 0:
+        kind += f" and {group.values[np.abs(group.values - group.values[0]).argmax()]:g}"
+    column = "" if group.column is None else f" in {group.column!r}"
+    return f"{kind}{column} ({_steps(group.steps)})"
+
+
+def suspect_notices(name: str, record: Record) -> list[Notice]:
+    """One warning for a series, if it has any suspect reading."""
+    if not (count := sum(len(each.rows) for each in record.suspects)):
+        return []
+    driven = any(each.column is not None for each in record.suspects)
+    many = f"{count} readings" if count > 1 else "One reading"
+    message = (
+        f"{many} in the record of {name!r} looked faulty and {'were' if count > 1 else 'was'} set "
+        f"aside: {'; '.join(map(describe_suspects, record.suspects))}. Steps count from 0, and "
+        '`fit.suspect` lists them all. If they are real, set outliers="keep".'
+    )
+    if driven:
+        message += (
+            " If the same boundary conditions drove the simulator, mend them and run it again."
+        )
+    return [Notice("suspect_readings", message, float(count))]

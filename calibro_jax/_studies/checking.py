@@ -1,0 +1,75 @@
+"""``calibro-jax check``: a study read as it would be for a fit, and shown."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from calibro_jax._atomic import write_atomically
+from calibro_jax._data.ensemble import Ensemble
+from calibro_jax._data.measurements import Measurements
+from calibro_jax._errors import InputError, Notice
+from calibro_jax._report.check import Checked, CheckedSeries, describe_check, render_check
+from calibro_jax._residuals.analysis import RecordFault
+from calibro_jax._results.diagnostics import fault_notice
+from calibro_jax._screening.preparation import Prepared, prepare_alone, prepare_record
+from calibro_jax._screening.unit_slips import find_unit_slip
+from calibro_jax._studies.inputs import read_inputs
+from calibro_jax._studies.simulating import Unsimulated, check_fresh
+from calibro_jax._studies.study_file import Study
+
+
+def _slip_notices(name: str, prepared: Prepared) -> list[Notice]:
+    if (slip := find_unit_slip(prepared.measured.observed, prepared.outputs)) is None:
+        return []
+    fault = RecordFault("unit_mismatch", slip.shift or slip.scale, slip.finding, slip.remedy)
+    return [fault_notice(name, fault)]
+
+
+def _prepared(
+    name: str, given: Measurements, ensembles: dict[str, Ensemble], paper: bool
+) -> dict[str | None, Prepared]:
+    if not ensembles:
+        return {None: prepare_alone(name, given, paper)}
+    return {
+        model: prepare_record(name, runs, name, given, paper) for model, runs in ensembles.items()
+    }
+
+
+def _describe(name: str, runs: Ensemble) -> str:
+    ranges = ", ".join(
+        f"{key} ({c.min():.4g} to {c.max():.4g})" for key, c in runs.parameters.items()
+    )
+    failed = f", beside {len(runs.failed)} that failed" * bool(runs.failed)
+    units = "".join(f" Its {key} is in {unit}." for key, unit in runs._units.items() if unit)
+    return f"{name}: {len(runs)} runs{failed}, of {ranges}.{units}"
+
+
+def check_study(study: Study, out: Path) -> str:
+    """Write ``check.html`` into ``out``. Returns the summary. No program is started."""
+    ready, models = [], {}
+    for variant in study.variants:
+        try:
+            check_fresh(variant)
+            ready.append(variant)
+        except Unsimulated as error:
+            models[variant.name] = str(error)
+    inputs = read_inputs(replace(study, variants=tuple(ready)))
+    models |= {name: _describe(name, runs) for name, runs in inputs.ensembles.items()}
+    series, warnings = [], [each for runs in inputs.ensembles.values() for each in runs._notices]
+    for source in study.series:
+        given = (inputs.fitted | inputs.held_out)[source.name]
+        prepared = _prepared(source.name, given, inputs.ensembles, study.method == "paper")
+        for model, each in prepared.items():
+            warnings += each.notices + ([] if model is None else _slip_notices(source.name, each))
+        files = " and ".join(str(path) for path in (source.path, source.boundary_path) if path)
+        series.append(CheckedSeries(given, files, source.holdout, given._condition_units, prepared))
+    described = [models[variant.name] for variant in study.variants]
+    once = list(dict.fromkeys(warnings)), list(dict.fromkeys(study.notes))
+    checked = Checked(study.title, series, described, *once)
+    if out.exists() and not out.is_dir():
+        raise InputError(f"{out} is a file. Give --out a folder.")
+    try:
+        write_atomically(out / "check.html", render_check(checked))
+        closing = f"The measurements are drawn in {out / 'check.html'}"
+    except OSError as error:
+        closing = f"The plots could not be written ({error}). Give --out another folder."
+    return f"{describe_check(checked)}\n\n{closing}"
