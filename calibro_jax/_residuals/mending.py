@@ -4,16 +4,23 @@ A fault is named only if it explains the residual better than the model's own fa
 causes are then those of the mended record. Nothing is mended for the calibration itself.
 """
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from calibro_jax._residuals.analysis import ABSORBS_ERROR, ResidualAnalysis, analyse_residual
+from calibro_jax._residuals.analysis import (
+    ABSORBS_ERROR,
+    STRUCTURED,
+    ResidualAnalysis,
+    analyse_residual,
+)
 from calibro_jax._residuals.best_fit import BestFit, find_best_fit
 from calibro_jax._residuals.candidates import candidate_causes
-from calibro_jax._residuals.clock_scan import ClockScan
+from calibro_jax._residuals.clock_scan import ClockScan, Lateness
+from calibro_jax._residuals.confirmation import STEPS_PER_COLUMN
 from calibro_jax._residuals.errors_in_time import ErrorModel, lagged, span
 from calibro_jax._residuals.record_faults import Version
 
@@ -94,6 +101,13 @@ class _Attempt:
             left = left - frame @ (frame.T @ left)
         return max(float(left @ left / np.sum(weight > 0)), 1e-300)
 
+    def is_white(self, index: int) -> bool:
+        """Whether the residual shows no slow error: a quick look, which tests no cause."""
+        o = self.observations[index]
+        model = ErrorModel.of(self.best.residuals[index], o.weight, o.elapsed)
+        effects = (o.weight[:, None] * self.directions(index))[o.weight > 0]
+        return model.structure(effects[:, : len(effects) // STEPS_PER_COLUMN])[0] <= STRUCTURED
+
     def deviance(self, index: int, seen: np.ndarray, lags: bool = False) -> float:
         """At the steps ``seen``, under a slow error and with or without the confirmed causes."""
         o, candidates = self.observations[index], candidate_causes(self.versions[index].measured)
@@ -117,7 +131,8 @@ class _Attempt:
 
 
 def _with_clock(attempt: _Attempt, index: int) -> _Attempt | None:
-    start, count = attempt.versions[index], np.sum(attempt.observations[index].weight > 0)
+    start = replace(attempt.versions[index], late=Lateness())
+    count = np.sum(attempt.observations[index].weight > 0)
     for _ in range(_RESCANS):
         version = attempt.versions[index]
         scan = ClockScan(
@@ -157,7 +172,9 @@ def _mendings(attempt: _Attempt, index: int) -> Iterator[tuple[str, _Attempt]]:
 def _merit(code: str, before: _Attempt, after: _Attempt, index: int) -> float:
     """By how much a mending beats its rivals, or minus infinity if it is not to be named."""
     o, left = before.observations[index], after.variance(index) / before.variance(index)
-    if -np.sum(o.weight > 0) * np.log(left) < _WORTH_TRYING:
+    offset = code == "sensor_offset"
+    gross = left < (_GROSS if offset else _MOST_LEFT)
+    if -np.sum(o.weight > 0) * np.log(left) < _WORTH_TRYING or not (gross or after.is_white(index)):
         return -np.inf
     ours = theirs = o.weight > 0
     if code == "clock_offset":  # Both are judged on the same readings.
@@ -167,21 +184,23 @@ def _merit(code: str, before: _Attempt, after: _Attempt, index: int) -> float:
         theirs = np.isin(np.arange(len(source)), source[ours])
     gain = before.deviance(index, theirs, code == "clock_offset") - after.deviance(index, ours)
     clean = not after.analyses[index].structured
-    DEBUG.append((code, after.versions[index].late, round(gain, 1), round(left, 2), clean))
-    if code == "sensor_offset":
-        return (
-            gain
-            if clean and gain > -_PER_COLUMN or left < _GROSS and gain > -_PER_COLUMN
-            else -np.inf
-        )
-    return (
-        gain
-        if clean and gain > _PLAINLY_BETTER / 4 or left < _MOST_LEFT and gain > _PLAINLY_BETTER
-        else -np.inf
-    )
+    needed = -_PER_COLUMN if offset else _PLAINLY_BETTER / 4 if clean else _PLAINLY_BETTER
+    return gain if (clean or gross) and gain > needed else -np.inf
 
 
-DEBUG = []
+def _together(
+    attempt: _Attempt, index: int, tried: dict[str, _Attempt]
+) -> tuple[set[str], _Attempt]:
+    """Two faults, each of which hid the other, if between them they leave nothing but noise."""
+    for pair in itertools.combinations(tried, 2):
+        one, other = (tried[code].versions[index] for code in pair)
+        version = replace(one, offset=one.offset or other.offset, fading=one.fading or other.fading)
+        both = tried[pair[0]].with_version(index, version)
+        if version.late and not both.is_white(index):
+            both = _with_clock(both, index) or both
+        if both.is_white(index) and _merit(pair[0], attempt, both, index) > _PLAINLY_BETTER / 2:
+            return set(pair), both
+    return set(), attempt
 
 
 def _mend(attempt: _Attempt, index: int) -> _Attempt:
@@ -189,12 +208,17 @@ def _mend(attempt: _Attempt, index: int) -> _Attempt:
     if "unit_mismatch" in (version := attempt.versions[index]).open:
         attempt = attempt.with_version(index, replace(version, converted=True))
     while np.sum(attempt.observations[index].weight > 0) >= _FEWEST_READINGS:
-        tried = [(_merit(c, attempt, a, index), c, a) for c, a in _mendings(attempt, index)]
-        merit, code, mended = max(tried, key=lambda each: each[0], default=(-np.inf, "", attempt))
-        if merit == -np.inf:
+        tried = dict(_mendings(attempt, index))
+        merits = {code: _merit(code, attempt, each, index) for code, each in tried.items()}
+        if max(merits.values(), default=-np.inf) > -np.inf:
+            best = max(merits, key=merits.__getitem__)
+            codes, attempt = {best}, tried[best]
+        else:
+            codes, attempt = _together(attempt, index, tried)
+        if not codes:
             break
-        attempt, version = mended, mended.versions[index]
-        attempt.versions[index] = replace(version, open=version.open - {code})
+        version = attempt.versions[index]
+        attempt.versions[index] = replace(version, open=version.open - codes)
     return attempt
 
 

@@ -14,6 +14,7 @@ from calibro_jax._screening.target import FEWEST_READINGS
 
 _SPIKE_SDS = 10.0  # Weather has heavier tails than a sensor's noise.
 _RESTING = 0.1  # A column that spends more than this share on one value rests there between events.
+_NEAR_REST, _OUT_OF_RANGE = 0.02, 0.75  # of its range: above its least, and from its middle
 _WILD = 10.0  # times the range of nine in ten of its events
 _WANDERING = 2.0  # A column that is spread over so many of its typical changes is no on-off level.
 _DROPPED = 8.0  # typical changes between a zero and the readings on both sides of it
@@ -72,7 +73,12 @@ def _reasons(values: np.ndarray, angle: bool) -> np.ndarray:
     elif wanders and len(rest) >= FEWEST_READINGS:
         away = departure(others)
         sd = local_sd(away, max(resolution(others), others.std() / 2 / _SPIKE_SDS), others - away)
-        reasons[rest[find_spikes(others, sd, _SPIKE_SDS)]] = "spike"
+        spikes = find_spikes(others, sd, _SPIKE_SDS)
+        low, high = others[~spikes].min(), others[~spikes].max()
+        if np.mean(others < low + _NEAR_REST * (high - low)) > 2 * _RESTING:
+            # It comes and goes as the sun does, so a cloud may take it anywhere in its range.
+            spikes &= np.abs(others - (low + high) / 2) > _OUT_OF_RANGE * (high - low)
+        reasons[rest[spikes]] = "spike"
     return reasons
 
 
