@@ -186,7 +186,7 @@ def run_seed(name: str, method: str, seed: int, noise: str = "given") -> list[di
 
 
 def _log10_factor(one: cj.Fit, other: cj.Fit) -> float:
-    behind = cj.compare({"one": one, "other": other}).set_index("model")["log10_bayes_factor"]
+    behind = cj.compare({"one": one, "other": other})["log10_bayes_factor"]
     return float(behind["other"] - behind["one"])
 
 
