@@ -1,6 +1,7 @@
 """Simulator runs: the parameters of each, what it gave, and the priors."""
 
 import copy
+import itertools
 from collections.abc import Mapping
 from typing import Any, cast
 
@@ -11,7 +12,7 @@ from calibro_jax._data.arrays import as_columns, as_floats, as_vector, from_xarr
 from calibro_jax._data.clock import STAMPS, as_time, is_time
 from calibro_jax._data.limits import check_limit, fewest_runs
 from calibro_jax._data.priors import Priors, make_priors
-from calibro_jax._data.units import unit_of
+from calibro_jax._data.units import same_unit, unit_of
 from calibro_jax._errors import InputError, Notice, check_choice, did_you_mean
 
 # A prior may reach this share of the runs' range beyond them, or as far as a few of their gaps,
@@ -81,9 +82,9 @@ def _own(setting: Any, key: Any) -> Any:
 def _carried(outputs: Any) -> tuple[str | None, str | None]:
     """The unit, and the meaning of the stamps, that outputs or all of their runs state."""
     parts = outputs if isinstance(outputs, list | tuple) else [outputs]
-    units = {unit_of(part) for part in parts} - {None}
-    if len(units) > 1:
-        raise InputError(f"The runs are in different units: {sorted(map(str, units))}. Use one.")
+    units = sorted({unit for part in parts if (unit := unit_of(part))})
+    if not all(same_unit(*pair) for pair in itertools.pairwise(units)):
+        raise InputError(f"The runs are in different units: {units}. Use one.")
     stamps = (getattr(part, "attrs", {}).get("stamp") for part in parts)
     return next(iter(units), None), next(filter(None, stamps), None)
 

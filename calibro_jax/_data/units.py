@@ -55,6 +55,11 @@ def is_unit(text: str) -> bool:
     return _parse(text) is not None
 
 
+def same_unit(one: str, other: str) -> bool:
+    """Whether two spellings are of one unit."""
+    return one == other or is_unit(one) and _parse(one) == _parse(other)
+
+
 def conversion(source: str, target: str) -> tuple[float, float]:
     """The scale and the shift that turn a value in one unit into the other."""
     if source.strip() == target.strip():

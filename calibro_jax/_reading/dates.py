@@ -47,7 +47,7 @@ def month_number(cell: str) -> int:
 
 def period_start(cell: str) -> str:
     """The first date of a period such as "X to Y". Any other cell is returned as it is."""
-    start, *end = _PERIOD.split(cell, maxsplit=1)
+    start, *end = _PERIOD.split(" ".join(cell.split()), maxsplit=1)
     if not end or not is_date(start):
         return cell
     return start if is_date(end[0]) or ":" in start and CLOCK.match(end[0]) else cell

@@ -17,7 +17,7 @@ from calibro_jax._reading.numbers import MISSING, is_number
 from calibro_jax._reading.settings import TableSettings
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
-_COMMENT = re.compile(r"\s*\"?(#|//|%|!)")
+_COMMENT = re.compile(r"\s*\"?(#|//|%|!|```)")
 _TOKEN = re.compile(r'"((?:[^"]|"")*)"|([^ \t]+)')
 _SPARE_ROWS = 100  # for titles, units and sums, beyond the most rows of data
 _HEAD_ROWS = 300  # that are read of a file with too many

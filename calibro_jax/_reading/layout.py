@@ -146,7 +146,8 @@ def find_layout(grid: Grid, path: Path, wanted: list[str], notes: list[str]) -> 
         names, units, start = first, None, start + 1
     else:
         names, units = _header(rows[:start], width, keys)
-    comment = grid.comment if grid.comment and len(grid.comment) == width else []
+    comment = grid.comment or []
+    comment = comment[:width] if len(comment) >= width and not any(comment[width:]) else []
     if (
         comment
         and not is_value(comment[0])

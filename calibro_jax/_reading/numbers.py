@@ -41,6 +41,8 @@ SENTINELS += (-7999.0, 7999.0, -6999.0, 6999.0, -888.88, -999.99, -9999.99, -999
 SENTINELS += (999.9, 9999.9, -32767.0, 32767.0, 65535.0)
 OVERFLOW = 1e30  # Instruments write 9.9e37 or the largest float32 for a reading out of range.
 
+_WIDE_DIGITS = {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}  # and letters and marks
+_WIDE = _WIDE_DIGITS | {0xA0: " ", 0x3000: " "}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _SPACED = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f\u2009](?=\d{3}(\D|$))")
@@ -49,7 +51,7 @@ OTHER_MARK = {".": ",", ",": "."}
 
 def parse(cell: str, decimal: str) -> float | None:
     """The number in a cell, NaN if it is missing, or None if it is text."""
-    cell = cell.lower()
+    cell = (cell if cell.isascii() else cell.translate(_WIDE_DIGITS)).lower()
     if cell in MISSING:
         return float("nan")
     cell = re.sub(r"(?<=\d)d(?=[+-]?\d)", "e", _SPACED.sub("", cell).replace("\u2212", "-"))
@@ -76,3 +78,8 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
             if len(readable) == 1:
                 marks.add(readable[0])
     return marks
+
+
+def plain_marks(text: str) -> str:
+    """With full-width characters and unbreakable spaces as the ordinary ones."""
+    return text if text.isascii() else text.translate(_WIDE)

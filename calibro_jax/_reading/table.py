@@ -116,7 +116,7 @@ class Table:
     def unit(self, column: int) -> str | None:
         """From the units row, or from the name."""
         stated = self._layout.units[column].strip("[]()") if self._layout.units else ""
-        return stated or split_unit(self.names[column])[1]
+        return stated.strip("-") and stated or split_unit(self.names[column])[1]
 
     def where(self, column: int) -> str:
         """The place, for a message."""

@@ -102,3 +102,12 @@ def test_a_format_2_fit_opens_with_its_runs_its_transform_and_its_local_emulator
     assert len(runs) + len(runs.failed) == fit.search.runs and fit.measured.transform == "log"
     assert fit._model.series[0].overview is not None
     np.testing.assert_allclose(fit.emulator(best), own, rtol=1e-3)
+
+
+def test_format_3_opens_whole():
+    fit = cj.load(surface.FIXTURES / "format-3" / "faulty.nc")
+    stored = json.loads((surface.FIXTURES / "format-3" / "faulty.json").read_text())
+    assert fit.suspect["step"].tolist() == stored["suspect"]
+    assert fit.summary()["mean"].to_dict() == pytest.approx(stored["mean"])
+    z = np.array(list(stored["mean"].values()))
+    assert float(fit.log_density(z)) == pytest.approx(stored["log_density"], abs=0.01)

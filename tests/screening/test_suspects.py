@@ -1,0 +1,125 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import calibro_jax as cj
+from calibro_jax._screening.preparation import prepare_record
+from calibro_jax._screening.unit_slips import find_unit_slip
+
+
+@pytest.fixture(scope="module")
+def suspects(runs, weather):
+    def suspects(values, boundary=weather, runs=runs, **options):
+        measured = cj.Measurements(values, boundary, angles=["Wd"], **options)
+        record = prepare_record("y", runs, None, measured, False).record
+        return {(each.column, each.reason): each.steps.tolist() for each in record.suspects}
+
+    return suspects
+
+
+def edited(values, steps, new):
+    copy = np.array(values)
+    copy[steps] = new
+    return copy
+
+
+def test_a_sound_record_has_none_even_when_it_is_rounded(suspects, measured):
+    assert suspects(measured.observed) == suspects(np.round(2 * measured.observed) / 2) == {}
+
+
+@settings(max_examples=12)
+@given(
+    st.sets(st.integers(0, 47), min_size=1, max_size=11),
+    st.floats(12, 200),
+    st.sampled_from([-1, 1]),
+)
+def test_spikes_are_found_at_any_place_and_size(suspects, measured, places, size, sign):
+    steps = 7 * np.array(sorted(places)) + 3
+    spiked = edited(
+        measured.observed, steps, measured.observed[steps] + sign * size * measured.noise_sd
+    )
+    found = set(suspects(spiked)[None, "spike"])
+    # Among spikes, the record's one reading that is nearly 4 sd off passes for another.
+    assert found >= set(steps) and len(found) <= len(steps) + 1
+
+
+def test_each_kind_is_named_and_can_be_kept(suspects, measured):
+    y = measured.observed
+    dropped, limit = edited(y, [40, 41, 300], 0), np.quantile(y, 0.85)
+    assert suspects(dropped) == {(None, "dropout"): [40, 41, 300]}
+    assert suspects(edited(y, slice(150, 190), y[150])) == {(None, "stuck"): list(range(151, 190))}
+    assert suspects(np.minimum(y, limit)) == {
+        (None, "clipped"): np.flatnonzero(y >= limit).tolist()
+    }
+    assert suspects(dropped, outliers="keep") == {}
+
+
+def test_boundary_conditions_are_screened_too(suspects, measured, weather):
+    outdoors = edited(edited(weather["Te"], 100, 85), slice(200, 230), weather["Te"].iloc[200])
+    found = suspects(measured.observed, weather.assign(Te=outdoors))
+    assert found == {("Te", "spike"): [100], ("Te", "stuck"): list(range(201, 230))}
+
+
+def test_a_cloud_is_no_spike(suspects, measured, weather):
+    noon = weather["Gv"].argmax()
+    sun = edited(weather["Gv"], noon, 0.2 * weather["Gv"].max()) + np.sin(np.arange(384) ** 2)
+    assert suspects(measured.observed, weather.assign(Gv=sun)) == {}
+
+
+def test_a_sharp_event_is_model_error(suspects, measured, weather, runs):
+    door = edited(np.zeros(384), [50, 140, 333], 1)
+    assert suspects(measured.observed - 5 * door, weather.assign(door=door)) == {}
+    assert suspects(measured.observed - 5 * np.convolve(door, 0.6 ** np.arange(12))[:384]) == {}
+    leaping = cj.Ensemble(runs.parameters, runs.outputs + 5 * door)
+    assert suspects(measured.observed, runs=leaping) == {}
+
+
+def test_a_set_point_that_the_runs_hold_too_is_not_clipping(suspects, measured, runs):
+    limit = np.quantile(measured.observed, 0.7)
+    cooled = cj.Ensemble(runs.parameters, np.minimum(runs.outputs, limit))
+    assert suspects(np.minimum(measured.observed, limit), runs=cooled) == {}
+
+
+def test_settings_leave_out_and_move_what_they_say(runs, measured):
+    time = measured.time
+    given = cj.Measurements(
+        pd.Series(measured.observed, time),
+        clock_offset="30min",
+        sensor_offset=0.5,
+        warm_up="1h",
+        exclude=[(time[100], time[109])],
+    )
+    expected = (
+        edited(np.append(measured.observed[2:], [np.nan] * 2), np.r_[:4, 98:108], np.nan) - 0.5
+    )
+    np.testing.assert_array_equal(
+        prepare_record("y", runs, None, given, False).measured.observed, expected
+    )
+
+
+@pytest.mark.parametrize(
+    "setting, message",
+    [
+        ({"outliers": "drop"}, "set_aside"),
+        ({"clock_offset": "an hour"}, 'such as "1h"'),
+        ({"clock_offset": ("1h", "-1h")}, "lower first"),
+        ({"sensor_offset": "1K"}, "must be a number"),
+        ({"warm_up": "30D"}, "shorter than the record"),
+        ({"exclude": [("1999-01-01", "1999-02-01")]}, "holds none of the record"),
+        ({"exclude": ("2013-06-28", "2013-06-29")}, "list of"),
+    ],
+)
+def test_bad_settings_are_explained(measured, setting, message):
+    with pytest.raises(cj.InputError, match=message):
+        cj.Measurements(measured.observed, time=measured.time, **setting)
+
+
+@pytest.mark.parametrize(
+    "scale, shift, words",
+    [(1, 273.15, "kelvin"), (1.8, 32, "Fahrenheit"), (1e-3, 0, "1000 times smaller")],
+)
+def test_a_slip_of_the_unit_is_named(runs, measured, scale, shift, words):
+    assert words in find_unit_slip(scale * measured.observed + shift, runs.outputs).finding
+    assert find_unit_slip(measured.observed + 3, runs.outputs) is None
