@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from calibro_jax._api.ais import AISResult, ais
     from calibro_jax._api.calibrate import calibrate
     from calibro_jax._api.compare import compare
+    from calibro_jax._api.corrected import CorrectedFit
     from calibro_jax._api.fit import Fit
     from calibro_jax._api.fit_emulator import fit_emulator
     from calibro_jax._api.load import load
@@ -52,6 +53,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "AISResult": "_api.ais",
     "Command": "_simulators.command",
+    "CorrectedFit": "_api.corrected",
     "Derived": "_results.derived",
     "DiscrepancyDensity": "_model.discrepancy",
     "Emulator": "_results.emulator",
@@ -85,6 +87,7 @@ __all__ = [
     "AISResult",
     "CalibrationWarning",
     "Command",
+    "CorrectedFit",
     "Derived",
     "DiscrepancyDensity",
     "Emulator",

@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from calibro_jax._api.fit import Fit, models_of
 from calibro_jax._errors import InputError, did_you_mean
 from calibro_jax._inference.fitted_model import FittedSeries
-from calibro_jax._report import figures
+from calibro_jax._report import figures, term_figures
+from calibro_jax._results.corrected import terms_of
 from calibro_jax._results.prediction import Prediction, predict_fitted
 from calibro_jax._results.sensitivity import Sobol
 
@@ -19,6 +20,7 @@ __all__ = [
     "effects",
     "emulator",
     "evidence",
+    "missing_term",
     "pairs",
     "posterior",
     "prediction",
@@ -54,6 +56,32 @@ def prediction(
     """
     predicted = predict_fitted(_series(source, series)) if isinstance(source, Fit) else source
     return figures.prediction(predicted, ax)
+
+
+def missing_term(fit: Fit, ax: Any = None, *, series: str | None = None) -> Axes | np.ndarray:
+    """What the simulator lacks, in your units: over time with its 95% band, and against each cause.
+
+    Args:
+        fit: A fit that has a correction.
+        ax: One axes for the time, and any further ones for the causes.
+        series: Which series. The default is the first that has a confirmed cause.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: No cause of that series is confirmed.
+
+    Example:
+        >>> axes = plots.missing_term(sealed)
+    """
+    wanted = None if series is None else _series(fit, series)
+    for each, term in terms_of(fit._model):
+        if term.shapes.causes and wanted in (None, each):
+            return term_figures.missing_term(each, term, ax)
+    raise InputError(
+        "There is no missing term to draw. It needs a confirmed cause, and the default preset."
+    )
 
 
 def attribution(fit: Fit, ax: Any = None) -> Axes | np.ndarray:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from calibro_jax._api.corrected import CorrectedFit
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._errors import InputError, Notice, check_whole, warn
@@ -100,6 +101,11 @@ class Fit:
     def rmse(self) -> float | dict[str, float]:
         """The error of the simulator's posterior mean, with no discrepancy added."""
         return self._each(tables.rmse)
+
+    @cached_property
+    def corrected(self) -> CorrectedFit | None:
+        """The parameters with a term for the confirmed causes allowed for. None if none is confirmed."""
+        return None if self._model.correction is None else CorrectedFit(self._model)
 
     @cached_property
     def verification(self) -> Verification | None:
@@ -328,9 +334,9 @@ class Fit:
             >>> import arviz
             >>> table = arviz.summary(fit.to_arviz())
         """
-        from calibro_jax._storage.arviz_export import to_arviz
+        from calibro_jax._storage.arviz_export import groups, in_container
 
-        return to_arviz(self._model)
+        return in_container(groups(self._model))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file, atomically. ArviZ opens it, and `load` restores the fit.

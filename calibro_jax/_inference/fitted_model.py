@@ -1,6 +1,6 @@
 """A fit as a plain, immutable record. Every result is a function of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from calibro_jax._emulator.snapshot import Snapshot
 from calibro_jax._emulator.surrogate import Blended, Direct, Surrogate
 from calibro_jax._emulator.training import Training
 from calibro_jax._errors import InputError, Notice
+from calibro_jax._inference.correction_records import Correction
 from calibro_jax._inference.discrepancy import DiscrepancyFit
 from calibro_jax._inference.inputs import make_observation, outside_basis
 from calibro_jax._inference.loop_records import ConfirmingRuns, KeptRuns, SearchRecord
@@ -79,6 +80,7 @@ class FittedModel:
     runs: KeptRuns | None = None  # where they were made for this fit
     search: SearchRecord | None = None  # likewise
     confirming: ConfirmingRuns | None = None  # where the simulator could be run
+    correction: Correction | None = None  # where a cause is confirmed
 
     @property
     def paper(self) -> bool:
@@ -114,6 +116,12 @@ class FittedModel:
         """Equally weighted draws (count, P) in the user's units."""
         positions = self.posterior.resampled(count, np.random.default_rng(seed))
         return self.priors.table.to_parameters(positions, np)
+
+    @property
+    def corrected(self) -> "FittedModel":
+        """With the corrected posterior in place of its own."""
+        assert self.correction is not None
+        return replace(self, posterior=self.correction.posterior)
 
     @property
     def can_simulate(self) -> bool:

@@ -12,6 +12,7 @@ from calibro_jax._data.priors import Priors
 from calibro_jax._emulator.propagation import compile_moments_ahead, output_moments
 from calibro_jax._emulator.snapshot import Snapshot
 from calibro_jax._inference import discrepancy
+from calibro_jax._inference.correction import with_correction
 from calibro_jax._inference.discrepancy import DiscrepancyFit
 from calibro_jax._inference.emulation import is_wide
 from calibro_jax._inference.evidence import emulator_sd, paper_evidence, sample_robust_evidence
@@ -31,7 +32,7 @@ from calibro_jax._sampling.ais import Effort
 from calibro_jax._search.failures import failure_notices
 from calibro_jax._version import versions
 
-STAGES = ("emulator", "residual", "posterior", "evidence", "discrepancy")
+STAGES = ("emulator", "residual", "posterior", "evidence", "discrepancy", "correction")
 _FARTHEST_GUESS = 3.0  # prior sds: a fit on a bound lies at infinity, where there is no gradient
 _MOMENT_DRAWS = 1024  # fix the simulator's posterior mean to 3% of its sd
 
@@ -141,7 +142,7 @@ def fit_model(
     if simulator is None:
         draws = model.sample(_MOMENT_DRAWS)[:, : pairing.design.shape[1]]
         notices += failure_notices(pairing.design, pairing.failed, draws)
-    return replace(model, notices=tuple(notices))
+    return with_correction(replace(model, notices=tuple(notices)), begin("correction"), effort)
 
 
 def _compile_ahead(

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from calibro_jax._data.prior_table import PriorTable
-from calibro_jax._emulator.surrogate import Direct
-from calibro_jax._model import slow_error
+from calibro_jax._emulator.surrogate import Direct, Emulated
+from calibro_jax._model import missing_term, slow_error
 from calibro_jax._model.calibration import paper_log_likelihood, robust_log_likelihood
+from calibro_jax._model.missing_term import CorrectedObservation
 from calibro_jax._model.observation import Observation
 from calibro_jax._runtime.arrays import Array
 from calibro_jax._sampling.costs import A_MILLISECOND, MICROSECONDS, CostClass
@@ -121,4 +122,33 @@ def evidence_target(priors: PriorTable, observations: list[Observation]) -> Targ
         cost=_cost(observations),
         small=_small(observations),
         bounded=np.append(np.zeros(3 * len(observations), bool), priors.uniform),
+    )
+
+
+def corrected_density(
+    data: tuple[PriorTable, tuple[CorrectedObservation, ...]], u: Array
+) -> tuple[Array, Array]:
+    """The posterior of the parameters, with each series' missing term integrated out."""
+    priors, observations = data
+    prior, z = priors.log_unbounded(u).sum(), priors.to_parameters(u)
+    return prior, prior + sum(missing_term.log_likelihood(o, z) for o in observations)
+
+
+def corrected_target(priors: PriorTable, observations: list[CorrectedObservation]) -> Target:
+    """The corrected posterior."""
+    count, first = len(priors.kind), observations[0].surrogate
+    values = sum(leaf.size for leaf in jax.tree.leaves(observations))
+    cheap = isinstance(first, Emulated) and first.processes.weights.size <= _MOST_CHEAP_WEIGHTS
+    cheap = cheap and all(o.projector is None for o in observations)
+    return Target(
+        corrected_density,
+        (priors.padded(first.width), tuple(observations)),
+        lambda generator, n: priors.quantile_unbounded(generator.random((n, count))),
+        count,
+        first.width,
+        values,
+        matrix_size=None if isinstance(first, Direct) else 1,
+        cost=MICROSECONDS if cheap else A_MILLISECOND,
+        small=cheap,
+        bounded=priors.uniform,
     )

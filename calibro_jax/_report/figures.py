@@ -10,11 +10,13 @@ from matplotlib.axes import Axes
 from scipy import ndimage
 
 from calibro_jax._data.clock import spelled_steps
+from calibro_jax._data.measurements import Measurements
 from calibro_jax._errors import InputError, did_you_mean
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._report.axes import BLUE, GREY, ORANGE, axes_for, label, label_time, tidy
 from calibro_jax._report.record_figures import mark_left_out
 from calibro_jax._residuals.candidates import DAY_OF_WEEK, TIME_OF_DAY, TREND, cause_values
+from calibro_jax._residuals.confirmation import Cause
 from calibro_jax._results import tables
 from calibro_jax._results.comparison import compare_models
 from calibro_jax._results.prediction import Prediction
@@ -110,6 +112,16 @@ def attribution(model: FittedModel, ax: Any = None) -> Axes | np.ndarray:
     return tidy(axes, ax)
 
 
+def cause_label(cause: Cause, measured: Measurements) -> str:
+    """For an axis of its values."""
+    lag = f", lagged {spelled_steps(cause.delay, measured.time)}" if cause.delay else ""
+    return (
+        label(cause.boundary)
+        + lag
+        + ("" if cause.boundary in measured.boundary else _CALENDAR_UNITS[cause.boundary])
+    )
+
+
 def effects(model: FittedModel, ax: Any = None) -> Axes | np.ndarray:
     """The error against each confirmed cause, taken at its delay: one axes per cause."""
     causes = [(s, c) for s in model.series for c in s.error.causes if c.shape is not None]
@@ -131,10 +143,8 @@ def effects(model: FittedModel, ax: Any = None) -> Axes | np.ndarray:
             alpha=0.6,
         )
         each.plot(*np.asarray(cause.shape)[:2], "o-", color=ORANGE, ms=4)
-        lag = f", lagged {spelled_steps(cause.delay, measured.time)}" if cause.delay else ""
-        lag += "" if cause.boundary in measured.boundary else _CALENDAR_UNITS[cause.boundary]
         each.set(
-            xlabel=label(cause.boundary) + lag,
+            xlabel=cause_label(cause, measured),
             ylabel="error of " + label(series.name, measured.unit),
         )
     return tidy(axes, ax, len(causes))

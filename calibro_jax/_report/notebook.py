@@ -1,7 +1,7 @@
 """A fit as a notebook shows it."""
 
 from calibro_jax._inference.fitted_model import FittedModel
-from calibro_jax._report import words
+from calibro_jax._report import corrected_words, words
 from calibro_jax._report.simulator_words import describe_simulator
 from calibro_jax._report.templating import template
 
@@ -13,8 +13,18 @@ def fit_fragment(model: FittedModel) -> str:
         evidence=model.log_evidence._in_log10(),
         ess=model.posterior.ess,
         parameters=words.parameter_table(model),
+        advice=corrected_words.describe_correction(model),
+        side_by_side=corrected_words.side_by_side(model),
         causes=words.cause_table(model),
         simulator=describe_simulator(model),
         error=words.describe_error(model),
         warnings=[(notice.code, notice.message) for notice in model.notices],
+    )
+
+
+def corrected_fragment(model: FittedModel) -> str:
+    """A fit's correction, likewise."""
+    return template("corrected.html").render(
+        advice=corrected_words.describe_correction(model),
+        side_by_side=corrected_words.side_by_side(model),
     )

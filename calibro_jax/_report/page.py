@@ -1,16 +1,18 @@
 """``report.html``."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from calibro_jax._data.noise import noise_prior
 from calibro_jax._inference.fitted_model import FittedModel
-from calibro_jax._report import figures, simulator_words, words
+from calibro_jax._report import corrected_words, figures, simulator_words, term_figures, words
 from calibro_jax._report.embedding import embedded
 from calibro_jax._report.templating import template
 from calibro_jax._results import tables
+from calibro_jax._results.corrected import terms_of
 from calibro_jax._results.prediction import Prediction, predict_fitted
 from calibro_jax._results.sensitivity import Sobol
 
@@ -76,6 +78,17 @@ def _section(
         "screening": simulator_words.screening_table(model),
         "causes": words.cause_table(model),
         "cause_figures": explaining,
+        "advice": corrected_words.describe_correction(model),
+        "side_by_side": corrected_words.side_by_side(model),
+        "terms": [
+            embedded(
+                f"What the simulator lacks in {s.name}, with its 95% band: over time, and against each cause.",
+                partial(term_figures.missing_term, s),
+                term,
+            )
+            for s, term in terms_of(model)
+            if term.shapes.causes
+        ],
         "scores": pd.DataFrame(scores),
         "held_out": [
             embedded(f"The prediction of {key}, which was not fitted.", figures.prediction, p)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from calibro_jax._errors import printable
 from calibro_jax._inference.fitted_model import FittedModel
-from calibro_jax._report import words
+from calibro_jax._report import corrected_words, words
 from calibro_jax._report.simulator_words import describe_simulator
 from calibro_jax._results import tables
 
@@ -20,9 +20,22 @@ def bullets(title: str, lines: list[str]) -> list[str]:
     return ["\n".join([title, *wrapped])] if lines else []
 
 
+def _written(*frames: pd.DataFrame) -> list[str]:
+    return [frame.to_string(index=False) for frame in frames if len(frame)]
+
+
+def _corrected(model: FittedModel) -> list[str]:
+    advice = bullets(corrected_words.TITLE, corrected_words.describe_correction(model))
+    return [*advice, *_written(corrected_words.side_by_side(model))]
+
+
 def _tables(model: FittedModel) -> list[str]:
-    tables = words.parameter_table(model), words.cause_table(model)
-    return [table.to_string(index=False) for table in tables if len(table)]
+    return [*_written(words.parameter_table(model), words.cause_table(model)), *_corrected(model)]
+
+
+def describe_corrected(model: FittedModel) -> str:
+    """One fit's correction."""
+    return printable("\n\n".join(_corrected(model)))
 
 
 def describe_fit(model: FittedModel) -> str:

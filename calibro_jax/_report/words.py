@@ -144,29 +144,27 @@ def answer(models: Mapping[str, FittedModel], comparison: pd.DataFrame) -> Answe
     )
 
 
-def parameter_table(model: FittedModel) -> pd.DataFrame:
-    """The summary, with as many digits as each sd supports."""
-    rows = {}
-    for name, row in tables.summary(model).iterrows():
-        size = max(abs(row["mean"]), row["sd"])
-        digits = int(
-            np.clip(
-                np.floor(np.log10(size)) - np.floor(np.log10(max(row["sd"], 1e-12 * size))) + 2,
-                2,
-                12,
-            )
+def spelled_posterior(row: pd.Series) -> tuple[str, str, str]:
+    """The mean, sd and HDI of a row of the summary, with as many digits as the sd supports."""
+    size = max(abs(row["mean"]), row["sd"])
+    digits = int(
+        np.clip(
+            np.floor(np.log10(size)) - np.floor(np.log10(max(row["sd"], 1e-12 * size))) + 2, 2, 12
         )
-        mean, low, high = (
-            f"{float(f'{row[key]:.{digits}g}'):.12g}" for key in ("mean", "hdi_low", "hdi_high")
-        )
-        sd = f"{float(format(row['sd'], '.2g')):g}"
-        rows[name] = mean, sd, f"{low} to {high}", row["prior"], row["at_bound"] or ""
-    columns = ["mean", "sd", "95% HDI", "prior", "at bound"]
-    return (
-        pd.DataFrame.from_dict(rows, "index", columns=columns)
-        .rename_axis("parameter")
-        .reset_index()
     )
+    mean, low, high = (
+        f"{float(f'{row[key]:.{digits}g}'):.12g}" for key in ("mean", "hdi_low", "hdi_high")
+    )
+    return mean, f"{float(format(row['sd'], '.2g')):g}", f"{low} to {high}"
+
+
+def parameter_table(model: FittedModel) -> pd.DataFrame:
+    """The summary, for reading."""
+    rows = [
+        (name, *spelled_posterior(row), row["prior"], row["at_bound"] or "")
+        for name, row in tables.summary(model).iterrows()
+    ]
+    return pd.DataFrame(rows, columns=["parameter", "mean", "sd", "95% HDI", "prior", "at bound"])
 
 
 def cause_table(model: FittedModel) -> pd.DataFrame:

@@ -52,7 +52,8 @@ def calendar_values(time: pd.DatetimeIndex) -> dict[str, np.ndarray]:
     }
 
 
-def _harmonics(turns: np.ndarray, count: int) -> np.ndarray:
+def harmonics(turns: np.ndarray, count: int) -> np.ndarray:
+    """The cosine and the sine (N, 2 count) of each multiple of a cycle."""
     angles = 2 * np.pi * turns[:, None] * np.arange(1, count + 1)
     return np.stack([np.cos(angles), np.sin(angles)], axis=2).reshape(len(turns), -1)
 
@@ -62,13 +63,13 @@ def _of_calendar(time: pd.DatetimeIndex, usable: np.ndarray) -> dict[str, Candid
     days, per_day = np.ptp(values[TREND][usable]), _DAY / step
     found, daily = {}, min(_HARMONICS, int(per_day / 2 - 0.4))
     if daily > 0 and days >= _FEWEST_DAYS:
-        found[TIME_OF_DAY] = Candidate(_harmonics(values[TIME_OF_DAY] / 24, daily), 2)
+        found[TIME_OF_DAY] = Candidate(harmonics(values[TIME_OF_DAY] / 24, daily), 2)
     if per_day > 0.9 and days >= _FEWEST_DAYS_FOR_WEEKS:
         weekend = (values[DAY_OF_WEEK][:, None] >= 5) - 2 / 7
         # The weekend has a level of its own, and a day of another shape.
-        shape = weekend * _harmonics(values[TIME_OF_DAY] / 24, max(daily, 0))
+        shape = weekend * harmonics(values[TIME_OF_DAY] / 24, max(daily, 0))
         slow = lagged(weekend, elapsed, per_day / 4)[:, : int(daily > 0)]
-        weekly = _harmonics(values[DAY_OF_WEEK] / 7, 2 if daily > 0 else 3)
+        weekly = harmonics(values[DAY_OF_WEEK] / 7, 2 if daily > 0 else 3)
         found[DAY_OF_WEEK] = Candidate(np.hstack([weekend, shape, slow, weekly]), 1)
     return found | {
         TREND: Candidate((values[TREND][:, None] - values[TREND][usable].mean()) / days, 1)

@@ -117,13 +117,19 @@ class ErrorModel:
         return 2 * fit.log_likelihood + count * np.log(left @ left / count), fit
 
 
-def lagged(values: np.ndarray, elapsed: np.ndarray, delay: float) -> np.ndarray:
-    """Columns (N, k) through a first-order lag. It starts at their mean, and spans their gaps."""
+def lagged(
+    values: np.ndarray, elapsed: np.ndarray, delay: float, settling: float = np.inf
+) -> np.ndarray:
+    """Columns (N, k) through a first-order lag, which spans their gaps.
+
+    It starts at their mean over the first ``settling`` steps.
+    """
     if delay == 0:
         return values
     known = np.isfinite(values).all(1)
-    decay = np.exp(-np.diff(np.cumsum(elapsed)[known], prepend=0) / delay)
-    mean = values[known].mean(0)
+    place = np.cumsum(elapsed)[known]
+    decay = np.exp(-np.diff(place, prepend=0) / delay)
+    mean = values[known][place - place[0] < settling].mean(0)
     bands = np.array([np.ones(len(decay)), np.append(-decay[1:], 0)])
     result = np.full(values.shape, np.nan)
     result[known] = mean + linalg.solve_banded(

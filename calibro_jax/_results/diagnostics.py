@@ -24,6 +24,9 @@ _RANGE_SHIFT = 0.75  # of its width: the suggested range still overlaps the old 
 _LARGEST_DROP = 0.95  # of a positive lower bound, so that the suggested range stays positive
 # A parameter is uninformed if it keeps this share of its prior's sd, and moves by under so many.
 _UNINFORMED_SD, _UNINFORMED_SHIFT = 0.9, 0.3
+_UNIDENTIFIED_SD = (
+    0.75  # of its prior's: an interval then spans over four fifths of a uniform range
+)
 _TRADE_OFF = 0.9  # At this correlation, fixing one parameter would more than halve the other's sd.
 _SHARE_DRAWS = 128  # one compiled chunk
 _TRUNCATION_WEIGHT = 4**2  # What lies outside the basis matters from a quarter of the noise.
@@ -52,6 +55,22 @@ def piled_bounds(model: FittedModel) -> list[str | None]:
         for index in np.flatnonzero(piled & np.isfinite(bound)):
             sides[index] = side
     return sides
+
+
+def unidentified(model: FittedModel) -> tuple[str, ...]:
+    """The parameters whose corrected posterior is nearly as wide as their prior."""
+    corrected = model.corrected
+    sd = np.sqrt(np.diag(moments(corrected.draws, corrected.posterior.weights)[1]))
+    wide = (sd > _UNIDENTIFIED_SD * model.priors.spread) & ~_held(model)
+    return tuple(name for name, is_wide in zip(model.priors.names, wide) if is_wide)
+
+
+def _corrected_advice(model: FittedModel) -> str:
+    if model.correction is None:
+        return ""
+    names = ", ".join(map(repr, unidentified(model)))
+    left = f"It leaves {names} unidentified" if names else "It leaves none of them unidentified"
+    return f"For their physical values, use the intervals of `fit.corrected`, which allow for the fault. {left}. "
 
 
 def _held(model: FittedModel) -> np.ndarray:
@@ -218,7 +237,7 @@ def _series_notices(model: FittedModel, series: FittedSeries) -> Iterator[Notice
             f"The error of {name!r} (about {size:.2g} beyond the noise) depends on "
             f"{', '.join(repr(cause.boundary) for cause in confirmed)}. The parameters have absorbed "
             "some of that fault, so they may be biased beyond their intervals. "
-            f"{upgrade(confirmed[0].boundary, measured)}, and compare the variants."
+            f"{_corrected_advice(model)}{upgrade(confirmed[0].boundary, measured)}, and compare the variants."
         )
         yield Notice("biased_parameters", message, float(size))
     for group in dict.fromkeys(tuple(sorted((c.boundary, *c.alike))) for c in confirmed if c.alike):

@@ -60,7 +60,7 @@ def _log_likelihood(
     return xr.Dataset({"joint": ((*sampled, "measurement"), values)}, {**sampled, **coordinates})
 
 
-def groups(model: FittedModel) -> dict[str, xr.Dataset]:
+def groups(model: FittedModel, predictive: bool = True) -> dict[str, xr.Dataset]:
     """The groups, as plain xarray datasets."""
     generator = np.random.default_rng(0)
     # ArviZ takes resampled draws for independent ones, and its estimate of their number is noisy.
@@ -100,7 +100,7 @@ def groups(model: FittedModel) -> dict[str, xr.Dataset]:
             result["constant_data"][_variable(key) + suffix] = xr.DataArray(
                 column, {time: stamps}, time
             )
-        if model.can_simulate:
+        if predictive and model.can_simulate:
             dimensions, shape = (*sampled, time), (_CHAINS, length, -1)
             result["posterior_predictive"][name], terms = (
                 xr.DataArray(each.reshape(shape), sampled | {time: stamps}, dimensions)
@@ -120,10 +120,21 @@ def groups(model: FittedModel) -> dict[str, xr.Dataset]:
     return {name: group for name, group in result.items() if group.data_vars}
 
 
-def to_arviz(model: FittedModel) -> Any:
-    """The groups in the container that the installed ArviZ takes."""
+def corrected_groups(model: FittedModel) -> dict[str, xr.Dataset]:
+    """Those that have a meaning for the corrected posterior."""
+    found = groups(model.corrected, predictive=False)
+    del found["sample_stats"]
+    for name in ("posterior", "weighted_posterior"):
+        found[name].attrs = {k: v for k, v in found[name].attrs.items() if "evidence" not in k} | {
+            "corrected": 1
+        }
+    return found
+
+
+def in_container(found: dict[str, xr.Dataset]) -> Any:
+    """Groups, as the installed ArviZ takes them."""
     import arviz
 
     if arviz.__version__.startswith("0."):
-        return arviz.InferenceData(**groups(model))
-    return arviz.convert_to_datatree(xr.DataTree.from_dict(groups(model)))
+        return arviz.InferenceData(**found)
+    return arviz.convert_to_datatree(xr.DataTree.from_dict(found))

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calibro_jax._correction.drivers import Drivers
+from calibro_jax._correction.shapes import TermShapes
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.prior_table import PriorTable
 from calibro_jax._data.priors import Priors
@@ -18,6 +20,7 @@ from calibro_jax._data.zones import with_zone, zone_name
 from calibro_jax._emulator.hyperparameters import Hyperparameters
 from calibro_jax._emulator.training import Training
 from calibro_jax._errors import Notice
+from calibro_jax._inference.correction_records import Correction, MissingTerm
 from calibro_jax._inference.discrepancy import DiscrepancyFit
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._inference.loop_records import ConfirmingRuns, KeptRuns, SearchRecord
@@ -41,7 +44,7 @@ _RECORDS: dict[str, tuple[type, dict[str, str]]] = {
         FittedModel,
         _alike(
             "method seed priors several series best_fit posterior evidence log_evidence "
-            "notices versions source evidence_emulator_sd runs search confirming"
+            "notices versions source evidence_emulator_sd runs search confirming correction"
         ),
     ),
     "SeriesRecord": (
@@ -57,6 +60,13 @@ _RECORDS: dict[str, tuple[type, dict[str, str]]] = {
             "unexplained_sd widened_variance too_short degrees_of_freedom beyond_emulator faults"
         ),
     ),
+    "Correction": (Correction, _alike("posterior draws terms")),
+    "MissingTerm": (
+        MissingTerm,
+        _alike("shapes amounts simulated term total noise_variance slow_variance"),
+    ),
+    "TermShapes": (TermShapes, _alike("causes fitted usable path_weights turns")),
+    "Drivers": (Drivers, _alike("conditions output slopes time")),
     "RecordFault": (RecordFault, _alike("code size finding remedy")),
     "Record": (
         Record,

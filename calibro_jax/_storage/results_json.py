@@ -12,6 +12,8 @@ import pandas as pd
 from calibro_jax._errors import Notice
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._results import tables
+from calibro_jax._results.corrected import term_size, terms_of
+from calibro_jax._results.diagnostics import unidentified
 from calibro_jax._results.expectation import expected_rmse
 from calibro_jax._results.prediction import Prediction
 from calibro_jax._results.search import search_of
@@ -61,6 +63,22 @@ def _search(model: FittedModel) -> dict[str, Any] | None:
     return vars(found) | {"screening": found.screening.to_dict("index")}
 
 
+def _corrected(model: FittedModel) -> dict[str, Any] | None:
+    if model.correction is None:
+        return None
+    terms = {
+        series.name: {"causes": term.shapes.causes}
+        | dict(zip(("rms", "sd"), term_size(series, term)))
+        for series, term in terms_of(model)
+    }
+    return {
+        "parameters": dict(zip(model.priors.names, _rows(tables.summary(model.corrected)))),
+        "unidentified": unidentified(model),
+        "term": terms,
+        "ess": int(model.correction.posterior.ess),
+    }
+
+
 def _suspects(model: FittedModel) -> list[dict[str, Any]]:
     rows = tables.suspects(model).to_dict("records")
     return [
@@ -75,6 +93,7 @@ def _entry(model: FittedModel, held_out: Mapping[str, Prediction]) -> dict[str, 
     warnings = dict.fromkeys([*model.notices, *(w for p in held_out.values() for w in p.warnings)])
     return {
         "parameters": dict(zip(model.priors.names, _rows(tables.summary(model)))),
+        "corrected": _corrected(model),
         "log10_evidence": {"estimate": evidence.estimate, "se": evidence.se, "hdi": evidence.hdi},
         "attribution": [
             r | {"alike": alike[r["series"], r["boundary"]]}

@@ -7,6 +7,7 @@ import pandas as pd
 
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._results import tables
+from calibro_jax._results.corrected import term_table, terms_of
 from calibro_jax._results.prediction import Prediction, predict_fitted
 from calibro_jax._results.sensitivity import Sobol
 from calibro_jax._storage.csv_export import write_csv
@@ -30,10 +31,13 @@ def write_tables(
     parts: dict[str, list[pd.DataFrame]] = {}
     for name, model in models.items():
         predictions = {**{s.name: predict_fitted(s) for s in model.series}, **held_out[name]}
+        terms = {s.name: term_table(s, term) for s, term in terms_of(model) if term.shapes.causes}
         for title, table in {
             "parameters": tables.summary(model).reset_index(),
             "attribution": tables.attribution(model),
             "effects": tables.effects(model),
+            "corrected": tables.summary(model.corrected).reset_index() if terms else pd.DataFrame(),
+            "missing_term": _stacked(terms, "time") if terms else pd.DataFrame(),
             "suspect": tables.suspects(model),
             "sobol": _stacked({key: s.overall for key, s in sobol[name].items()}, "parameter"),
             "predictions": _stacked({key: p.table for key, p in predictions.items()}, "time"),

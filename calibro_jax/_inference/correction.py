@@ -1,0 +1,179 @@
+"""The physical parameters: those that are left once a term for the confirmed causes is allowed for."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from calibro_jax._correction.amplitudes import SizeChain, Sizes, Whitened
+from calibro_jax._correction.drivers import Drivers, condition_columns, linearise
+from calibro_jax._correction.integration import Integrated
+from calibro_jax._correction.shapes import find_shapes
+from calibro_jax._data.clock import elapsed_steps
+from calibro_jax._data.noise import noise_prior
+from calibro_jax._data.pairing import varying_conditions
+from calibro_jax._emulator.propagation import in_chunks
+from calibro_jax._emulator.surrogate import Blended, Emulated
+from calibro_jax._inference.correction_records import Correction, MissingTerm
+from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
+from calibro_jax._inference.targets import corrected_target
+from calibro_jax._residuals.errors_in_time import ErrorModel, span
+from calibro_jax._sampling.ais import Effort, sample
+from calibro_jax._sampling.modes import find_modes
+
+_SIZE_DRAWS = 16  # Each costs the sampler one small matrix product.
+_FIRST_SWEEPS, _SETTLING_SWEEPS = 20, 4
+_JOINT_DRAWS = 256  # of the parameters with the term: they fix a prediction to a 16th of its sd
+_ESS_FACTOR = 2  # over that of the evidence
+_SEARCHES = 2  # from the prior, beside two guesses
+_FARTHEST_GUESS = 2.0  # prior sds
+_LEAST_ERROR = 0.3  # noise sd: the size that a fault is given, however little of it shows
+
+
+def _moments(values: np.ndarray, variances: np.ndarray | float = 0.0) -> np.ndarray:
+    return np.array([values.mean(0), values.var(0) + variances])
+
+
+class _Series:
+    """One series on its way to a `MissingTerm`."""
+
+    def __init__(
+        self, model: FittedModel, series: FittedSeries, generator: np.random.Generator
+    ) -> None:
+        self._priors, self._series, self._generator = model.priors, series, generator
+        measured, self._surrogate = series.measured, model.everywhere(series)
+        self._noise = noise_prior(measured, False)
+        self._usable = self._noise.weight > 0
+        self._errors = ErrorModel.of(
+            series.error.residual, self._noise.weight, elapsed_steps(measured._index)[0]
+        )
+        self.centre = model.best_fit
+        output, slopes = self._linear()
+        conditions = condition_columns(
+            measured, list(varying_conditions(measured)), measured.angles
+        )
+        drivers = Drivers(
+            conditions, output, slopes[:, : len(model.simulator_priors.names)], measured._index
+        )
+        causes = tuple(cause.boundary for cause in series.error.causes if cause.confirmed)
+        self._shapes = find_shapes(causes, drivers, self._usable)
+        self._patterns = self._shapes.patterns(drivers)
+        self._integrated = self._integrate(self._sample_sizes())
+        self.observation = self._integrated.observation(self._surrogate)
+
+    def _linear(self) -> tuple[np.ndarray, np.ndarray]:
+        return linearise(self._surrogate, self.centre, self._priors.mean, self._priors.spread)
+
+    def _weighted(self, columns: np.ndarray) -> np.ndarray:
+        return (self._noise.weight[:, None] * columns)[self._usable]
+
+    def _whitened(self, weighted: np.ndarray) -> Whitened:
+        return Whitened(self._errors, self._weighted(self._patterns), self._shapes.owners, weighted)
+
+    def _emulator_errors(self) -> list[np.ndarray]:
+        """Per emulator, weighted columns whose standard normal amounts make its typical error."""
+        trainings = [each for each in (self._series.training, self._series.overview) if each]
+        return [
+            self._weighted(t.basis * np.sqrt(np.median(t.loo_variance, axis=0))) for t in trainings
+        ]
+
+    def _linearised(self) -> Whitened:
+        output, slopes = self._linear()
+        away = (self._priors.mean - self.centre) / self._priors.spread
+        miss = self._series.measured._transformed - output - slopes @ away
+        own = self._weighted(np.column_stack([slopes, miss]))
+        return self._whitened(np.hstack([*self._emulator_errors()[:1], own]))
+
+    def _sample_sizes(self) -> list[tuple[Sizes, float]]:
+        """Draws, each with the log density of the data. The simulator is linearised twice on the way."""
+        error, priors = self._series.error, self._priors
+        white = min(error.white_variance, self._noise.sd**2)
+        error_sd = np.sqrt(max(error.total_variance - white, _LEAST_ERROR**2 * white))
+        chain = SizeChain(
+            self._shapes.groups, error_sd, self._noise, np.sqrt(white), self._errors.elapsed.sum()
+        )
+        linear = self._linearised()
+        chain.run(linear, _FIRST_SWEEPS, 0, self._generator)
+        factor = linear.factor(chain.sizes.with_hidden_part)[0]
+        if factor is not None and self._series.overview is None:
+            amounts = linalg.solve_triangular(factor[:-1, :-1].T, factor[-1, :-1])[
+                -len(self.centre) :
+            ]
+            self.centre = np.clip(priors.mean + priors.spread * amounts, *priors.ranges)
+            linear = self._linearised()
+        draws = chain.run(linear, _SETTLING_SWEEPS, _SIZE_DRAWS, self._generator)
+        return [(each.with_hidden_part, linear.factor(each.with_hidden_part)[1]) for each in draws]
+
+    def _integrate(self, draws: list[tuple[Sizes, float]]) -> Integrated:
+        series, surrogate = self._series, self._surrogate
+        output, slopes = self._linear()
+        if isinstance(surrogate, Emulated) and surrogate.sensor is None:
+            reach = [surrogate.basis]
+        elif isinstance(surrogate, Blended) and surrogate.near.sensor is None:
+            reach = [
+                surrogate.near.basis,
+                surrogate.far.basis,
+                surrogate.far.offset - surrogate.near.offset,
+            ]
+        else:
+            reach = [series.basis, slopes]
+        frame = span(self._weighted(np.column_stack(reach)))
+        projector = np.zeros((frame.shape[1], len(output)))
+        projector[:, self._usable] = frame.T * self._errors.weight
+        typical = np.zeros((len(projector), len(projector)))
+        for columns in self._emulator_errors():
+            inside = frame.T @ columns
+            typical += inside @ inside.T / (np.sum(inside**2) + 1e-300)
+        miss = self._weighted((series.measured._transformed - output)[:, None])
+        sizes, log_densities = zip(*draws)
+        typical /= np.trace(typical) or 1.0
+        whitened = self._whitened(np.hstack([frame, miss]))
+        return Integrated(
+            whitened, projector, output, typical, list(sizes), np.array(log_densities)
+        )
+
+    def term(self, draws: np.ndarray) -> MissingTerm:
+        """For equally weighted draws (n, P) of the corrected posterior."""
+        means, variances = map(np.vstack, zip(*in_chunks(self._surrogate, draws)))
+        emulated = variances.mean(0)
+        outside = self._series.training.truncation if self._series.training else 0.0
+        inside = np.maximum(variances - outside, 0) @ self._noise.weight**2
+        drawn = [
+            self._integrated.draw_term(self.observation, *each, self._generator)
+            for each in zip(means, inside)
+        ]
+        amounts, sizes = np.array([each[0] for each in drawn]), [each[1] for each in drawn]
+        terms = amounts @ self._patterns.T
+        return MissingTerm(
+            self._shapes,
+            amounts.astype(np.float32),
+            _moments(means, emulated),
+            _moments(terms),
+            _moments(means + terms, emulated),
+            float(np.mean([each.noise_variance for each in sizes])),
+            float(np.mean([each.slow_variance for each in sizes])),
+        )
+
+
+def with_correction(
+    model: FittedModel, generator: np.random.Generator, effort: Effort
+) -> FittedModel:
+    """The model as it is, if no cause is confirmed or the preset is the paper's."""
+    if model.paper or not any(c.confirmed for series in model.series for c in series.error.causes):
+        return model
+    parts, table = (
+        [_Series(model, series, generator) for series in model.series],
+        model.priors.table,
+    )
+    target = corrected_target(table, [part.observation for part in parts])
+    guesses = table.to_unbounded(np.vstack([model.best_fit, *(part.centre for part in parts)]), np)
+    modes = find_modes(
+        target, generator, np.clip(guesses, -_FARTHEST_GUESS, _FARTHEST_GUESS), _SEARCHES
+    )
+    run = sample(target, generator, replace(effort, ess=_ESS_FACTOR * effort.ess), modes)
+    draws = table.to_parameters(run.resampled(_JOINT_DRAWS, generator), np)
+    return replace(
+        model,
+        correction=Correction(run, draws, tuple(part.term(draws) for part in parts)),
+        notices=(*model.notices, *run.shortfall("the corrected posterior")),
+    )
