@@ -20,7 +20,7 @@ import pandas as pd
 from scipy import ndimage, optimize, signal
 
 import calibro_jax as cj
-from benchmarks import catchment
+from benchmarks import battery, catchment
 from benchmarks.common import float64, hardware, in_processes, markdown
 from calibro_jax import testbox
 from calibro_jax._atomic import write_atomically
@@ -30,12 +30,13 @@ from calibro_jax._simulators.digests import digest_of
 from calibro_jax._version import source_digest, versions
 
 STEPS, RUNS = 384, 100
+_NEW_WEATHER = 10_000  # added to a seed
 NOISE = ["given", "estimated"]
 
 
 @dataclass
 class World:
-    """A true model, a needless parameter, and faults as (fixed values, the condition to blame)."""
+    """A true model, a needless parameter, and faults as (fixed values, the conditions to blame)."""
 
     weather: Callable
     respond: Callable
@@ -69,6 +70,18 @@ WORLDS = {
             "wrong release share": ({"release_share": 0.4}, "Release"),
         },
     ),
+    "battery": World(
+        battery.duty,
+        jax.jit(jax.vmap(battery.voltage, (0, None))),
+        battery.PRIORS,
+        {"self_discharge": (-0.02, 0.02)},
+        {
+            "no temperature effect": ({"activation": 0.0}, "Temp"),
+            "wrong charger gain": ({"charger_gain": 0.8}, "Charger"),
+            # Both currents are its causes, so either may come first.
+            "no relaxation": ({"relaxation": 1e-3}, "Load Charger"),
+        },
+    ),
 }
 
 
@@ -86,12 +99,15 @@ def drift(kind: int, generator: np.random.Generator, steps: int = STEPS) -> np.n
 class Experiment:
     """One seed's weather, true parameters and noisy record. ``margin`` more steps are simulated at each end."""
 
-    def __init__(self, name: str, seed: int, steps: int = STEPS, margin: int = 0) -> None:
+    def __init__(
+        self, name: str, seed: int, steps: int = STEPS, margin: int = 0, truth: dict | None = None
+    ) -> None:
         self.world, self.seed = WORLDS[name], seed
         self.generator = generator = np.random.default_rng([seed, 2026])
         weather = self.world.weather(steps + 2 * margin, seed)
         self.forcing = {key: column.to_numpy() for key, column in weather.items()}
         self.truth = {key: generator.uniform(*bounds) for key, bounds in self.world.priors.items()}
+        self.truth = truth or self.truth
         self.window = slice(0, steps + 2 * margin)
         self.whole = self.simulate(self.truth, [list(self.truth.values())], {})[0]
         self.window = slice(margin, margin + steps)
@@ -152,21 +168,55 @@ class Experiment:
         return np.sqrt(2 * cost / len(observed))
 
 
+def _scores(trial: Experiment, summary: pd.DataFrame) -> dict:
+    """Over the parameters, in shares of each prior's range. The interval score is Gneiting and Raftery's."""
+    true = pd.Series(trial.truth)[summary.index]
+    ranges = np.ptp([trial.world.priors[name] for name in summary.index], axis=1)
+    width = summary["hdi_high"] - summary["hdi_low"]
+    outside = (true - true.clip(summary["hdi_low"], summary["hdi_high"])).abs()
+    return {
+        "covered": trial.covered(summary),
+        "width": float(np.mean(width / ranges)),
+        "score": float(np.mean((width + 2 / 0.05 * outside) / ranges)),
+        "error": float(np.mean((summary["mean"] - true).abs() / ranges)),
+    }
+
+
+def _prior_summary(priors: dict) -> pd.DataFrame:
+    rows = {name: np.quantile(bounds, [0.5, 0.025, 0.975]) for name, bounds in priors.items()}
+    return pd.DataFrame.from_dict(rows, "index", columns=["mean", "hdi_low", "hdi_high"])
+
+
+def _on_new_weather(trial: Experiment, later: Experiment, fit: cj.Fit, fixed: dict) -> dict:
+    """RMSEs in noise sds, against the measured series and against the true one."""
+    noisy = later.clean + (later.noisy - later.clean) * trial.noise_sd / later.noise_sd
+    measured, found = cj.Measurements(noisy, later.boundary, angles=trial.world.angles), {}
+    for label, source in (("plain", fit), ("corrected", fit.corrected or fit)):
+        prediction = source.predict(later.runs(fixed), measured)
+        miss = np.sqrt(np.mean((prediction.table["mean"] - later.clean) ** 2))
+        found |= {
+            f"{label}_miss": miss / trial.noise_sd,
+            f"{label}_rmse": prediction.scores["rmse"] / trial.noise_sd,
+            f"{label}_band": prediction.scores["coverage"],
+        }
+    return found
+
+
 def run_seed(name: str, method: str, seed: int, noise: str = "given") -> list[dict]:
     """One row per case."""
     trial, world = Experiment(name, seed), WORLDS[name]
-    cases = {"true model": ({}, None, trial.noisy), "drift": ({}, None, trial.drifting)}
-    cases |= {case: (fixed, cause, trial.noisy) for case, (fixed, cause) in world.faults.items()}
+    later = Experiment(name, seed + _NEW_WEATHER, truth=trial.truth)
+    cases = {"true model": ({}, [], trial.noisy), "drift": ({}, [], trial.drifting)}
+    cases |= {case: (fixed, [cause], trial.noisy) for case, (fixed, cause) in world.faults.items()}
+    one, other = list(itertools.combinations(world.faults.values(), 2))[seed % 3]
+    cases["two faults"] = one[0] | other[0], [one[1], other[1]], trial.noisy
     rows, fits = [], {}
-    for case, (fixed, cause, observed) in cases.items():
+    for case, (fixed, causes, observed) in cases.items():
         fit = fits[case] = trial.fit(trial.runs(fixed), observed, noise, method)
         summary, verdict = fit.summary(), "confirmed" if method == "robust" else "significant"
         named = fit.attribution.query(verdict)["boundary"].tolist()
-        ranges = np.ptp(list(trial.priors(fixed).values()), axis=1)
-        row = {
+        row = _scores(trial, summary) | {
             "case": case,
-            "covered": trial.covered(summary),
-            "width": float(np.mean((summary["hdi_high"] - summary["hdi_low"]) / ranges)),
             "rmse_ratio": fit.rmse
             / trial.least_squares(fixed, observed, summary["mean"].to_numpy()),
             "unrelated": "unrelated" in named,
@@ -174,13 +224,26 @@ def run_seed(name: str, method: str, seed: int, noise: str = "given") -> list[di
             "named": named,
             "warnings": sorted({w.code for w in fit.warnings}),
         }
-        if cause is None:
-            rival = trial.fit(trial.runs({}, world.needless), observed, noise, method)
-            factor = _log10_factor(rival, fit)
-            row |= {"needless_wins": factor > 2, "factor": factor}
-        else:
+        others = {
+            "corrected": (fit.corrected or fit).summary(),
+            "prior": _prior_summary(trial.priors(fixed)),
+        }
+        row |= {
+            f"{label}_{k}": v
+            for label, each in others.items()
+            for k, v in _scores(trial, each).items()
+        }
+        if causes:
             factor = _log10_factor(fits["true model"], fit)
-            row |= {"first": named[:1] == [cause], "true_wins": factor > 0, "factor": factor}
+            found = all(
+                set(cause.split()) & set(named[: None if causes[1:] else 1]) for cause in causes
+            )
+            row |= {"first": found, "true_wins": factor > 0}
+        else:
+            rival = trial.fit(trial.runs({}, world.needless), observed, noise, method)
+            row |= {"needless_wins": _log10_factor(rival, fit) > 2}
+        if len(causes) == 1 and method == "robust":
+            row |= _on_new_weather(trial, later, fit, fixed)
         rows.append(row)
     return rows
 
@@ -192,7 +255,7 @@ def _log10_factor(one: cj.Fit, other: cj.Fit) -> float:
 
 def code_version() -> str:
     """A hash of the package, of this study and of the libraries under them."""
-    study = [Path(file).read_bytes() for file in (__file__, catchment.__file__)]
+    study = [Path(file).read_bytes() for file in (__file__, catchment.__file__, battery.__file__)]
     return digest_of(source_digest(), versions(), study)[:12]
 
 
@@ -230,6 +293,29 @@ def tabulate(rows: list[dict]) -> str:
     return markdown(lines)
 
 
+def tabulate_corrections(rows: pd.DataFrame) -> str:
+    """Of the corrected posterior where there is one, and else of the fit's."""
+    lines = []
+    for keys, group in rows.groupby(["noise", "simulator", "case"], sort=False):
+        m = group.mean(numeric_only=True)
+        line = dict(zip(["noise", "simulator", "case"], keys))
+        line |= {
+            "coverage": f"{m['corrected_covered']:.0%}",
+            "width": f"{m['corrected_width']:.0%}",
+        }
+        for key in ("score", "error"):
+            line[key] = f"{m[f'corrected_{key}']:.2f} ({m[key]:.2f}, {m[f'prior_{key}']:.2f})"
+        ratios = (m[f"corrected_{key}"] / m[f"plain_{key}"] for key in ("miss", "rmse"))
+        predicted = {
+            "new weather": "{:.2f} ({:.2f})".format(*ratios),
+            "in band": f"{m['corrected_band']:.0%}",
+        }
+        lines.append(
+            line | {k: "" if np.isnan(m["plain_miss"]) else v for k, v in predicted.items()}
+        )
+    return markdown(lines)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=50)
@@ -244,6 +330,8 @@ def main() -> None:
     jobs = itertools.product([folder], options.method, options.noise, seeds, options.simulator)
     rows = [row for found in in_processes(_kept, jobs) for row in found]
     print(f"{hardware()}\n\n{tabulate(rows)}\n")
+    if "robust" in options.method:
+        print(tabulate_corrections(pd.DataFrame(rows).query("method == 'robust'")), end="\n\n")
     good = pd.DataFrame(rows).query("case == 'true model' and method == 'robust'")
     for noise, fits in good.groupby("noise", sort=False):
         counts = fits["warnings"].explode().value_counts().to_dict()

@@ -20,7 +20,9 @@ from calibro_jax._residuals.errors_in_time import lagged, span
 
 # Time constants in steps. A record must be half as long again as one, or it is only a trend.
 _DELAYS, _STEPS_PER_DELAY = (0, *(2 ** np.arange(11)).tolist()), 1.5
-_PRODUCT_DELAYS, _PATH_DELAYS, _SLOW = (0, 2, 8, 32, 128), (0, 1, 2, 4, 16), 32
+_PRODUCT_DELAYS, _PATH_DELAYS, _SLOW = (0, 2, 8, 32, 128), (1, 2, 4, 16), 32
+_UNDELAYED = 3.0  # A delay takes from a path at once all that it gives back over several lags.
+_IDLE = 0.01  # of the largest effect: a parameter with less has no path of its own
 _SETTLING_SHARE = 0.25  # of the record, at most, over which a lag's first state is averaged
 _UNKNOWN_START = 0.5  # in the cause's sds: how far a lag's first state, and the level, may be off
 _MOST_HARMONICS = 8  # of the day
@@ -141,13 +143,12 @@ class _Columns:
             for raw, slow in zip(self._from_rest(name).T, self._lag(centred, _SLOW).T):
                 products.append(raw[:, None] * np.hstack([output, *others]))
                 carried.append(slow[:, None] * np.hstack(others or [output]))
+        paths = shapes.path_weights * self._scaled(drivers.slopes, fitted.slopes)
         return [
             *self.own(),
             self._lags(np.hstack(products), _PRODUCT_DELAYS),
             self._lags(np.hstack(carried), _PRODUCT_DELAYS),
-            self._lags(
-                shapes.path_weights * self._scaled(drivers.slopes, fitted.slopes), _PATH_DELAYS
-            ),
+            np.hstack([_UNDELAYED * paths, self._lags(paths, _PATH_DELAYS)]),
         ]
 
 
@@ -157,7 +158,7 @@ def _path_weights(own: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     total = np.sum(changes**2, axis=0) + 1e-300
     left = 1 - np.sum((frame.T @ changes) ** 2, axis=0) / total
     left *= len(changes) / max(len(changes) - frame.shape[1], 1)
-    return np.clip(1 - left, 0, 1) ** 2 * np.sqrt(slopes.std(0) / (slopes.std(0).max() + 1e-300))
+    return np.clip(1 - left, 0, 1) * (slopes.std(0) > _IDLE * slopes.std(0).max())
 
 
 def _turn(columns: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import ndimage
 
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._screening import flats
@@ -17,7 +18,7 @@ _DROPPED_SDS = 3.0  # A zero this far from what was expected is no reading.
 _LEAST_SD = 0.005  # of the series' own, where no noise level is stated
 _WITNESSES = 5  # the nearest runs, which may bear a flat stretch out
 _FLAT = 1e-3  # of a run's range
-_OWN_SHARE = 0.2  # of a spike against the runs, which the readings must show by themselves
+_OWN_SHARE = 0.35  # of a spike against the runs, which the readings must show by themselves
 _DAILY = 0.5  # A spike that returns at its hour on this share of the days is part of the day.
 
 
@@ -119,8 +120,9 @@ def judge_target(measured: Measurements, outputs: np.ndarray) -> Verdict:
             sd = np.maximum(sd, measured.noise_sd[rest])
         spikes = find_spikes(miss[rest], sd)
         own, left = np.abs(departure(values[rest])), np.abs(departure(miss[rest]))
-        # Where only the runs leap, it is they that are wrong.
-        spikes &= ~_daily(spikes, measured._index[rest]) & (own > _OWN_SHARE * left)
+        # Where the runs leap and the readings around are calm, it is the runs that are wrong.
+        spikes &= ndimage.maximum_filter1d(own, 5) > _OWN_SHARE * left
+        spikes &= ~_daily(spikes, measured._index[rest])
         reasons[rest[spikes]] = np.where(zero[rest[spikes]], "dropout", "spike")
         borne_out[rest] = (left < own / 2) & (own > SPIKE_SDS * typical) & ~spikes
     return Verdict(reasons, borne_out)
