@@ -47,6 +47,33 @@ def least_squares_rmse(simulate, priors, observed) -> float:
     return float(np.sqrt(2 * cost / len(observed)))
 
 
+def corrected_rows(indoor: cj.Measurements, weather: pd.DataFrame) -> list[dict]:
+    """Fitted to three days, and tested on the fourth."""
+    series = pd.Series(indoor.observed, indoor.time)
+    first, last = (
+        cj.Measurements(series[days], weather[days], indoor.noise_sd, angles=["Wd"], name="indoor")
+        for days in (slice(0, 288), slice(288, None))
+    )
+    rows = []
+    for name in ("M6", "M7"):
+        runs = testbox.ensemble(name, weather)
+        fit = cj.calibrate(runs, first, discrepancy="skip")
+        for label, each in (("best-fitting", fit), ("corrected", fit.corrected)):
+            scores, loss = (
+                each.predict(runs, last).scores,
+                each.derive(testbox.heat_loss_coefficient),
+            )
+            rows.append(
+                {
+                    "variant": f"{name}, {label}",
+                    "RMSE": f"{scores['rmse']:.3f}",
+                    "in band": f"{scores['coverage']:.0%}",
+                    "HLC": "{:.2f} to {:.2f}".format(*loss.hdi),
+                }
+            )
+    return rows
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
@@ -83,6 +110,8 @@ def main() -> None:
         )
     print(f"{hardware()}\nnoise sd {indoor.noise_sd:.3f} °C\n\n{markdown(rows)}\n")
     print(cj.compare(fits).round(2), fits["M6"], fits["M7"], sep="\n\n")
+    if options.method == "robust":
+        print(f"\n{markdown(corrected_rows(indoor, weather))}")
 
 
 if __name__ == "__main__":

@@ -16,6 +16,8 @@ def test_a_seed_of_the_trust_study():
     for case in ("true model", "drift"):
         row = rows.pop(case)
         assert row["covered"] > 0.6 and not row["anything"] and not row["needless_wins"]
+    assert rows.pop("two faults")["true_wins"]
+    assert all(row["corrected_miss"] < row["plain_miss"] / 2 for row in rows.values())
     assert all(
         row["first"] and row["true_wins"] and row["rmse_ratio"] < 1.2 for row in rows.values()
     )

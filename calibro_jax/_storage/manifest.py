@@ -124,6 +124,8 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
     if isinstance(value, pd.Index):
         return {"numbers": encode(value.to_numpy(), arrays), "name": encode(value.name, arrays)}
     if isinstance(value, np.ndarray):
+        if value.dtype == bool and value.size > _LARGEST_INLINE:  # netCDF has no such type.
+            return {"flags": encode(value.astype(np.int8), arrays)}
         if value.size <= _LARGEST_INLINE:
             return {"values": value.tolist(), "dtype": value.dtype.name, "shape": value.shape}
         arrays.append(np.ascontiguousarray(value))
@@ -149,6 +151,8 @@ def decode(value: Any, arrays: list[np.ndarray]) -> Any:
         return value
     if "array" in value:
         return arrays[value["array"]]
+    if "flags" in value:
+        return decode(value["flags"], arrays).astype(bool)
     if "values" in value:
         return np.array(value["values"], value["dtype"]).reshape(value["shape"])
     if "pairs" in value:

@@ -9,6 +9,7 @@ import pytest
 import calibro_jax as cj
 from calibro_jax._studies.inputs import read_inputs
 from calibro_jax._studies.study_file import read_study
+from tests import toy
 from tests.release import surface
 
 RELEASE = surface.FIXTURES / "release-0.1"
@@ -109,5 +110,8 @@ def test_format_3_opens_whole():
     stored = json.loads((surface.FIXTURES / "format-3" / "faulty.json").read_text())
     assert fit.suspect["step"].tolist() == stored["suspect"]
     assert fit.summary()["mean"].to_dict() == pytest.approx(stored["mean"])
+    assert fit.corrected.summary()["mean"].to_dict() == pytest.approx(stored["corrected"])
+    again = fit.corrected.predict(toy.runs(count=16, shapes=toy.SHAPES[:, :48]), fit.measured)
+    np.testing.assert_allclose(again.table["term"], fit.corrected.term["mean"], atol=0.03)
     z = np.array(list(stored["mean"].values()))
     assert float(fit.log_density(z)) == pytest.approx(stored["log_density"], abs=0.01)
