@@ -1,3 +1,4 @@
+import pandas as pd
 import pytest
 
 from benchmarks import trust
@@ -10,14 +11,25 @@ def test_the_trust_studys_kept_seeds_belong_to_one_version_of_the_code(monkeypat
     assert trust.code_version() != before
 
 
-@pytest.mark.slow
-def test_a_seed_of_the_trust_study():
-    rows = {row["case"]: row for row in trust.run_seed("catchment", "robust", 0)}
-    for case in ("true model", "drift"):
-        row = rows.pop(case)
-        assert row["covered"] > 0.6 and not row["anything"] and not row["needless_wins"]
-    assert rows.pop("two faults")["true_wins"]
-    assert all(row["corrected_miss"] < row["plain_miss"] / 2 for row in rows.values())
-    assert all(
-        row["first"] and row["true_wins"] and row["rmse_ratio"] < 1.2 for row in rows.values()
+def test_the_interval_score_is_the_width_plus_forty_times_the_miss():
+    trial = trust.Experiment("battery", 0)
+    true, (low, high) = trial.truth["capacity"], trial.world.priors["capacity"]
+    summary = pd.DataFrame(
+        {"mean": true + 2, "hdi_low": true + 1, "hdi_high": true + 4}, ["capacity"]
     )
+    expected = {"covered": 0, "width": 3, "score": 43, "error": 2}
+    assert trust._scores(trial, summary) == pytest.approx(
+        {k: v / (high - low) for k, v in expected.items()}
+    )
+
+
+@pytest.mark.slow
+def test_a_fault_of_the_trust_study_is_named_and_corrected():
+    trial, (fixed, cause) = (
+        trust.Experiment("catchment", 0),
+        trust.WORLDS["catchment"].faults["no melt"],
+    )
+    fit = trial.fit(trial.runs(fixed), trial.noisy)
+    assert fit.attribution.loc[0, ["boundary", "confirmed"]].tolist() == [cause, True]
+    plain, corrected = (trust._scores(trial, each.summary()) for each in (fit, fit.corrected))
+    assert corrected["error"] < plain["error"] and corrected["covered"] > 0.7

@@ -36,7 +36,7 @@ def test_the_emulated_fit_is_the_simulators_own(fit, weather, measured):
     )
     assert_same_posterior(fit, direct)
     assert abs(fit.log10_evidence.estimate - direct.log10_evidence.estimate) * np.log(10) < 1
-    assert len(direct.attribution) == 5
+    assert set(direct.attribution["boundary"]) == {*measured.boundary, "time of day", "trend"}
 
 
 @pytest.mark.parametrize("method", ["robust", "paper"])
@@ -85,7 +85,7 @@ def test_a_flux_series_narrows_the_posterior(fit, weather, measured):
     narrowing = summary["sd"] / fit.summary()["sd"]
     assert narrowing.max() < 1.05 and narrowing.min() < 0.9
     assert (abs(summary["mean"] - list(testbox.TRUTH.values())) < 3.5 * summary["sd"]).all()
-    assert both.attribution.groupby("series").size().to_dict() == {"flux": 5, "indoor": 5}
+    assert both.attribution.groupby("series").size().to_dict() == {"flux": 7, "indoor": 7}
     assert {k: v.shape for k, v in both.emulator(testbox.TRUTH).items()} == {
         "indoor": (384,),
         "flux": (192,),
