@@ -27,6 +27,7 @@ from calibro_jax._results.derived import Derived, derive
 from calibro_jax._results.emulator import Emulator, emulator_of
 from calibro_jax._results.expectation import ExpectedRMSE, expected_rmse
 from calibro_jax._results.gradients import EvidenceGradient, evidence_gradient
+from calibro_jax._results.guideline import guideline14
 from calibro_jax._results.mode import Mode, mode_of
 from calibro_jax._results.naming import per_series
 from calibro_jax._results.prediction import Prediction, predict_fitted, predict_held_out
@@ -116,6 +117,11 @@ class Fit:
     def expected_rmse(self) -> ExpectedRMSE:
         """The RMSE to expect from the simulator itself, and the runs that would confirm it."""
         return expected_rmse(self._model)
+
+    @property
+    def guideline14(self) -> pd.DataFrame:
+        """By series, ASHRAE Guideline 14's ``cv_rmse`` and ``nmbe`` as fractions, their limits, and ``passes``."""
+        return guideline14(self._model)
 
     @cached_property
     def search(self) -> Search | None:

@@ -121,7 +121,7 @@ def second_pass(time: pd.Index) -> np.ndarray:
     return np.append(False, seconds[1:] <= np.maximum.accumulate(seconds)[:-1])
 
 
-def _clock_changes(time: pd.Index) -> pd.Index:
+def clock_changes(time: pd.Index) -> pd.Index:
     """The stamps before which local time, with no zone, skips or repeats an hour."""
     if not isinstance(time, pd.DatetimeIndex) or time.tz is not None or len(time) < 3:
         return pd.DatetimeIndex([])
@@ -137,8 +137,8 @@ def clock_change_notices(wanted: pd.Index, available: pd.Index, what: str) -> li
         return []
     sides = [("the measurements", wanted), (what, available)]
     for (one, time), (other, other_time) in (sides, sides[::-1]):
-        theirs = set(_clock_changes(other_time).normalize())
-        for stamp in _clock_changes(time):
+        theirs = set(clock_changes(other_time).normalize())
+        for stamp in clock_changes(time):
             spans = other_time[0] < stamp <= other_time[-1]
             if spans and stamp.normalize() not in theirs and elapsed_steps(other_time)[1] <= _HOUR:
                 message = (

@@ -8,14 +8,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calibro_jax._data.aggregation import ENOUGH_FOR_A_MEAN, condition_over, mean_over
 from calibro_jax._data.alignment import Stamped, over_steps
 from calibro_jax._data.arrays import as_columns, as_floats, as_vector, from_xarray, own_index
 from calibro_jax._data.clock import STAMPS, as_time, clock_change_notices
 from calibro_jax._data.limits import check_limit
+from calibro_jax._data.periods import (
+    AGGREGATES,
+    Overlap,
+    as_periods,
+    calendar_periods,
+    meter_differences,
+    months_in,
+    period_notices,
+    steps_of,
+)
 from calibro_jax._data.record_settings import RecordSettings
 from calibro_jax._data.resampling import Bins, make_bins
 from calibro_jax._data.transforms import TRANSFORMS, Transform
-from calibro_jax._data.units import unit_of
+from calibro_jax._data.units import is_energy, unit_of
 from calibro_jax._errors import InputError, Notice, check_choice, did_you_mean
 
 DEFAULT_NAME = "y"
@@ -33,7 +44,8 @@ class Measurements:
         noise_confidence: The paper's c, in (0, 1]: the share of N that the stated noise level
             counts for. The default is 0.1.
         angles: Names of the boundary conditions that are directions, in degrees.
-        time: Dates or numbers, (N,), where ``observed`` carries none.
+        time: Dates or numbers, (N,), where ``observed`` carries none, or the periods as a pandas
+            ``IntervalIndex``. Only ``closed="both"`` includes the last day.
         name: What to call the series in results.
         unit: Its unit, to which runs that state another are converted. By default, any that
             ``observed`` carries from pint or xarray.
@@ -41,6 +53,9 @@ class Measurements:
             ``noise_sd`` is then on that scale: 0.1 under ``"log"`` is about 10%.
         stamp: ``"start"`` or ``"end"``, where each value describes the step that its time starts
             or ends. By default, times mean what those of the runs do.
+        aggregate: What each value is over its period: the ``"sum"``, ``"mean"`` or ``"peak"`` of the
+            runs' steps. ``"cumulative"`` takes a meter's readings, and turns them into sums.
+            ``"instant"`` confirms that sparse readings are of single steps.
         outliers: ``"set_aside"`` keeps spikes, dropouts, stuck stretches and clipped readings from
             the fit, and lists them in its ``suspect``. ``"keep"`` fits them. The default is the
             first under the robust preset, and the second under the paper's.
@@ -50,6 +65,9 @@ class Measurements:
         warm_up: The time, or the number of steps, to leave out at the start.
         exclude: Stretches ``(start, end)`` to leave out, both ends included: times, or on a record
             of dates also steps counted from 0.
+
+    Attributes:
+        periods: The ``IntervalIndex`` of measurements over periods, whose starts are ``time``. Else None.
 
     Raises:
         InputError: A value is not a number, the lengths disagree, the time runs backwards, the
@@ -73,6 +91,7 @@ class Measurements:
         unit: str | None = None,
         transform: str | None = None,
         stamp: str | None = None,
+        aggregate: str | None = None,
         outliers: str | None = None,
         clock_offset: Any = None,
         sensor_offset: Any = None,
@@ -91,7 +110,6 @@ class Measurements:
             raise InputError(f"The measurements {self.name!r} hold no number. Check the column.")
         if transform is not None:
             check_choice("transform", transform, TRANSFORMS)
-        self.transform, self._transform = transform, Transform.of(transform, self.observed)
         columns = {} if boundary is None else as_columns(boundary, "boundary", "x")
         check_limit("boundary conditions", len(columns))
 
@@ -101,7 +119,11 @@ class Measurements:
             index = next((i for i in indexes if isinstance(i, pd.DatetimeIndex)), None)
         if index is not None and len(index) != len(self.observed):
             raise InputError(f"time has {len(index)} steps, but observed has {len(self.observed)}.")
+        self.aggregate = "sum" if aggregate == "cumulative" else aggregate
+        self.periods: Any = self._take_periods(index, aggregate)
+        index = index if self.periods is None else self.periods.left.rename("time")
         self.time = None if index is None else as_time(index, "The time of the measurements")
+        self.transform, self._transform = transform, Transform.of(transform, self.observed)
         self.angles = (angles,) if isinstance(angles, str) else tuple(map(str, angles or ()))
         for angle in self.angles:
             if angle not in columns:
@@ -109,7 +131,9 @@ class Measurements:
                 raise InputError(f"The angle {angle!r} is not a boundary condition. {hint}")
         self._sources: dict[str, Stamped] = {}  # the conditions that have stamps of their own
         self._pairings: dict[str, str] = {}  # how each condition's rows were paired, in words
-        self._notices: list[Notice] = []
+        self._notices: list[Notice] = (
+            [] if self.periods is None else period_notices(self.periods, self.name)
+        )
         self._condition_units = {key: unit_of(column) for key, column in columns.items()}
         self.boundary = {key: self._condition(key, column) for key, column in columns.items()}
         self.noise_sd = None if noise_sd is None else self._checked_noise(from_xarray(noise_sd))
@@ -126,13 +150,40 @@ class Measurements:
         self._steps = np.arange(len(self))  # the position of each step in the record as given
         self._agreed: tuple[Any, ...] | None = None  # suspect readings, where variants share them
 
+    def _take_periods(self, index: Any, aggregate: str | None) -> pd.IntervalIndex | None:
+        if isinstance(getattr(index, "dtype", None), pd.IntervalDtype | pd.PeriodDtype):
+            index = pd.Index(index)
+        if aggregate is not None:
+            check_choice("aggregate", aggregate, AGGREGATES)
+        if isinstance(index, pd.IntervalIndex) and aggregate not in ("sum", "mean", "peak"):
+            raise InputError(
+                f"{self.name!r} is measured over periods. Say what each value is with `aggregate`: "
+                '"sum", "mean" or "peak".'
+            )
+        if aggregate in (None, "instant"):
+            return None
+        if aggregate == "cumulative":
+            self.observed, index = meter_differences(self.observed, index)
+        periods, self._stamp = as_periods(index, self._stamp), "start"
+        self._given_time = index
+        return periods
+
     def _stamped(self, column: Any, what: str) -> Stamped | None:
         """A column whose time is not that of the measurements."""
         index, stamp = own_index(column), getattr(column, "attrs", {}).get("stamp")
-        if index is None or self.time is None:
+        if (
+            index is None
+            or self.time is None
+            or self.periods is not None
+            and index.equals(self._given_time)
+        ):
             return None
         if index.equals(self.time) and (not stamp or self._stamp in (None, stamp)):
             return None
+        if isinstance(index, pd.IntervalIndex):
+            raise InputError(
+                f"The periods of {what} are not those of the measurements. Give it dates instead."
+            )
         return Stamped(as_vector(column, what), as_time(index, f"The time of {what}"), stamp)
 
     def _condition(self, key: str, column: Any) -> np.ndarray:
@@ -144,6 +195,9 @@ class Measurements:
         _refuse_infinite(source.values, what)
         self._sources[key] = source
         self._notices += clock_change_notices(self.time, source.time, "the boundary conditions")
+        if self.periods is not None:
+            self._pairings[key] = "by averaging over each period"
+            return condition_over(self.periods, source, key in self.angles, what)
         values, self._pairings[key] = over_steps(
             source, self.time, self._stamp, key in self.angles, what
         )
@@ -188,6 +242,11 @@ class Measurements:
         return pd.RangeIndex(len(self), name="step") if self.time is None else self.time
 
     @property
+    def _own_steps(self) -> pd.IntervalIndex:
+        """What each value covers, on a record of dates."""
+        return steps_of(self.time, self._stamp) if self.periods is None else self.periods
+
+    @property
     def _transformed(self) -> np.ndarray:
         """The measurements on the scale that is fitted."""
         return self._transform.measured(self.observed)
@@ -217,6 +276,7 @@ class Measurements:
             boundary={key: column[steps] for key, column in self.boundary.items()},
             noise_sd=noise,
             time=self._index[steps],
+            periods=None if self.periods is None else self.periods[steps],
             _steps=self._steps[steps],
             _bins=None,
             _raw=None,
@@ -229,15 +289,17 @@ class Measurements:
         return self._with(observed=observed, noise_sd=noise)
 
     def resample(self, period: str) -> "Measurements":
-        """Averages over periods such as ``"15min"``, each stamped with its start.
+        """Averages over periods such as ``"15min"`` or ``"month"``, each stamped with its start.
 
+        Dated energies are summed, and values with an ``aggregate`` are combined as that says. A sum
+        or a peak of a period that the record covers only in part is a gap.
         Angles are averaged as directions, and an empty period is a gap. Unless ``noise_sd`` was
         stated, it becomes the bootstrap standard error of the averages. One stated number is
         taken to describe the averages; one per raw row is propagated to them. Times that are
         numbers are seconds, unless their index has a name such as ``"time [h]"``.
 
         Args:
-            period: A fixed length of time, no shorter than the record's step.
+            period: A fixed length of time or a number of months, no shorter than the record's step.
 
         Returns:
             New measurements, with a step per period.
@@ -249,6 +311,13 @@ class Measurements:
             >>> len(measured.resample("1h"))
             96
         """
+        summed = self.aggregate is None and is_energy(self.unit)
+        if isinstance(self.time, pd.DatetimeIndex) and (
+            summed or self.periods is not None or months_in(period)
+        ):
+            return self._over(
+                period, "sum" if summed else "mean" if self.periods is None else str(self.aggregate)
+            )
         bins = make_bins(self.time, period, self._stamp)
         noise = self.noise_sd
         if noise is None:
@@ -277,6 +346,43 @@ class Measurements:
             _bins=bins,
             _raw=self,
             _steps=np.arange(len(bins.time)),
+        )
+
+    def _over(self, period: str, how: str) -> "Measurements":
+        steps = self._own_steps
+        periods = calendar_periods(steps, period)
+        overlap, share = (
+            Overlap(periods, steps, "the record"),
+            ENOUGH_FOR_A_MEAN if how == "mean" else 1 - 1e-9,
+        )
+        observed = overlap.combine(self.observed[None], how, share)[0]
+        if overlap.too_coarse or not np.isfinite(observed).any():
+            raise InputError(
+                f"The steps of {self.name!r} do not make up whole periods of {period!r}. Choose another, or "
+                "leave `resample` out."
+            )
+        noise = self.noise_sd
+        if isinstance(noise, np.ndarray):
+            count = overlap.combine(np.ones((1, len(self))), "sum", 0)[0]
+            power = {"sum": 1, "mean": -1, "peak": 0}[how]
+            noise = np.sqrt(overlap.combine(noise[None] ** 2, "mean", 0)[0] * count**power)
+        boundary = {
+            key: condition_over(periods, self._sources[key], key in self.angles, repr(key))
+            if key in self._sources
+            else mean_over(periods, steps, column, key in self.angles, repr(key))
+            for key, column in self.boundary.items()
+        }
+        return self._with(
+            observed=observed,
+            boundary=boundary,
+            noise_sd=noise,
+            time=periods.left.rename("time"),
+            periods=periods,
+            aggregate=how,
+            _stamp="start",
+            _bins=None,
+            _raw=self,
+            _steps=np.arange(len(periods)),
         )
 
 

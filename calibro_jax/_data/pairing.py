@@ -4,12 +4,15 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from calibro_jax._data import clock, units
+from calibro_jax._data.aggregation import outputs_over, refuse_coarser
 from calibro_jax._data.alignment import SAME_STEP
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.limits import check_limit
 from calibro_jax._data.measurements import Measurements
+from calibro_jax._data.periods import steps_of
 from calibro_jax._data.resampling import make_bins
 from calibro_jax._errors import InputError, Notice, did_you_mean
 
@@ -49,12 +52,53 @@ def output_key(name: str, keys: list[Any], alone: bool) -> Any:
     raise InputError(f"There are no outputs for the series {name!r}. {did_you_mean(name, keys)}")
 
 
+def _steps_to_aggregate(
+    runs: Ensemble, key: Any, measured: Measurements
+) -> pd.IntervalIndex | None:
+    """The runs' steps, for measurements over periods. Runs with no dates must have those periods already."""
+    time, raw = runs._times[key], measured._raw
+    if measured.periods is None:
+        return None
+    if isinstance(time, pd.DatetimeIndex):
+        return steps_of(time, runs._stamps[key] or (raw._stamp if raw else None))
+    if raw is not None and runs._outputs[key].shape[1] == len(raw):
+        if time is not None:
+            clock.common_axis(raw._index, time, "the outputs")
+        return raw._own_steps
+    return None
+
+
+def _seconds(runs: Ensemble, key: Any, measured: Measurements) -> int:
+    """The power of its length that each step of the runs is multiplied by."""
+    if _steps_to_aggregate(runs, key, measured) is None:
+        return 0
+    seconds = units.seconds_between(runs._units[key], measured.unit)
+    return seconds if (seconds > 0) == (measured.aggregate == "sum") else 0
+
+
 def _at_the_steps(
     runs: Ensemble, key: Any, measured: Measurements, what: str
 ) -> tuple[np.ndarray, str]:
     """The outputs (M, N) at every step of the measurements or NaN, and in words how they got there."""
     outputs, time, stamp = runs._outputs[key], runs._times[key], runs._stamps[key]
     bins, raw, averaged = measured._bins, measured._raw, ""
+    if (steps := _steps_to_aggregate(runs, key, measured)) is not None:
+        assert measured.aggregate is not None
+        return outputs_over(
+            measured.periods,
+            measured.aggregate,
+            steps,
+            outputs,
+            _seconds(runs, key, measured),
+            what,
+        )
+    if (
+        time is not None
+        and measured.time is not None
+        and bins is None
+        and measured.aggregate is None
+    ):
+        refuse_coarser(measured.time, time, measured.unit or runs._units[key], measured.name, what)
     if bins is not None and raw is not None:
         by_row = time is None or (time.dtype.kind == "M") != (bins.time.dtype.kind == "M")
         if by_row and outputs.shape[1] == len(raw):
@@ -91,7 +135,7 @@ def _at_the_steps(
     return np.where(positions >= 0, outputs[:, positions], np.nan), how
 
 
-def _converted(runs: Ensemble, key: Any, paired: Paired) -> Paired:
+def _converted(runs: Ensemble, key: Any, paired: Paired, seconds: int) -> Paired:
     """With the outputs in the unit of the measurements."""
     measured, outputs, notices, notes = paired
     theirs, ours = runs._units[key], measured.unit
@@ -101,7 +145,7 @@ def _converted(runs: Ensemble, key: Any, paired: Paired) -> Paired:
         note = f"The runs' {theirs!r} and the measurements' {ours!r} were taken for one unit."
         return paired._replace(notes=[*notes, note])
     try:
-        scale, shift = units.conversion(theirs, ours)
+        scale, shift = units.conversion(theirs, ours, seconds)
     except InputError as error:
         raise InputError(
             f"The runs of {measured.name!r} are in {theirs!r}, and its measurements in {ours!r}. {error}"
@@ -133,20 +177,22 @@ def pair(runs: Ensemble, key: Any, measured: Measurements) -> Paired:
     check_limit("steps", len(measured))
     what, time = "the outputs" if key is None else f"the outputs {key!r}", runs._times[key]
     outputs, how = _at_the_steps(runs, key, measured, what)
-    notices = list(dict.fromkeys(measured._notices))
+    notices, seconds = list(dict.fromkeys(measured._notices)), _seconds(runs, key, measured)
     if time is not None and measured.time is None:
         measured = measured._with(time=time)
     elif time is not None:
         notices += clock.clock_change_notices((measured._raw or measured)._index, time, "the runs")
     if not (simulated := np.isfinite(outputs).all(0)).all():
-        lost = int(np.sum(~simulated))
+        lost, whole = int(np.sum(~simulated)), "wholly " * (measured.periods is not None)
         message = (
-            f"{lost} of the {len(measured)} steps of {measured.name!r} were not simulated, the first at "
+            f"{lost} of the {len(measured)} steps of {measured.name!r} were not {whole}simulated, the first at "
             f"{measured._index[simulated.argmin()]}, and were left out. Extend the runs to use them."
         )
         notices.append(Notice("unsimulated_steps", message, float(lost)))
         measured, outputs = measured._at(np.flatnonzero(simulated)), outputs[:, simulated]
-    return _converted(runs, key, Paired(measured, outputs, notices, _pairing_notes(measured, how)))
+    return _converted(
+        runs, key, Paired(measured, outputs, notices, _pairing_notes(measured, how)), seconds
+    )
 
 
 def gap_notices(name: str, measured: Measurements) -> list[Notice]:

@@ -17,6 +17,7 @@ _SPELLINGS = {
     r"%( ?rh)?|pct": "percent",
     r"kw[ -]?h": "kWh",
     r"kw": "kW",
+    r"therms?": "therm",
     r"kbtu": "kBtu",
     r"mmbtu": "MBtu",
     r"ach": "1/hour",
@@ -60,8 +61,23 @@ def same_unit(one: str, other: str) -> bool:
     return one == other or is_unit(one) and _parse(one) == _parse(other)
 
 
-def conversion(source: str, target: str) -> tuple[float, float]:
-    """The scale and the shift that turn a value in one unit into the other."""
+def is_energy(unit: str | None) -> bool:
+    """Whether it is that of an energy, such as kWh or therms."""
+    return bool(
+        unit and is_unit(unit) and _parse(unit).dimensionality == _parse("J").dimensionality
+    )
+
+
+def seconds_between(source: str | None, target: str | None) -> int:
+    """1 if the source is a rate of the target, as W is of kWh; -1 for the reverse; else 0."""
+    if not (source and target and is_unit(source) and is_unit(target)):
+        return 0
+    ratio = _parse(target).dimensionality / _parse(source).dimensionality
+    return next((n for n in (1, -1) if dict(ratio) == {"[time]": n}), 0)
+
+
+def conversion(source: str, target: str, seconds: int = 0) -> tuple[float, float]:
+    """The scale and the shift that turn one unit, times this power of a second, into the other."""
     if source.strip() == target.strip():
         return 1.0, 0.0
     for unit in (source, target):
@@ -71,6 +87,7 @@ def conversion(source: str, target: str) -> tuple[float, float]:
                 "sides the same `unit`."
             )
     ours, theirs = _parse(source), _parse(target)
+    ours = ours * _parse("s") ** seconds if seconds else ours
     if ours.dimensionality != theirs.dimensionality:
         raise InputError(
             f"{source!r} cannot be converted to {target!r}. Check the columns, or correct `unit`."

@@ -53,6 +53,12 @@ def period_start(cell: str) -> str:
     return start if is_date(end[0]) or ":" in start and CLOCK.match(end[0]) else cell
 
 
+def period_end(cell: str) -> str | None:
+    """The second date of a period such as "X to Y", or None."""
+    start, *end = _PERIOD.split(" ".join(cell.split()), maxsplit=1)
+    return end[0] if end and is_date(start) and is_date(end[0]) else None
+
+
 def years_passed(months: np.ndarray) -> np.ndarray:
     """How often the months (n,), which run forward, have gone round before each."""
     return np.cumsum(np.diff(months, prepend=months[:1]) < -6)

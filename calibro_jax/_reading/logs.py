@@ -13,15 +13,16 @@ from calibro_jax._data import units
 from calibro_jax._data.alignment import Stamped, over_steps
 from calibro_jax._data.limits import check_limit, limit_of
 from calibro_jax._data.measurements import Measurements
+from calibro_jax._data.periods import checked_periods, lacks_last_day
 from calibro_jax._data.record_settings import RecordSettings
 from calibro_jax._errors import InputError
-from calibro_jax._reading import epw
+from calibro_jax._reading import dates, epw
 from calibro_jax._reading.layout import simplified
 from calibro_jax._reading.long_tables import Sensors
 from calibro_jax._reading.numbers import is_number
 from calibro_jax._reading.settings import TableSettings
 from calibro_jax._reading.table import Table
-from calibro_jax._reading.times import Timed, with_times
+from calibro_jax._reading.times import Timed, raw_times, with_times
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,10 @@ class SeriesSource:
     boundary_settings: TableSettings | None = None  # None: the same
     boundary_time: Sequence[str] = ()  # empty: ``time`` if that file has it, or the evident one
     record: Mapping[str, Any] = field(default_factory=dict)  # as `RecordSettings` has them
+    aggregate: str | None = None
+    start: Sequence[str] = ()  # the columns of each period's first date,
+    end: Sequence[str] = ()  # and of its last
+    end_inclusive: bool | None = None  # None: if each bill ends on the day before the next starts
 
 
 class _Log:
@@ -87,6 +92,36 @@ class _Log:
             )
         return timed.series(values, unit)
 
+    def periods(self, source: SeriesSource) -> pd.IntervalIndex | None:
+        """Where the table states the end of each, in a column or as "X to Y"."""
+        if not source.end and (
+            source.aggregate not in ("sum", "mean", "peak") or len(self.times) != 1
+        ):
+            return None
+        if self._sensors.names:
+            if source.end:
+                raise InputError(
+                    f"{source.path} holds several meters. With `start` and `end`, give each a column."
+                )
+            return None
+        table, starts = self._whole.table, self._whole.time
+        if source.end:
+            columns = table.time_columns(source.end)
+            ends, where = raw_times(table, columns)[0], table.where(columns[0])
+        elif all(cells := [dates.period_end(cell) or "" for cell in table.cells[:, self.times[0]]]):
+            where = table.where(self.times[0])
+            ends = dates.parse_dates(cells, table.lines, where, table.settings)
+        else:
+            return None
+        inclusive = bool(source.end_inclusive)
+        if isinstance(starts, pd.DatetimeIndex) and isinstance(ends, pd.DatetimeIndex):
+            ends = dates.in_zone(ends, where, table.settings.timezone, None)
+            if source.end_inclusive is None and (inclusive := lacks_last_day(starts, ends)):
+                table.notes.append(
+                    f"{where}: each period was taken to include its last day. `end_inclusive` settles that."
+                )
+        return checked_periods(starts, ends, inclusive)
+
     def mean(self, names: Sequence[str], angle: bool = False) -> pd.Series:
         """Of several sensors for one quantity, at the times and in the unit of the first."""
         first, *others = map(self.series, names)
@@ -116,7 +151,7 @@ def _open_log(source: SeriesSource, lengths: Collection[int], notes: list[str]) 
         if all(map(table.columns_named, source.target)):  # or else a row is not a step
             check_limit("steps", len(table) + table.grid.unread, at_least=True)
         table = Table(source.path, source.settings, notes, source.target)
-    if not (times := table.time_columns(source.time)):
+    if not (times := table.time_columns(source.start or source.time)):
         table.keep_empty_rows(lengths)
     return _Log(table, times, events=False)
 
@@ -165,13 +200,15 @@ def _read(
     boundary = {key: weather.mean(names, key in angles) for key, names in conditions.items()}
     _check_reversal(log, bool(weather.times), str(weather.table.path))
     _check_reversal(weather, bool(log.times), str(source.path))
+    periods = log.periods(source)
     measured = Measurements(
         target,
         boundary,
         log.series(source.noise_sd) if isinstance(source.noise_sd, str) else source.noise_sd,
         source.noise_confidence,
         angles,
-        time=target.index if log.times else None,
+        time=periods if periods is not None else target.index if log.times else None,
+        aggregate=source.aggregate,
         name=source.name,
         unit=source.unit,
         transform=source.transform,

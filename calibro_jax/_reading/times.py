@@ -224,6 +224,13 @@ def _in_order(table: Table, column: int, time: pd.Index, events: bool) -> tuple[
     return rows, backwards
 
 
+def _are_period_ends(table: Table, columns: Sequence[int]) -> bool:
+    names = [plain_name(table.names[i]) for i in columns]
+    return len(names) == 2 and bool(
+        re.search("start|from|begin", names[0]) and re.search("end|to|until", names[1])
+    )
+
+
 def with_times(table: Table, columns: Sequence[int], events: bool, zoned: bool = False) -> Timed:
     """Order a table by these columns, or leave it as it is if there are none.
 
@@ -233,7 +240,7 @@ def with_times(table: Table, columns: Sequence[int], events: bool, zoned: bool =
     if not columns:
         return Timed(table)
     where = table.where(columns[0])
-    if len(date_columns(table.cells)) > 1:
+    if len(dated := date_columns(table.cells)) > 1 and not _are_period_ends(table, dated):
         table.notes.append(f"{where} was taken as the time, of several. `time` names another.")
     time, stamp, offset = raw_times(table, columns)
     rows, backwards = _in_order(table, columns[0], time, events)

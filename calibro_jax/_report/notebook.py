@@ -2,6 +2,7 @@
 
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._report import corrected_words, words
+from calibro_jax._report.guideline_words import describe_guideline
 from calibro_jax._report.simulator_words import describe_simulator
 from calibro_jax._report.templating import template
 
@@ -16,7 +17,7 @@ def fit_fragment(model: FittedModel) -> str:
         advice=corrected_words.describe_correction(model),
         side_by_side=corrected_words.side_by_side(model),
         causes=words.cause_table(model),
-        simulator=describe_simulator(model),
+        simulator=describe_simulator(model) + describe_guideline(model),
         error=words.describe_error(model),
         warnings=[(notice.code, notice.message) for notice in model.notices],
     )

@@ -10,6 +10,7 @@ from calibro_jax._data.noise import noise_prior
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._report import corrected_words, figures, simulator_words, term_figures, words
 from calibro_jax._report.embedding import embedded
+from calibro_jax._report.guideline_words import describe_guideline
 from calibro_jax._report.templating import template
 from calibro_jax._results import tables
 from calibro_jax._results.corrected import terms_of
@@ -78,6 +79,7 @@ def _section(
         "screening": simulator_words.screening_table(model),
         "causes": words.cause_table(model),
         "cause_figures": explaining,
+        "guideline": describe_guideline(model),
         "advice": corrected_words.describe_correction(model),
         "side_by_side": corrected_words.side_by_side(model),
         "terms": [

@@ -7,7 +7,7 @@ import pandas as pd
 
 from calibro_jax._errors import printable
 from calibro_jax._inference.fitted_model import FittedModel
-from calibro_jax._report import corrected_words, words
+from calibro_jax._report import corrected_words, guideline_words, words
 from calibro_jax._report.simulator_words import describe_simulator
 from calibro_jax._results import tables
 
@@ -49,6 +49,7 @@ def describe_fit(model: FittedModel) -> str:
         *_tables(model),
         *bullets("Error", words.describe_error(model)),
         *bullets("The simulator itself", describe_simulator(model)),
+        *bullets(guideline_words.TITLE, guideline_words.describe_guideline(model)),
         *bullets("Warnings", warnings),
     ]
     return printable("\n\n".join(parts))
@@ -69,6 +70,9 @@ def describe_study(models: Mapping[str, FittedModel], comparison: pd.DataFrame) 
         *_tables(models[comparison.index[0]]),
         *bullets("What is left of its error", answer.error),
         *bullets("The simulator itself", describe_simulator(models[comparison.index[0]])),
+        *bullets(
+            guideline_words.TITLE, guideline_words.describe_guideline(models[comparison.index[0]])
+        ),
         *bullets("What to try next", answer.next_steps),
         *bullets("Warnings", [f"[{code}] {message}" for code, message in answer.warnings]),
         *bullets("The other variants", others),

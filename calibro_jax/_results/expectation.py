@@ -58,6 +58,12 @@ def rmse_of(series: FittedSeries, values: np.ndarray) -> np.ndarray:
     return np.sqrt(np.mean(miss**2, axis=1))
 
 
+def bias_of(series: FittedSeries, values: np.ndarray) -> np.ndarray:
+    """Likewise the mean of measured less simulated."""
+    measured = series.measured
+    return (measured.observed - measured._transform.restore(values))[:, measured._usable].mean(1)
+
+
 def estimates(model: FittedModel) -> pd.DataFrame:
     """The best estimate, the posterior mean and some draws, labelled by these roles.
 

@@ -11,7 +11,7 @@ from calibro_jax._errors import Notice
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._inference.loop_records import ConfirmingRuns
 from calibro_jax._results import tables
-from calibro_jax._results.expectation import emulated, estimates, rmse_of
+from calibro_jax._results.expectation import bias_of, emulated, estimates, rmse_of
 from calibro_jax._results.naming import per_series
 
 # The fit has allowed for this many sds of the emulator's error, and does not notice an error whose
@@ -65,18 +65,22 @@ def confirm(
         borne = max(series.error.widened_variance, series.error.total_variance)
         allowed = _ALLOWED_SDS**2 * variances @ weight**2 + _UNNOTICED**2 * borne
         excess = np.sqrt((values - means) ** 2 @ weight**2 / allowed)
-        columns.append([rmse_of(series, values), np.sqrt(np.mean(difference**2, axis=1)), excess])
-    rmse, error, excess = np.reshape(columns, (len(model.series), 3, len(z))).transpose(1, 2, 0)
+        error = np.sqrt(np.mean(difference**2, axis=1))
+        columns.append([rmse_of(series, values), error, excess, bias_of(series, values)])
+    rmse, error, excess, bias = np.reshape(columns, (len(model.series), 4, len(z))).transpose(
+        1, 2, 0
+    )
     return ConfirmingRuns(
-        tuple(table.index[worked]), z, rmse, error, excess, tuple(table.index[~worked])
+        tuple(table.index[worked]), z, rmse, error, excess, tuple(table.index[~worked]), bias
     )
 
 
 def confirm_directly(model: FittedModel) -> ConfirmingRuns:
     """For a JAX simulator, which is its own emulator."""
     table = estimates(model)
-    rmse = np.transpose([rmse_of(s, emulated(model, s, table.to_numpy())[0]) for s in model.series])
-    return ConfirmingRuns(tuple(table.index), table.to_numpy(), rmse, 0 * rmse, 0 * rmse, ())
+    values = [(s, emulated(model, s, table.to_numpy())[0]) for s in model.series]
+    rmse, bias = (np.transpose([figure(*each) for each in values]) for figure in (rmse_of, bias_of))
+    return ConfirmingRuns(tuple(table.index), table.to_numpy(), rmse, 0 * rmse, 0 * rmse, (), bias)
 
 
 def best_row(runs: ConfirmingRuns) -> int:

@@ -101,13 +101,15 @@ _RECORDS: dict[str, tuple[type, dict[str, str]]] = {
     ),
     "ConfirmingRuns": (
         ConfirmingRuns,
-        _alike("roles parameters rmse emulator_error excess failed"),
+        _alike("roles parameters rmse emulator_error excess failed bias"),
     ),
     "Estimate": (Estimate, _alike("estimate se")),
     "Notice": (Notice, _alike("code message figure")),
     "Measurements": (
         Measurements,
-        _alike("observed boundary noise_sd noise_confidence angles time name unit transform"),
+        _alike(
+            "observed boundary noise_sd noise_confidence angles time name unit transform aggregate"
+        ),
     ),
 }
 _STORED_NAMES = {kind: name for name, (kind, _) in _RECORDS.items()}
@@ -115,6 +117,10 @@ _STORED_NAMES = {kind: name for name, (kind, _) in _RECORDS.items()}
 
 def encode(value: Any, arrays: list[np.ndarray]) -> Any:
     """A record as JSON values. Its arrays are appended to ``arrays`` and named by position."""
+    if isinstance(value, pd.IntervalIndex):
+        return {"starts": encode(value.left, arrays), "ends": encode(value.right, arrays)}
+    if isinstance(value, Measurements) and value.periods is not None:
+        value = value._with(time=value.periods, periods=None)
     if isinstance(value, pd.DatetimeIndex):
         return {
             "dates": encode(value.asi8, arrays),
@@ -151,6 +157,9 @@ def decode(value: Any, arrays: list[np.ndarray]) -> Any:
         return value
     if "array" in value:
         return arrays[value["array"]]
+    if "starts" in value:
+        edges = decode(value["starts"], arrays), decode(value["ends"], arrays)
+        return pd.IntervalIndex.from_arrays(*edges, closed="left")
     if "flags" in value:
         return decode(value["flags"], arrays).astype(bool)
     if "values" in value:

@@ -15,6 +15,7 @@ from calibro_jax._results import tables
 from calibro_jax._results.corrected import term_size, terms_of
 from calibro_jax._results.diagnostics import unidentified
 from calibro_jax._results.expectation import expected_rmse
+from calibro_jax._results.guideline import guideline14
 from calibro_jax._results.prediction import Prediction
 from calibro_jax._results.search import search_of
 from calibro_jax._results.verification import verification_of
@@ -101,6 +102,7 @@ def _entry(model: FittedModel, held_out: Mapping[str, Prediction]) -> dict[str, 
         ],
         "rmse": {s.name: tables.rmse(s) for s in series},
         "emulator_loo_rmse": {s.name: s.loo_rmse for s in series},
+        "guideline14": guideline14(model).to_dict("index"),
         "suspect": _suspects(model),
         "record": {s.name: s.record.notes for s in series},
         "verification": _verification(model),

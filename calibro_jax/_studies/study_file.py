@@ -10,6 +10,7 @@ import numpy as np
 
 from calibro_jax._atomic import file_stem
 from calibro_jax._data.clock import STAMPS, TIME_UNITS
+from calibro_jax._data.periods import AGGREGATES
 from calibro_jax._data.record_settings import RecordSettings
 from calibro_jax._data.transforms import TRANSFORMS
 from calibro_jax._errors import did_you_mean
@@ -91,6 +92,11 @@ def table_settings(table: Fields, defaults: TableSettings) -> TableSettings:
 def _series(name: str, table: Fields, defaults: TableSettings) -> SeriesSource:
     own = ["file", "target", "time", "boundary", "boundary_file", "angles", "noise_sd"]
     own += ["noise_confidence", "resample", "holdout", "unit", "transform"]
+    own += ["aggregate", "start", "end", "end_inclusive"]
+    if ("start" in table.values) != ("end" in table.values) or {"start", "time"} <= set(
+        table.values
+    ):
+        raise table.error("A period needs both `start` and `end`, in place of `time`.")
     table.allow([*own, *_RECORD_SETTINGS, *SETTINGS])
     settings, weather = table_settings(table, defaults), None
     if isinstance(table.get("boundary_file", str, dict), dict):
@@ -122,6 +128,10 @@ def _series(name: str, table: Fields, defaults: TableSettings) -> SeriesSource:
         table_settings(weather, settings) if weather else None,
         weather.texts("time") if weather else (),
         {key: table.values[key] for key in _RECORD_SETTINGS if key in table.values},
+        table.choice("aggregate", AGGREGATES),
+        table.texts("start"),
+        table.texts("end"),
+        table.get("end_inclusive", bool),
     )
 
 
