@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from calibro_jax._data.prior_table import PriorTable
+from calibro_jax._data.prior_table import BETWEEN, PriorTable
 from calibro_jax._emulator.surrogate import Direct, Emulated
 from calibro_jax._model import missing_term, slow_error
 from calibro_jax._model.calibration import paper_log_likelihood, robust_log_likelihood
@@ -14,6 +14,7 @@ from calibro_jax._model.missing_term import CorrectedObservation
 from calibro_jax._model.observation import Observation
 from calibro_jax._runtime.arrays import Array
 from calibro_jax._sampling.costs import A_MILLISECOND, MICROSECONDS, CostClass
+from calibro_jax._sampling.logarithms import Logarithms
 from calibro_jax._sampling.target import Target
 
 _MOST_CHEAP_WEIGHTS = 10_000  # about 300 runs of 32 components
@@ -86,6 +87,12 @@ def _small(observations: list[Observation]) -> bool:
     return emulated and _cost(observations) is MICROSECONDS and values <= _MOST_SMALL_VALUES
 
 
+def _logarithms(priors: PriorTable) -> Logarithms:
+    used = (priors.kind == BETWEEN) & (priors.low >= 0)
+    floor = np.where(used, 2 * priors.low / np.where(used, priors.high - priors.low, 1), 1)
+    return Logarithms(1.0 * used, floor, priors.location, priors.scale)
+
+
 def posterior_target(priors: PriorTable, observations: list[Observation], paper: bool) -> Target:
     """The parameters' posterior."""
     problem, count = make_problem(priors, observations), len(priors.kind)
@@ -100,6 +107,7 @@ def posterior_target(priors: PriorTable, observations: list[Observation], paper:
         cost=_cost(observations),
         small=_small(observations),
         bounded=priors.uniform,
+        logarithms=_logarithms(priors),
     )
 
 
@@ -122,6 +130,7 @@ def evidence_target(priors: PriorTable, observations: list[Observation]) -> Targ
         cost=_cost(observations),
         small=_small(observations),
         bounded=np.append(np.zeros(3 * len(observations), bool), priors.uniform),
+        logarithms=_logarithms(priors).after(3 * len(observations)),
     )
 
 
@@ -151,4 +160,5 @@ def corrected_target(priors: PriorTable, observations: list[CorrectedObservation
         cost=MICROSECONDS if cheap else A_MILLISECOND,
         small=cheap,
         bounded=priors.uniform,
+        logarithms=_logarithms(priors),
     )

@@ -151,6 +151,7 @@ def sample(
             generator,
             spread,
             target.bounded,
+            target.logarithms,
         )
     if ess == 0:
         raise InputError(

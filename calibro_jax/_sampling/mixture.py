@@ -10,6 +10,7 @@ from scipy import special
 
 from calibro_jax._runtime.arrays import Array, pad
 from calibro_jax._sampling.estimate import Estimate
+from calibro_jax._sampling.logarithms import Logarithms
 from calibro_jax._sampling.shear import Shear, fit_shear
 from calibro_jax._sampling.weights import effective_size, moments, normalise, resample
 
@@ -91,7 +92,7 @@ class Mixture:
         straightened = self.shear.straighten(positions, xp)
         with np.errstate(divide="ignore"):
             fitted = self.log_components(straightened, xp) + xp.log1p(-self.prior_share)
-        fitted += self.shear.log_slopes(positions).sum(1)
+        fitted += self.shear.log_slopes(positions, xp).sum(1)
         terms = xp.concatenate([fitted, (log_prior + xp.log(self.prior_share))[None]])
         top = terms.max(0)
         top = jax.lax.stop_gradient(top) if xp is jnp else top
@@ -108,7 +109,7 @@ class Mixture:
         Draws beyond a bound are only counted, which costs no evaluation of the target.
         """
         shares = np.append(self.shares * (1 - self.prior_share), self.prior_share)
-        size = 2 * count if self.shear.warped.any() else count
+        size = 2 * count if self.shear.confined else count
         kept, drawn = np.empty((0, self.means.shape[1])), 0
         while len(kept) < count:
             source = generator.choice(len(shares), size, p=shares)
@@ -153,6 +154,7 @@ def refit(
     generator: np.random.Generator,
     prior_spread: np.ndarray,
     bounded: np.ndarray | None,
+    logarithms: Logarithms | None,
 ) -> Mixture:
     """Move the components to weighted draws by expectation-maximisation, adding some if it can."""
     size, dimension = effective_size(log_weights), positions.shape[1]
@@ -163,7 +165,7 @@ def refit(
     # The components keep their draws while the coordinates change under them.
     old, shear = (
         mixture.shear,
-        fit_shear(positions, weights, min(size, 1000), prior_spread, bounded),
+        fit_shear(positions, weights, min(size, 1000), prior_spread, bounded, logarithms),
     )
     belongs = weights * (
         special.softmax(mixture.log_components(old.straighten(positions)), 0) + 1e-9

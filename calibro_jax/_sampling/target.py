@@ -14,6 +14,7 @@ from calibro_jax._runtime.devices import map_in_batches, vector_width
 from calibro_jax._runtime.programs import Program
 from calibro_jax._runtime.threads import on_every_core
 from calibro_jax._sampling.costs import MICROSECONDS, CostClass
+from calibro_jax._sampling.logarithms import Logarithms
 
 # (data, x) -> (log prior, log unnormalised target). The prior must be normalised.
 Density = Callable[[Any, Array], tuple[Array, Array]]
@@ -38,6 +39,7 @@ class Target:
     differentiable: bool = True
     small: bool = False  # so that a search's few hundred gradients are not worth optimising
     bounded: np.ndarray | None = None  # (D,), true where the density sees x through the normal CDF
+    logarithms: Logarithms | None = None  # of the parameters that are bounded and positive
     # (D,), true where x has a standard normal prior and leaves the likelihood flat below zero
     flat_below_zero: np.ndarray | None = None
     # (n, k): rough draws of the last k coordinates, which the start must go on covering

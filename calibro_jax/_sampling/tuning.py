@@ -79,7 +79,7 @@ def fit_start(
         for _ in range(
             _FIRST_ANCHORED_FITS if target.anchors is not None and len(history) == 1 else 1
         ):
-            mixture = refit(mixture, *draws, generator, spread, target.bounded)
+            mixture = refit(mixture, *draws, generator, spread, target.bounded, target.logarithms)
         stalled = len(history) > 3 and good / 2 < min(history[-2:]) < _LEAST_GAIN * max(
             history[:-2]
         )
@@ -149,6 +149,7 @@ def tune(
                 generator,
                 spread,
                 target.bounded,
+                target.logarithms,
             )
         path = path.retuned(chains.trace, 2 * path.length)
     return best, efficiency, spent

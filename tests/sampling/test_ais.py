@@ -18,7 +18,9 @@ from benchmarks.known_targets import banana, known_targets, two_modes
 from calibro_jax._runtime.threads import fitting
 from calibro_jax._sampling import ais as sampler
 from calibro_jax._sampling.ais import Effort
+from calibro_jax._sampling.logarithms import Logarithms
 from calibro_jax._sampling.mixture import Mixture
+from calibro_jax._sampling.modes import find_modes
 from calibro_jax._sampling.paths import AnnealingPath
 from calibro_jax._sampling.shear import Shear, fit_shear
 from calibro_jax._sampling.target import Target
@@ -114,6 +116,45 @@ def test_straightening_is_invertible_with_the_stated_jacobian(seed, dimension):
     np.testing.assert_allclose(shear.bend(shear.straighten(x)), x, atol=1e-7)
     jacobian = (shear.straighten(x[0] + 1e-6 * np.eye(dimension)) - shear.straighten(x[:1])) / 1e-6
     assert np.linalg.slogdet(jacobian)[1] == pytest.approx(shear.log_slopes(x[0]).sum(), abs=1e-3)
+
+
+@given(st.integers(0, 999), st.floats(0, 3), st.floats(-1, 1))
+def test_logarithms_are_invertible_with_the_stated_jacobian(seed, floor, location):
+    logs = Logarithms(
+        np.array([1.0, 0.0]), np.full(2, floor), np.full(2, location), np.full(2, 0.7)
+    )
+    shear, x = (
+        replace(Shear.none(2), logarithms=logs),
+        np.random.default_rng(seed).normal(size=(9, 2)),
+    )
+    np.testing.assert_allclose(shear.bend(shear.straighten(x)), x, atol=1e-7)
+    slopes = (shear.warp(x + 1e-6) - shear.warp(x - 1e-6)) / 2e-6
+    np.testing.assert_allclose(shear.log_slopes(x), np.log(slopes), atol=1e-5)
+
+
+def test_a_product_that_the_data_fix_to_a_thousandth_needs_no_annealing():
+    """a, b and c are uniform from 0.1 to 10. ln(a b) and ln(a / c) are seen to be 0."""
+
+    def density(_, x):
+        a, b, c = jnp.log(0.1 + 9.9 * jax.scipy.stats.norm.cdf(x))
+        prior = jax.scipy.stats.norm.logpdf(x).sum()
+        return prior, prior + jax.scipy.stats.norm.logpdf(jnp.array([a + b, a - c]), 0, 1e-3).sum()
+
+    logs = Logarithms(np.ones(3), np.full(3, 0.2 / 9.9), np.zeros(3), np.ones(3))
+    target = Target(
+        density,
+        None,
+        lambda g, n: g.normal(size=(n, 3)),
+        3,
+        3,
+        bounded=np.ones(3, bool),
+        logarithms=logs,
+    )
+    with fitting():
+        generator = np.random.default_rng(0)
+        run = sampler.sample(target, generator, Effort(), find_modes(target, generator, [], 5))
+    assert len(run.temperatures) == 2 and run.evaluations < 30_000
+    assert abs(run.log_evidence.estimate - np.log(9.9**-2)) < 4 * run.log_evidence.se
 
 
 @pytest.mark.parametrize("prior_spread", [[1.0, 9.0], [9.0, 1.0]])
