@@ -13,7 +13,13 @@ from calibro_jax._residuals.errors_in_time import ErrorModel
 
 # Each amplitude has a log-normal prior: the mean and sd of its ln, against the size of the error
 # that the best fit leaves. The whole of a fault is larger than what the parameters could not hide.
-_PRIORS = {None: (0.5, 1.0), "products": (-0.5, 1.3), "carried": (-2.0, 1.3), "paths": (0.0, 1.3)}
+_PRIORS = {
+    None: (0.5, 1.0),
+    "products": (-0.5, 1.3),
+    "carried": (-2.0, 1.3),
+    "paths": (0.0, 1.3),
+    "scaled": (0.0, 1.0),
+}
 _SLOW_PRIOR = (-1.5, 1.3)
 # An amplitude is learnt from the part of a term that the parameters cannot imitate. The fit has
 # moved them to wherever that part is smallest, so the rest is taken to be this many times as large.

@@ -1,6 +1,6 @@
 """The shapes that a missing term is a sum of, in groups that each have one amplitude.
 
-Each cause has a group of its own: itself through first-order lags. Three more are shared:
+Each cause has a group of its own: itself through first-order lags. Up to four more are shared:
 
 - ``products``: a cause times itself, the output and each other condition, as a leak is wind times a
   difference of temperature.
@@ -8,6 +8,7 @@ Each cause has a group of its own: itself through first-order lags. Three more a
   heat that a fault has added.
 - ``paths``: the effects of the parameters through which the causes mostly act, as they are and
   delayed. Without these, a parameter that merely resembles the fault would pass for identified.
+- ``scaled``: the effect of a parameter that a cause scales, times that cause from an unknown level.
 """
 
 from dataclasses import dataclass, replace
@@ -29,7 +30,7 @@ _MOST_HARMONICS = 8  # of the day
 _DAY = 86400.0
 # A group keeps the patterns whose sd is this share of its first one's, up to so many.
 _LEAST_PATTERN, _MOST_PATTERNS = 0.01, 48
-SHARED = ("products", "carried", "paths")
+SHARED = ("products", "carried", "paths", "scaled")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,7 @@ class TermShapes:
     usable: np.ndarray  # (N,)
     path_weights: np.ndarray  # (P,)
     turns: tuple[np.ndarray, ...] = ()  # from each group's columns to its patterns
+    scaled: tuple[tuple[str, int], ...] = ()  # a cause, and a parameter whose effect it scales
 
     @property
     def groups(self) -> tuple[str | None, ...]:
@@ -143,12 +145,20 @@ class _Columns:
             for raw, slow in zip(self._from_rest(name).T, self._lag(centred, _SLOW).T):
                 products.append(raw[:, None] * np.hstack([output, *others]))
                 carried.append(slow[:, None] * np.hstack(others or [output]))
-        paths = shapes.path_weights * self._scaled(drivers.slopes, fitted.slopes)
+        slopes = self._scaled(drivers.slopes, fitted.slopes)
+        # Nothing says at which value of the cause a parameter that it scales has its stated meaning.
+        scaled = [
+            np.hstack([(c := self._condition(name)), (c**2 - 1) / 4, np.ones((len(c), 1))])
+            * slopes[:, [i]]
+            for name, i in shapes.scaled
+        ]
+        paths = shapes.path_weights * slopes
         return [
             *self.own(),
             self._lags(np.hstack(products), _PRODUCT_DELAYS),
             self._lags(np.hstack(carried), _PRODUCT_DELAYS),
             np.hstack([_UNDELAYED * paths, self._lags(paths, _PATH_DELAYS)]),
+            *([np.hstack(scaled)] if scaled else []),
         ]
 
 
@@ -167,13 +177,20 @@ def _turn(columns: np.ndarray) -> np.ndarray:
     return (directions[:, kept] / np.sqrt(columns.var(0).sum() or 1.0)).astype(np.float32)
 
 
-def find_shapes(causes: tuple[str, ...], drivers: Drivers, usable: np.ndarray) -> TermShapes:
+def find_shapes(
+    causes: tuple[str, ...],
+    drivers: Drivers,
+    usable: np.ndarray,
+    scaled: tuple[tuple[str, int], ...] = (),
+) -> TermShapes:
     """For the confirmed causes of one series. With none, there is no shape."""
-    shapes = TermShapes(causes, drivers, usable, np.zeros(drivers.slopes.shape[1]))
+    shapes = TermShapes(causes, drivers, usable, np.zeros(drivers.slopes.shape[1]), (), scaled)
     if not causes:
         return shapes
     own = np.hstack(_Columns(shapes, drivers).own())[usable]
-    shapes = replace(shapes, path_weights=_path_weights(own, drivers.slopes[usable]))
+    weights = _path_weights(own, drivers.slopes[usable])
+    weights[[index for _, index in scaled]] = 1.0
+    shapes = replace(shapes, path_weights=weights)
     return replace(
         shapes, turns=tuple(_turn(g[usable]) for g in _Columns(shapes, drivers).groups())
     )

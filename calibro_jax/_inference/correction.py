@@ -55,8 +55,12 @@ class _Series:
         drivers = Drivers(
             conditions, output, slopes[:, : len(model.simulator_priors.names)], measured._index
         )
-        causes = tuple(cause.boundary for cause in series.error.causes if cause.confirmed)
-        self._shapes = find_shapes(causes, drivers, self._usable)
+        causes, names = (
+            [c for c in series.error.causes if c.confirmed],
+            model.simulator_priors.names,
+        )
+        scaled = tuple((c.boundary, names.index(n)) for c in causes for n in c.scales if n in names)
+        self._shapes = find_shapes(tuple(c.boundary for c in causes), drivers, self._usable, scaled)
         self._patterns = self._shapes.patterns(drivers)
         self._integrated = self._integrate(self._sample_sizes())
         self.observation = self._integrated.observation(self._surrogate)

@@ -33,7 +33,9 @@ def analyse_residuals(
     nearest = np.argmin(np.sum((design - hints[:, None]) ** 2 / design.var(0), axis=2), axis=1)
     hints = np.hstack([hints, pairing.offsets[nearest]])
     runs = [each.outputs for each in series]
-    search = Search(np.hstack([design, pairing.offsets]), runs, hints, ranges, priors.spread)
+    search = Search(
+        np.hstack([design, pairing.offsets]), runs, hints, ranges, priors.spread, priors.names
+    )
     offsets, versions = fitted_offsets(pairing.records), []
     for each, o in zip(series, observations):
         fitted = {offset.kind for offset in offsets if offset.series == each.name}

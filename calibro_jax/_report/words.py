@@ -43,6 +43,11 @@ def _moment(cause: str, value: float) -> str:
 
 
 def _effect(cause: Cause, series: FittedSeries) -> str:
+    if cause.scales:
+        return (
+            f"{cause.boundary} is a confirmed cause (p {p_value(cause.p_value, '= ')}). It acts as if "
+            f"it changed {' and '.join(cause.scales)}, which the model holds constant."
+        )
     assert cause.shape is not None
     condition, error, _ = cause.shape
     when = (
@@ -98,10 +103,9 @@ def _next_steps(model: FittedModel) -> list[str]:
         steps.append("Check units and time stamps first: the runs do not reach the measurements.")
     for cause in tables.attribution(model).query("confirmed").head(1).itertuples():
         rivals = f" (or to {cause.alike}, which is too alike to rule out)" if cause.alike else ""
-        measured = next(s.measured for s in model.series if s.name == cause.series)
-        steps.append(
-            f"{upgrade(cause.boundary, measured, str)}{rivals}, and add that as a variant."
-        )
+        series = next(s for s in model.series if s.name == cause.series)
+        first = next(c for c in series.error.causes if c.boundary == cause.boundary)
+        steps.append(f"{upgrade(first, series.measured, str)}{rivals}, and add that as a variant.")
     piled = tables.summary(model)["at_bound"].dropna()
     if len(piled) and not faults:
         steps.append(f"Move the range of {', '.join(piled.index)}; the warnings suggest where to.")

@@ -89,8 +89,12 @@ def analyse_residual(
     sensitivity: np.ndarray,
     emulator_variance: np.ndarray,
     tests: int,
+    names: tuple[str, ...],
 ) -> ResidualAnalysis:
-    """``sensitivity`` (N, P) is the Jacobian times each prior's sd; ``tests`` counts all conditions."""
+    """``tests`` counts all conditions.
+
+    ``sensitivity`` is the Jacobian (N, P) by ``names``, times each prior's sd, and then any free columns.
+    """
     o, usable = observation, observation.weight > 0
     weight, count = o.weight[usable], int(usable.sum())
     weighted, room = weight * residual[usable], count // STEPS_PER_COLUMN
@@ -116,7 +120,8 @@ def analyse_residual(
     left, rank = _directions(columns, _HIDES_CAUSE * noise_sd)
     explained = np.column_stack([weight, left[:, :rank], emulator_error])[:, : max(2, room)]
     conditions = candidate_causes(measured)
-    cause_tests = CauseTests(model, explained, conditions, o.weight, o.elapsed)
+    scalable = {name: each / noise_sd for name, each in zip(names, columns.T) if each.any()}
+    cause_tests = CauseTests(model, explained, conditions, o.weight, o.elapsed, scalable)
     causes = [_with_shape(cause, measured, o, residual) for cause in cause_tests.causes(tests)]
     causes += [Cause(name) for name in measured.boundary if name not in conditions]
     causes = [cause for cause in causes if cause.confirmed or measured.boundary]

@@ -4,15 +4,17 @@ Each is tested against an autocorrelated null. Causes are confirmed one at a tim
 must add to those before it, so that one which merely moves with the real cause is not blamed too.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
+from calibro_jax._residuals import modulation
 from calibro_jax._residuals.candidates import Candidate
 from calibro_jax._residuals.errors_in_time import ErrorFit, ErrorModel, lagged, span
 
 LEVEL = 0.01  # A false cause sends a modeller off to build the wrong thing.
+_SCALING_SHARE = 0.1  # of that level, which is spent on causes that scale a parameter's effect
 _SHAPE_DELAYS = (0.0, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0)  # finer, to report a confirmed one
 STEPS_PER_COLUMN = 3  # Effects may use up a third of the record, and leave the rest to the noise.
 SPARE_STEPS = 4  # beyond the effects: the noise has three parameters
@@ -31,6 +33,7 @@ class Cause:
     shape: np.ndarray | None = None  # (3, bins): the delayed condition, mean error and its sd
     r2: float | None = None
     r2_hdi: tuple[float, float] | None = None
+    scales: tuple[str, ...] = ()  # the parameters whose effects it changes, if it acts chiefly so
 
 
 class CauseTests:
@@ -42,6 +45,7 @@ class CauseTests:
         conditions: The candidate causes, at all steps.
         weight: Of all steps, 0 at a gap.
         elapsed: Before each of all steps.
+        scalable: The effect of each parameter that a condition may scale, in noise sds at the usable steps.
     """
 
     def __init__(
@@ -51,9 +55,12 @@ class CauseTests:
         conditions: dict[str, Candidate],
         weight: np.ndarray,
         elapsed: np.ndarray,
+        scalable: dict[str, np.ndarray],
     ) -> None:
         self.model, self.explained, self.conditions = model, explained, conditions
         self.weight, self.elapsed = weight, elapsed
+        self._scalable = scalable
+        self._scalable_span = modulation.main_directions(scalable, len(explained))
         self._fits: dict[frozenset[str], ErrorFit] = {}
         room = len(model.residual) // STEPS_PER_COLUMN - explained.shape[1]
         self._features = {
@@ -98,11 +105,42 @@ class CauseTests:
         p_value = special.betainc(free / 2, added / 2, np.exp(-ratio / (count - null.columns)))
         return float(np.log(p_value)) if p_value > 1e-300 else min(-691.0, -ratio / 2)
 
+    def _points(self, name: str) -> np.ndarray:
+        return self.conditions[name].columns[self.weight > 0, : self.conditions[name].fewest]
+
+    def _log_p_scaling(self, name: str, given: list[str]) -> float:
+        """Likewise, of its scaling the parameters' effects. Only a logged condition can."""
+        known, points = self.effects(given), self._points(name)
+        added = self._scalable_span.shape[1] * points.shape[1]
+        fits = 0 < added <= len(known) // STEPS_PER_COLUMN - known.shape[1]
+        if self.conditions[name].undelayed is None or not fits:
+            return 0.0
+        return modulation.log_p_value(
+            self.model, known, self._fit(given), points, self._scalable_span, np.log(LEVEL)
+        )
+
+    def _scaled_parameters(self, name: str, given: list[str]) -> tuple[str, ...]:
+        """None, for a cause that shows more plainly by itself."""
+        scaling = self._log_p_scaling(name, given) - np.log(_SCALING_SHARE)
+        if scaling >= self.log_p_value(name, given):
+            return ()
+        known = self.effects(given), self._fit(given)
+        return modulation.scaled_parameters(self.model, *known, self._points(name), self._scalable)
+
+    def _accept(self, name: str, given: list[str], tests: int) -> None:
+        """A cause that scales the parameters' effects has that much more to explain the error with."""
+        if self._log_p_scaling(name, given) + np.log(tests / _SCALING_SHARE) < np.log(LEVEL):
+            scaled = modulation.scaled_effects(self._points(name), self._scalable_span)
+            self._features[name] = np.hstack([self._features[name], scaled])
+            self._fits = {key: fit for key, fit in self._fits.items() if name not in key}
+
     def causes(self, tests: int) -> list[Cause]:
         """A verdict per condition, likeliest first. ``tests`` counts those of every series."""
 
         def corrected(name: str, given: list[str]) -> float:
-            return self.log_p_value(name, given) + np.log(tests)
+            alone = self.log_p_value(name, given) - np.log(1 - _SCALING_SHARE)
+            scaling = self._log_p_scaling(name, given) - np.log(_SCALING_SHARE)
+            return min(alone, scaling) + np.log(tests)
 
         found: list[Cause] = []
         accepted: list[str] = []
@@ -128,9 +166,13 @@ class CauseTests:
             group.sort(key=lambda name: self.conditions[name].undelayed is None)
             for name in group:
                 alike = tuple(other for other in group if other != name)
-                cause = Cause(name, float(np.exp(scores[name])), True, alike)
-                found.append(replace(cause, delay=self._delay(name, accepted)))
+                scales = self._scaled_parameters(name, accepted)
+                delay = 0.0 if scales else self._delay(name, accepted)
+                found.append(
+                    Cause(name, float(np.exp(scores[name])), True, alike, delay, scales=scales)
+                )
                 waiting.remove(name)
+            self._accept(group[0], accepted, tests)
             accepted.append(group[0])
         return found
 

@@ -22,6 +22,7 @@ from calibro_jax._residuals.candidates import candidate_causes
 from calibro_jax._residuals.clock_scan import ClockScan, Lateness
 from calibro_jax._residuals.confirmation import STEPS_PER_COLUMN
 from calibro_jax._residuals.errors_in_time import ErrorModel, lagged, span
+from calibro_jax._residuals.modulation import scaled_effects
 from calibro_jax._residuals.record_faults import Version
 
 _STARTS = 4  # best runs, from which the least-squares fit is searched
@@ -48,6 +49,7 @@ class Search:
     hints: np.ndarray  # (n, P)
     ranges: np.ndarray  # (2, P)
     spread: np.ndarray  # (P,), of the priors
+    names: tuple[str, ...]
 
 
 class _Attempt:
@@ -81,7 +83,8 @@ class _Attempt:
         measured = [version.measured for version in self.versions]
         tests = sum(len(candidate_causes(each)) for each in measured)
         parts = self.observations, measured, self.best.residuals, self.sensitivities
-        return [analyse_residual(*each, tests) for each in zip(*parts, self.best.variances)]
+        names = self.search.names
+        return [analyse_residual(*each, tests, names) for each in zip(*parts, self.best.variances)]
 
     def directions(self, index: int) -> np.ndarray:
         """Columns (N, k), not weighted, along which the fit can move the series."""
@@ -115,7 +118,13 @@ class _Attempt:
         causes, taken = [np.ones((len(seen), 1))], set[str]()
         for cause in self.analyses[index].causes:
             if cause.confirmed and not taken & set(cause.alike):
-                causes.append(candidates[cause.boundary].columns)
+                candidate = candidates[cause.boundary]
+                causes.append(candidate.columns)
+                if cause.scales:
+                    scaled = self.sensitivities[index][
+                        :, np.flatnonzero(np.isin(self.search.names, cause.scales))
+                    ]
+                    causes.append(scaled_effects(candidate.columns[:, : candidate.fewest], scaled))
                 taken.add(cause.boundary)
         options = [plain, plain + causes] if taken else [plain]
         if lags:

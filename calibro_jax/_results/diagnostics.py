@@ -13,6 +13,7 @@ from calibro_jax._errors import Notice
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._residuals.analysis import RecordFault
 from calibro_jax._residuals.candidates import TREND
+from calibro_jax._residuals.confirmation import Cause
 from calibro_jax._residuals.fanning import fanning
 from calibro_jax._results.expectation import emulated, expected_rmse, rmse_of
 from calibro_jax._sampling.weights import moments
@@ -192,13 +193,16 @@ def _mean_notices(model: FittedModel) -> Iterator[Notice]:
             yield Notice("mean_fits_poorly", message, float(found[0]))
 
 
-def upgrade(cause: str, measured: Measurements, spelled: Callable[[str], str] = repr) -> str:
+def upgrade(cause: Cause, measured: Measurements, spelled: Callable[[str], str] = repr) -> str:
     """What to build next, for a confirmed cause."""
-    if cause in measured.boundary:
-        return f"Improve how the model responds to {spelled(cause)}"
-    if cause == TREND:
+    name = cause.boundary
+    if cause.scales:
+        return f"Let {' and '.join(map(spelled, cause.scales))} depend on {spelled(name)}"
+    if name in measured.boundary:
+        return f"Improve how the model responds to {spelled(name)}"
+    if name == TREND:
         return "Check the sensor for drift, or add what changes slowly to the model"
-    return f"Add what follows the {cause} to the model, such as occupants or a timer"
+    return f"Add what follows the {name} to the model, such as occupants or a timer"
 
 
 def _series_notices(model: FittedModel, series: FittedSeries) -> Iterator[Notice]:
@@ -237,7 +241,7 @@ def _series_notices(model: FittedModel, series: FittedSeries) -> Iterator[Notice
             f"The error of {name!r} (about {size:.2g} beyond the noise) depends on "
             f"{', '.join(repr(cause.boundary) for cause in confirmed)}. The parameters have absorbed "
             "some of that fault, so they may be biased beyond their intervals. "
-            f"{_corrected_advice(model)}{upgrade(confirmed[0].boundary, measured)}, and compare the variants."
+            f"{_corrected_advice(model)}{upgrade(confirmed[0], measured)}, and compare the variants."
         )
         yield Notice("biased_parameters", message, float(size))
     for group in dict.fromkeys(tuple(sorted((c.boundary, *c.alike))) for c in confirmed if c.alike):

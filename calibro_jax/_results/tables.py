@@ -19,6 +19,7 @@ _ATTRIBUTION = {
     "hdi_low": float,
     "hdi_high": float,
     "significant": bool,
+    "scales": object,
 }
 
 
@@ -56,7 +57,16 @@ def attribution(model: FittedModel) -> pd.DataFrame:
             r2 = np.nan if cause.r2 is None else cause.r2
             delay = np.nan if cause.delay is None else cause.delay
             test = cause.confirmed, cause.p_value, delay, ", ".join(cause.alike)
-            row = series.name, cause.boundary, *test, r2, low, high, bool(low > 0)
+            row = (
+                series.name,
+                cause.boundary,
+                *test,
+                r2,
+                low,
+                high,
+                bool(low > 0),
+                ", ".join(cause.scales),
+            )
             ranked.append((-np.nan_to_num(r2, nan=-np.inf) if model.paper else worst, row))
     rows = [row for _, row in sorted(ranked, key=lambda each: each[0])]
     return pd.DataFrame(rows, columns=list(_ATTRIBUTION)).astype(_ATTRIBUTION)

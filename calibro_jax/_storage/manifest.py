@@ -65,7 +65,7 @@ _RECORDS: dict[str, tuple[type, dict[str, str]]] = {
         MissingTerm,
         _alike("shapes amounts simulated term total noise_variance slow_variance"),
     ),
-    "TermShapes": (TermShapes, _alike("causes fitted usable path_weights turns")),
+    "TermShapes": (TermShapes, _alike("causes fitted usable path_weights turns scaled")),
     "Drivers": (Drivers, _alike("conditions output slopes time")),
     "RecordFault": (RecordFault, _alike("code size finding remedy")),
     "Record": (
@@ -73,7 +73,7 @@ _RECORDS: dict[str, tuple[type, dict[str, str]]] = {
         _alike("left_out screened borne_out notes subtracted clock sensor new_noise"),
     ),
     "LeftOut": (LeftOut, _alike("column reason rows steps time values")),
-    "Cause": (Cause, _alike("boundary p_value confirmed alike delay shape r2 r2_hdi")),
+    "Cause": (Cause, _alike("boundary p_value confirmed alike delay shape r2 r2_hdi scales")),
     "DiscrepancyFit": (DiscrepancyFit, _alike("run rank guide solver_error")),
     "Training": (
         Training,

@@ -90,15 +90,18 @@ def _suspects(model: FittedModel) -> list[dict[str, Any]]:
 
 def _entry(model: FittedModel, held_out: Mapping[str, Prediction]) -> dict[str, Any]:
     evidence, series = model.log_evidence._in_log10(), model.series
-    alike = {(s.name, c.boundary): c.alike for s in series for c in s.error.causes}
+    lists = {
+        (s.name, c.boundary): {"alike": c.alike, "scales": c.scales}
+        for s in series
+        for c in s.error.causes
+    }
     warnings = dict.fromkeys([*model.notices, *(w for p in held_out.values() for w in p.warnings)])
     return {
         "parameters": dict(zip(model.priors.names, _rows(tables.summary(model)))),
         "corrected": _corrected(model),
         "log10_evidence": {"estimate": evidence.estimate, "se": evidence.se, "hdi": evidence.hdi},
         "attribution": [
-            r | {"alike": alike[r["series"], r["boundary"]]}
-            for r in _rows(tables.attribution(model))
+            r | lists[r["series"], r["boundary"]] for r in _rows(tables.attribution(model))
         ],
         "rmse": {s.name: tables.rmse(s) for s in series},
         "emulator_loo_rmse": {s.name: s.loo_rmse for s in series},

@@ -1,12 +1,15 @@
 """Causes and hidden error, against dense algebra and known faults."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 from scipy.signal import lfilter
 
+import calibro_jax as cj
+from calibro_jax._residuals import modulation
 from calibro_jax._residuals.errors_in_time import ErrorModel
 from calibro_jax._residuals.widening import hidden_variance
 from tests import toy
@@ -23,6 +26,41 @@ def test_the_delay_of_a_cause_is_found():
         ["other", False],
     ]
     assert fit.attribution["delay"][0] == 4
+
+
+def test_a_condition_that_scales_a_parameter_is_named_with_it(tmp_path):
+    generator = np.random.default_rng(3)
+    current, cold, other = generator.standard_normal((3, 240))
+    ramp, cold = np.linspace(0, 1, 240), lfilter([0.45], [1, -0.9], cold)
+    design = generator.uniform(0, 2, (20, 2))
+    runs = cj.Ensemble(
+        pd.DataFrame(design, columns=["level", "resistance"]),
+        design @ [ramp, current],
+        {"level": (0, 2), "resistance": (0, 2)},
+    )
+    # The resistance is 1 where `cold` is -1, which is not its mean.
+    values = ramp + (1 + 0.2 * (cold + 1)) * current + 0.05 * generator.standard_normal(240)
+    measured = cj.Measurements(values, {"other": other, "cold": cold})
+    cj.calibrate(runs, measured, ess=100, discrepancy="skip").save(tmp_path / "fit.nc")
+    fit = cj.load(tmp_path / "fit.nc")
+    assert fit.attribution.query("confirmed")[["boundary", "scales"]].values.tolist() == [
+        ["cold", "resistance"]
+    ]
+    assert any("Let 'resistance' depend on 'cold'" in w.message for w in fit.warnings)
+    plain, corrected = (each.summary().loc["resistance"] for each in (fit, fit.corrected))
+    assert corrected["hdi_low"] < 1 < plain["hdi_low"]
+
+
+def test_an_error_that_follows_a_parameters_effect_blames_no_condition_for_scaling_it():
+    generator, blamed = np.random.default_rng(0), []
+    effect = np.exp(-(((np.arange(240) - 100) / 25) ** 2))[:, None]
+    for _ in range(40):
+        shocks = generator.standard_normal((3, 240))
+        bump, condition = lfilter([0.3], [1, -0.95], shocks[:2])
+        model = ErrorModel.of(5 * effect[:, 0] * bump + shocks[2] / 5, np.ones(240), np.ones(240))
+        known = effect, model.fit(effect)
+        blamed.append(modulation.log_p_value(model, *known, condition[:, None], effect, 0.0))
+    assert np.mean(np.exp(blamed) < 0.01) <= 0.075
 
 
 def test_restricted_likelihood_matches_dense_algebra():
