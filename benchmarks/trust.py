@@ -20,7 +20,7 @@ import pandas as pd
 from scipy import ndimage, optimize, signal
 
 import calibro_jax as cj
-from benchmarks import battery, catchment
+from benchmarks import aeration, battery, catchment
 from benchmarks.common import float64, hardware, in_processes, markdown
 from calibro_jax import testbox
 from calibro_jax._atomic import write_atomically
@@ -80,6 +80,17 @@ WORLDS = {
             "wrong charger gain": ({"charger_gain": 0.8}, "Charger"),
             # Both currents are its causes, so either may come first.
             "no relaxation": ({"relaxation": 1e-3}, "Load Charger"),
+        },
+    ),
+    "aeration": World(
+        aeration.operation,
+        jax.jit(jax.vmap(aeration.oxygen, (0, None))),
+        aeration.PRIORS,
+        {"surface_transfer": (-0.1, 0.1)},
+        {
+            "no warming": ({"warming": 0.0}, "Temp"),
+            "no probe lag": ({"probe_lag": 1e-3}, "Air"),
+            "wrong liquor strength": ({"liquor_strength": 1.0}, "Liquor"),
         },
     ),
 }
@@ -255,7 +266,8 @@ def _log10_factor(one: cj.Fit, other: cj.Fit) -> float:
 
 def code_version() -> str:
     """A hash of the package, of this study and of the libraries under them."""
-    study = [Path(file).read_bytes() for file in (__file__, catchment.__file__, battery.__file__)]
+    files = __file__, catchment.__file__, battery.__file__, aeration.__file__
+    study = [Path(file).read_bytes() for file in files]
     return digest_of(source_digest(), versions(), study)[:12]
 
 
