@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from calibro_jax._data import clock
+from calibro_jax._data.clock import elapsed_steps, seconds_per_step
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._emulator.propagation import in_chunks
 from calibro_jax._emulator.surrogate import Blended, Surrogate
@@ -25,7 +25,7 @@ class Drivers:
 
     def elapsed(self, step: float | None) -> np.ndarray:
         """Before each row, in steps of so many seconds, or in its own if either has no unit."""
-        elapsed, own = clock.elapsed_steps(self.time)[0], seconds_per_step(self.time)
+        elapsed, own = elapsed_steps(self.time)[0], seconds_per_step(self.time)
         return elapsed * (own / step if own and step else 1.0)
 
     def continued_by(self, later: "Drivers") -> "Drivers":
@@ -43,12 +43,6 @@ class Drivers:
             np.vstack([self.slopes[first], later.slopes]),
             ours[first].append(theirs),
         )
-
-
-def seconds_per_step(time: pd.Index) -> float | None:
-    """None where the time has no unit."""
-    unit = clock.seconds_per_unit(time)
-    return None if unit is None else unit * clock.elapsed_steps(time)[1]
 
 
 def condition_columns(

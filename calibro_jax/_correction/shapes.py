@@ -15,7 +15,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calibro_jax._correction.drivers import Drivers, seconds_per_step
+from calibro_jax._correction.drivers import Drivers
+from calibro_jax._data.clock import seconds_per_step
 from calibro_jax._residuals.candidates import DAY_OF_WEEK, TIME_OF_DAY, calendar_values, harmonics
 from calibro_jax._residuals.errors_in_time import lagged, span
 

@@ -15,6 +15,7 @@ _STAMP_DECIMALS = 3  # Spreadsheets round stamps: a thousandth of a step is no d
 _LEAST_OVERLAP = 0.25  # With fewer stamps in common, the year or the zone is likelier wrong.
 _MONTHS_DIFFER = 0.12  # of a step: February is this much shorter than a typical month
 _SUNDAY = 6
+_SHORTEST_MONTH = 25 * 24 * _HOUR
 TIME_UNITS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": _HOUR, "d": 24 * _HOUR}
 # The names of numbers that go round with the calendar, but do not say in which day or year.
 TIME_OF_DAY, TIME_OF_YEAR, MONTH_OF_YEAR = "time of day [s]", "time of year [s]", "time in months"
@@ -113,6 +114,18 @@ def elapsed_steps(time: pd.Index) -> tuple[np.ndarray, float]:
     steps = np.where(steps <= 0, steps + _HOUR, steps)
     typical = float(np.median(steps)) if len(steps) else 1.0
     return np.append(1.0, steps / typical), typical
+
+
+def seconds_per_step(time: pd.Index | None) -> float | None:
+    """Of a typical step. None where the time has no unit."""
+    unit = None if time is None else seconds_per_unit(time)
+    return None if unit is None else unit * elapsed_steps(time)[1]
+
+
+def is_monthly(time: pd.Index | None) -> bool:
+    """Whether a typical step is a month or longer."""
+    numbered = time is not None and time.name == MONTH_OF_YEAR
+    return numbered or (seconds_per_step(time) or 0) >= _SHORTEST_MONTH
 
 
 def second_pass(time: pd.Index) -> np.ndarray:

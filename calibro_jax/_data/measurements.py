@@ -1,13 +1,14 @@
 """One measured series with its boundary conditions and what is known of its noise."""
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from calibro_jax._data import degree_days as degrees
 from calibro_jax._data.aggregation import ENOUGH_FOR_A_MEAN, condition_over, mean_over
 from calibro_jax._data.alignment import Stamped, over_steps
 from calibro_jax._data.arrays import as_columns, as_floats, as_vector, from_xarray, own_index
@@ -26,7 +27,7 @@ from calibro_jax._data.periods import (
 from calibro_jax._data.record_settings import RecordSettings
 from calibro_jax._data.resampling import Bins, make_bins
 from calibro_jax._data.transforms import TRANSFORMS, Transform
-from calibro_jax._data.units import is_energy, unit_of
+from calibro_jax._data.units import is_energy, is_power, unit_of
 from calibro_jax._errors import InputError, Notice, check_choice, did_you_mean
 
 DEFAULT_NAME = "y"
@@ -56,6 +57,9 @@ class Measurements:
         aggregate: What each value is over its period: the ``"sum"``, ``"mean"`` or ``"peak"`` of the
             runs' steps. ``"cumulative"`` takes a meter's readings, and turns them into sums.
             ``"instant"`` confirms that sparse readings are of single steps.
+        degree_days: ``{"Te": 15.5}`` adds that condition's heating and cooling degree days about that
+            base to the conditions of sums over weeks or months, and ``{}`` adds none. By default they
+            are added about 18 °C or 65 °F, if a dated condition is evidently the outdoor temperature.
         outliers: ``"set_aside"`` keeps spikes, dropouts, stuck stretches and clipped readings from
             the fit, and lists them in its ``suspect``. ``"keep"`` fits them. The default is the
             first under the robust preset, and the second under the paper's.
@@ -92,6 +96,7 @@ class Measurements:
         transform: str | None = None,
         stamp: str | None = None,
         aggregate: str | None = None,
+        degree_days: Mapping[str, float] | None = None,
         outliers: str | None = None,
         clock_offset: Any = None,
         sensor_offset: Any = None,
@@ -136,6 +141,8 @@ class Measurements:
         )
         self._condition_units = {key: unit_of(column) for key, column in columns.items()}
         self.boundary = {key: self._condition(key, column) for key, column in columns.items()}
+        self._bases = degrees.checked_bases(degree_days, columns)
+        self._add_degree_days(self._sources)
         self.noise_sd = None if noise_sd is None else self._checked_noise(from_xarray(noise_sd))
         self.noise_confidence = None
         if noise_confidence is not None:
@@ -203,6 +210,31 @@ class Measurements:
         )
         return self._per_step(values, what)
 
+    def _add_degree_days(self, sources: dict[str, Stamped]) -> None:
+        if self.aggregate != "sum" or self.periods.length.median() < degrees.SHORTEST_PERIOD:
+            return
+        bases = self._bases
+        if bases is None:
+            usual = (
+                (key, degrees.usual_base(key, self._condition_units.get(key), each.values))
+                for key, each in sources.items()
+            )
+            bases = {key: base for key, base in usual if base is not None}
+        for key, base in list(bases.items())[:1]:
+            found = key in sources and degrees.degree_days_over(
+                self.periods, sources[key], base, repr(key)
+            )
+            if self._bases and not found:
+                raise InputError(
+                    f"Degree days need {key!r} with dates, daily or finer. Pass it so."
+                )
+            for kind, column in (found or {}).items():
+                if kind not in self.boundary:
+                    self.boundary[kind] = column
+                    self._pairings[kind] = (
+                        f"by summing the daily means of {key} about a base of {base:g}"
+                    )
+
     def _per_step(self, column: Any, what: str) -> np.ndarray:
         values = as_vector(column, what)
         _refuse_infinite(values, what)
@@ -245,6 +277,11 @@ class Measurements:
     def _own_steps(self) -> pd.IntervalIndex:
         """What each value covers, on a record of dates."""
         return steps_of(self.time, self._stamp) if self.periods is None else self.periods
+
+    @property
+    def _is_metered(self) -> bool:
+        """Whether it is an amount, an energy or a power."""
+        return self.aggregate == "sum" or is_energy(self.unit) or is_power(self.unit)
 
     @property
     def _transformed(self) -> np.ndarray:
@@ -371,10 +408,12 @@ class Measurements:
             if key in self._sources
             else mean_over(periods, steps, column, key in self.angles, repr(key))
             for key, column in self.boundary.items()
+            if key in self._condition_units  # Degree days are made anew.
         }
-        return self._with(
+        coarser = self._with(
             observed=observed,
             boundary=boundary,
+            _pairings={key: self._pairings[key] for key in boundary},
             noise_sd=noise,
             time=periods.left.rename("time"),
             periods=periods,
@@ -384,6 +423,9 @@ class Measurements:
             _raw=self,
             _steps=np.arange(len(periods)),
         )
+        rows = {key: Stamped(self.boundary[key], self.time, self._stamp) for key in boundary}
+        coarser._add_degree_days(rows | self._sources)
+        return coarser
 
 
 def _refuse_infinite(values: np.ndarray, what: str) -> None:

@@ -68,6 +68,17 @@ def is_energy(unit: str | None) -> bool:
     )
 
 
+def is_power(unit: str | None) -> bool:
+    """Whether it is that of a power, such as kW."""
+    return seconds_between(unit, "J") > 0
+
+
+def is_amount(unit: str) -> bool:
+    """Whether values in it add up over time: an energy, a volume or a mass."""
+    kinds = [_parse(each).dimensionality for each in ("J", "m3", "kg")]
+    return is_unit(unit) and _parse(unit).dimensionality in kinds
+
+
 def seconds_between(source: str | None, target: str | None) -> int:
     """1 if the source is a rate of the target, as W is of kWh; -1 for the reverse; else 0."""
     if not (source and target and is_unit(source) and is_unit(target)):

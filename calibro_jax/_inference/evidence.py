@@ -9,6 +9,7 @@ from calibro_jax._inference.discrepancy import DiscrepancyFit
 from calibro_jax._inference.targets import evidence_target
 from calibro_jax._model.calibration import white_log_evidence
 from calibro_jax._model.observation import Observation
+from calibro_jax._model.period_error import USUAL_MEMORY, USUAL_SHARE
 from calibro_jax._residuals.analysis import ResidualAnalysis
 from calibro_jax._runtime.arrays import pad
 from calibro_jax._runtime.programs import Program
@@ -48,6 +49,10 @@ def sample_robust_evidence(
     # One search starts at the error that the residual shows, and one at a faint, slow one.
     seen, faint = [], []
     for o, e in zip(observations, errors):
+        if o.periods is not None:
+            seen += [USUAL_SHARE, USUAL_SHARE, USUAL_MEMORY]
+            faint += [USUAL_SHARE / 4, USUAL_SHARE, USUAL_MEMORY]
+            continue
         half = e.degrees_of_freedom / 2
         precision = (o.shape + half) / (o.rate * o.noise_sd**2 + half * e.white_variance)
         seen += [precision, e.slow_variance + e.white_variance / 100, e.memory]

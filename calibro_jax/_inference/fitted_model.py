@@ -42,6 +42,7 @@ class FittedSeries:
     variance: np.ndarray  # (N,), likewise, with the emulator's own
     overview: Training | None = None  # of all the runs, where ``training`` has only the nearest
     record: Record = Record()
+    simulated_unit: str | None = None  # that the runs had, where it was stated
 
     @property
     def fitted_values(self) -> np.ndarray:
@@ -152,9 +153,10 @@ class FittedModel:
 
     def observation(self, series: FittedSeries) -> Observation:
         """A series as the posterior's density takes it."""
-        surrogate, widened = self.surrogate(series), series.error.widened_variance
         basis = series.basis if series.training is None else series.training.basis
-        return make_observation(series.measured, surrogate, basis, self.paper, widened)
+        return make_observation(
+            series.measured, self.surrogate(series), basis, self.paper, series.error
+        )
 
     def outside_basis(self, series: FittedSeries) -> DiscrepancyData:
         """What a series' discrepancy was fitted to."""

@@ -1,6 +1,6 @@
 """From an ensemble or a JAX simulator, and the measurements, to one `PairedSeries` per series."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -21,6 +21,8 @@ from calibro_jax._inference.offsets import fitted_offsets, read_by, sensor_of, t
 from calibro_jax._inference.usable_runs import Pairing
 from calibro_jax._model.observation import Observation, observe
 from calibro_jax._model.solvers import DiscrepancyData
+from calibro_jax._residuals.analysis import ResidualAnalysis
+from calibro_jax._residuals.few_periods import few_periods_of
 from calibro_jax._runtime.arrays import Array
 from calibro_jax._runtime.programs import Program
 from calibro_jax._search.focus import Focus
@@ -42,10 +44,10 @@ class PairedSeries:
     offset: np.ndarray
     surrogate: Surrogate
 
-    def observation(self, paper: bool, widened: float = 0.0) -> Observation:
-        """The series as the densities take it."""
+    def observation(self, paper: bool, error: ResidualAnalysis | None = None) -> Observation:
+        """The series as the densities take it, widened for any ``error``."""
         basis = self.basis if self.training is None else self.training.basis
-        return make_observation(self.measured, self.surrogate, basis, paper, widened)
+        return make_observation(self.measured, self.surrogate, basis, paper, error)
 
     def outside_basis(self, paper: bool) -> DiscrepancyData:
         """What the discrepancy is fitted to."""
@@ -53,23 +55,29 @@ class PairedSeries:
 
 
 def make_observation(
-    measured: Measurements, surrogate: Surrogate, basis: np.ndarray, paper: bool, widened: float
+    measured: Measurements,
+    surrogate: Surrogate,
+    basis: np.ndarray,
+    paper: bool,
+    error: ResidualAnalysis | None,
 ) -> Observation:
     """The pytree that the densities take."""
     noise = noise_prior(measured, paper)
     elapsed, _ = elapsed_steps(measured._index)
     prior = noise.sd, noise.shape, noise.rate
     slope = measured._transform.log_slope(measured.observed[noise.weight > 0]).sum()
-    return observe(
-        surrogate, basis, measured._transformed, noise.weight, elapsed, prior, widened, slope
-    )
+    widened = 0.0 if error is None else error.widened_variance
+    covariance = error.covariance if error is not None and widened else None
+    steps = measured._transformed, noise.weight, elapsed
+    observation = observe(surrogate, basis, *steps, prior, widened, slope, covariance)
+    return replace(observation, periods=None if paper else few_periods_of(measured, noise))
 
 
 def outside_basis(
     measured: Measurements, surrogate: Surrogate, basis: np.ndarray, offset: np.ndarray, paper: bool
 ) -> DiscrepancyData:
     """v̂, for a K that leaves room outside it. The emulator of a short series may span it all."""
-    return gather(make_observation(measured, surrogate, basis, paper, 0.0), measured, offset)
+    return gather(make_observation(measured, surrogate, basis, paper, None), measured, offset)
 
 
 def _run_each(simulator: Snapshot, design: Array) -> Any:

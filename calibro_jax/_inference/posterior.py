@@ -32,9 +32,9 @@ def limit_widening(
 ) -> list[ResidualAnalysis]:
     """Widen only as far as the posterior's mean still fits nearly as well as the best fit."""
     for _ in range(_WIDENING_ROUNDS):
-        if all(error.widened_variance <= error.total_variance for error in errors):
+        if all(e.widened_variance <= e.total_variance or e.covariance is not None for e in errors):
             break
-        observations = [s.observation(False, e.widened_variance) for s, e in zip(series, errors)]
+        observations = [s.observation(False, e) for s, e in zip(series, errors)]
         target = posterior_target(priors, observations, False)
         modes = find_modes(target, generator, [guess], 1)
         pilot = sample(target, generator, Effort(budget=budget), modes)
@@ -47,6 +47,8 @@ def limit_widening(
 
 
 def _tolerable(error: ResidualAnalysis, o: Observation, draws: np.ndarray) -> float:
+    if error.covariance is not None:  # The best fit to a few periods is no standard to hold it to.
+        return error.widened_variance
     miss = o.observed - output_moments(o.surrogate, draws)[0]
     ratio = np.sum((o.weight * miss) ** 2) / np.nansum((o.weight * error.residual) ** 2)
     return tolerable_widening(error.widened_variance, error.total_variance, ratio)

@@ -84,7 +84,7 @@ def fit_model(
     if paper:
         errors = [replace(error, widened_variance=0.0) for error in errors]
     errors = limit_widening(series, priors.table, errors, guesses[0], generator, effort.budget)
-    widened = [s.observation(paper, e.widened_variance) for s, e in zip(series, errors)]
+    widened = [s.observation(paper, e) for s, e in zip(series, errors)]
     anchors: tuple[np.ndarray | None, ...] = (None,)
     if focus is not None and not offsets:
         anchors = tuple(particles[:, active] for particles in focus.particles)
@@ -112,9 +112,8 @@ def fit_model(
         known = each.name, each.key, each.measured, each.training, each.basis, each.offset
         moments = output_moments(each.surrogate, draws)
         error = replace(error, causes=causes)
-        fitted.append(
-            FittedSeries(*known, error, found, *moments, each.overview, pairing.records[each.name])
-        )
+        record, unit = pairing.records[each.name], runs._units.get(each.key)
+        fitted.append(FittedSeries(*known, error, found, *moments, each.overview, record, unit))
 
     model = FittedModel(
         method=settings.method,

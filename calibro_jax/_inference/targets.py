@@ -1,6 +1,7 @@
 """The calibration's densities in the sampler's coordinates."""
 
 from dataclasses import dataclass
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 
 from calibro_jax._data.prior_table import BETWEEN, PriorTable
 from calibro_jax._emulator.surrogate import Direct, Emulated
-from calibro_jax._model import missing_term, slow_error
+from calibro_jax._model import missing_term, period_error, slow_error
 from calibro_jax._model.calibration import paper_log_likelihood, robust_log_likelihood
 from calibro_jax._model.missing_term import CorrectedObservation
 from calibro_jax._model.observation import Observation
@@ -43,6 +44,10 @@ def paper_density(problem: Problem, u: Array) -> tuple[Array, Array]:
     return prior, prior + sum(paper_log_likelihood(o, z) for o in problem.observations)
 
 
+def _error_model(observation: Observation) -> ModuleType:
+    return slow_error if observation.periods is None else period_error
+
+
 def evidence_density(problem: Problem, x: Array) -> tuple[Array, Array]:
     """Three coordinates of each series' error and then the parameters. Its integral is p(y*)."""
     first = 3 * len(problem.observations)
@@ -50,8 +55,8 @@ def evidence_density(problem: Problem, x: Array) -> tuple[Array, Array]:
     prior, z = problem.priors.log_unbounded(u).sum(), problem.priors.to_parameters(u)
     likelihood = jnp.zeros(())
     for observation, error in zip(problem.observations, errors):
-        prior += slow_error.log_prior(observation, error)
-        likelihood += slow_error.log_likelihood(observation, z, error)
+        prior += _error_model(observation).log_prior(observation, error)
+        likelihood += _error_model(observation).log_likelihood(observation, z, error)
     return prior, prior + likelihood
 
 
@@ -115,8 +120,10 @@ def evidence_target(priors: PriorTable, observations: list[Observation]) -> Targ
     """The robust evidence."""
     problem, count = make_problem(priors, observations), len(priors.kind)
 
+    dense = [len(o.weight) for o in observations if o.periods is not None]
+
     def sample_prior(generator: np.random.Generator, n: int) -> np.ndarray:
-        errors = [slow_error.sample_prior(o, generator, n) for o in observations]
+        errors = [_error_model(o).sample_prior(o, generator, n) for o in observations]
         return np.hstack([*errors, priors.quantile_unbounded(generator.random((n, count)))])
 
     return Target(
@@ -126,8 +133,10 @@ def evidence_target(priors: PriorTable, observations: list[Observation]) -> Targ
         3 * len(observations) + count,
         3 * len(observations) + len(problem.priors.kind),
         sum(_bytes_per_chain(o, True) for o in observations),
-        matrix_size=_matrix_size(observations),
-        cost=_cost(observations),
+        matrix_size=max(*dense, _matrix_size(observations) or 0)
+        if dense
+        else _matrix_size(observations),
+        cost=A_MILLISECOND if dense else _cost(observations),
         small=_small(observations),
         bounded=np.append(np.zeros(3 * len(observations), bool), priors.uniform),
         logarithms=_logarithms(priors).after(3 * len(observations)),

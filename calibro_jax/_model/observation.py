@@ -1,6 +1,6 @@
 """A measured series beside its surrogate, split into what lies inside the basis and outside it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,16 @@ from calibro_jax._emulator.surrogate import Emulated, Surrogate
 from calibro_jax._runtime.arrays import Array, pad, padded_components
 
 GAUSSIAN_SHAPE = 1e6  # A Gamma shape that makes a Student-t density Gaussian.
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class FewPeriods:
+    """What scales the error of a series such as bills."""
+
+    levels: Array  # (N,), weighted: what the error is a share of
+    noise_variance: Array  # 0 unless it was stated
+    per_year: Array  # steps, or 0 if they are shorter than months
 
 
 @jax.tree_util.register_dataclass
@@ -42,6 +52,8 @@ class Observation:
     spectrum: Array
     # 1 if the evidence integrates over the emulator's error, or 0 if it takes the emulator's mean
     emulator_doubt: Array = np.float64(1)
+    whitener: Array | None = None  # (N, N), of weighted steps whose errors are correlated
+    periods: FewPeriods | None = None
 
     def project(self, z: Array) -> tuple[Array, Array, Array]:
         """The miss ``ŵ* - w'`` (Q,), the emulator's variances, and the square of v̂.
@@ -50,16 +62,16 @@ class Observation:
         """
         offset, mean, variance = self.surrogate.parts(z)
         weighted = self.weight * (self.observed - offset)
+        weighted = weighted if self.whitener is None else self.whitener @ weighted
         inside = weighted @ self.frame
         outside = weighted - self.frame @ inside
         miss = inside - self.mixing @ mean
         return miss, variance, jnp.sum(outside**2)
 
 
-def orthonormal_frame(basis: np.ndarray, weight: np.ndarray) -> np.ndarray:
+def orthonormal_frame(basis: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """The orthonormal columns nearest to the weighted basis: itself, for even noise and no gap."""
-    seen = weight > 0
-    left, _, right = np.linalg.svd((weight[:, None] * basis)[seen], full_matrices=False)
+    left, _, right = np.linalg.svd(basis[seen], full_matrices=False)
     frame = np.zeros_like(basis)
     frame[seen] = left @ right
     return frame
@@ -74,28 +86,41 @@ def observe(
     noise: tuple[float, float, float],
     error_variance: float,
     log_slope: float = 0.0,
+    covariance: np.ndarray | None = None,
 ) -> Observation:
     """Build an `Observation`. ``noise`` is its ``(noise_sd, shape, rate)``.
 
-    ``log_slope`` is that of a transform, summed over the measurements.
+    ``log_slope`` is that of a transform, summed over the measurements. A ``covariance`` (n, n) of the
+    weighted error at the usable steps gives ``error_variance`` its pattern.
     """
+    whitener, log_volume = None, 0.0
+    if covariance is not None:
+        factor = np.linalg.cholesky(covariance / error_variance)
+        whitener, log_volume = np.zeros((len(weight), len(weight))), np.log(np.diag(factor)).sum()
+        whitener[np.ix_(weight > 0, weight > 0)] = np.linalg.inv(factor)
+
+    def weighted(columns: np.ndarray) -> np.ndarray:
+        columns = weight[:, None] * columns
+        return columns if whitener is None else whitener @ columns
+
     size = padded_components(basis.shape[1])
-    frame = pad(orthonormal_frame(basis, weight), len(basis), size)
+    frame = pad(orthonormal_frame(weighted(basis), weight > 0), len(basis), size)
     spectrum = np.zeros(0)
     if isinstance(surrogate, Emulated) and len(surrogate.processes.stretch) == 1:
         count, amplitude = basis.shape[1], surrogate.processes.amplitude
-        mixing = frame[:, :count].T @ (weight[:, None] * surrogate.basis)
+        mixing = frame[:, :count].T @ weighted(surrogate.basis)
         turn, singular, _ = np.linalg.svd(
             mixing * np.sqrt(amplitude / amplitude.sum()), full_matrices=False
         )
         frame[:, :count], spectrum = frame[:, :count] @ turn, pad(singular**2, size)
     shape, half = GAUSSIAN_SHAPE if error_variance > 0 else noise[1], np.sum(weight > 0) / 2
     constant = special.gammaln(shape + half) - special.gammaln(shape) - half * np.log(shape)
+    constant -= log_volume
     log_jacobian = np.log(weight[weight > 0]).sum() + log_slope
     scalars: list[Array] = [
         np.float64(each) for each in (*noise, error_variance, constant, 2 * half, log_jacobian)
     ]
-    mixing, used = frame.T @ (weight[:, None] * surrogate.basis), pad(np.ones(basis.shape[1]), size)
+    mixing, used = frame.T @ weighted(surrogate.basis), pad(np.ones(basis.shape[1]), size)
     leaves: list[Array] = [
         np.where(weight > 0, observed, 0.0),
         weight,
@@ -104,7 +129,8 @@ def observe(
         mixing,
         used,
     ]
-    return Observation(surrogate, *[*leaves, *scalars, spectrum])
+    arrays: list[Array] = [*leaves, *scalars, spectrum]
+    return replace(Observation(surrogate, *arrays), whitener=whitener)
 
 
 def log_gamma_density(log_value: Array, shape: Array, rate: Array) -> Array:

@@ -1,7 +1,7 @@
 """Measurements from a logger's table."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -50,6 +50,8 @@ class SeriesSource:
     start: Sequence[str] = ()  # the columns of each period's first date,
     end: Sequence[str] = ()  # and of its last
     end_inclusive: bool | None = None  # None: if each bill ends on the day before the next starts
+    degree_days: Mapping[str, float] | None = None
+    boundary_in_standard_time: bool = False
 
 
 class _Log:
@@ -159,6 +161,8 @@ def _open_log(source: SeriesSource, lengths: Collection[int], notes: list[str]) 
 def _open_weather(source: SeriesSource, path: Path, target: pd.Series, notes: list[str]) -> _Log:
     wanted = [name for names in (source.boundary or {}).values() for name in names]
     table = Table(path, source.boundary_settings or source.settings, notes, wanted)
+    if source.boundary_in_standard_time:
+        table.grid = replace(table.grid, utc_offset="standard")
     shared = all(table.columns_named(name) and name not in wanted for name in source.time)
     own = table.grid.program == "EPW"
     times = table.time_columns(source.boundary_time or (source.time if shared and not own else ()))
@@ -209,6 +213,7 @@ def _read(
         angles,
         time=periods if periods is not None else target.index if log.times else None,
         aggregate=source.aggregate,
+        degree_days=source.degree_days,
         name=source.name,
         unit=source.unit,
         transform=source.transform,

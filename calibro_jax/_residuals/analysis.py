@@ -15,6 +15,7 @@ from calibro_jax._residuals.confirmation import (
     effect_shape,
 )
 from calibro_jax._residuals.errors_in_time import ErrorModel
+from calibro_jax._residuals.few_periods import error_covariance
 from calibro_jax._residuals.widening import POINTS_PER_DIRECTION, widened_variance
 
 # Twice the log likelihood ratio of a slow error against white noise, at about the 0.5% level.
@@ -53,6 +54,8 @@ class ResidualAnalysis:
     degrees_of_freedom: int
     beyond_emulator: bool = False  # the slow error is far more than the emulator's could be
     faults: tuple[RecordFault, ...] = ()  # The causes are those that would be left without these.
+    # (n, n) over the usable steps of a series of few periods. `widened_variance` is its mean diagonal.
+    covariance: np.ndarray | None = None
 
 
 def _directions(columns: np.ndarray, least: float) -> tuple[np.ndarray, int]:
@@ -104,6 +107,7 @@ def analyse_residual(
         min(float(o.noise_sd), weighted.std()),
         weight[:, None] * sensitivity[usable],
     )
+    covariance = error_covariance(o, weighted, columns)
     left, rank = _directions(columns, ABSORBS_ERROR * noise_sd)
     directions = left[:, : max(1, min(rank, count - SPARE_STEPS + 1))]
     # The emulator's own error is no fault of the simulator, so no condition is blamed for it.
@@ -133,7 +137,11 @@ def analyse_residual(
     total = float(weighted @ weighted / free)
     own = emulator_variance.sum() + np.sum(getattr(o.surrogate, "truncation", 0.0))
     too_short = count < POINTS_PER_DIRECTION * directions.shape[1]
+    widened = widened_variance(
+        directions, weighted, float(o.noise_sd), structured and not too_short
+    )
     return ResidualAnalysis(
+        covariance=covariance,
         residual=np.where(usable, residual, np.nan),
         causes=tuple(causes),
         total_variance=total,
@@ -142,9 +150,7 @@ def analyse_residual(
         memory=float(np.exp(slow.log_memory)),
         structured=structured,
         unexplained_sd=_unexplained_sd(model, effects) if structured else 0.0,
-        widened_variance=widened_variance(
-            directions, weighted, float(o.noise_sd), structured and not too_short
-        ),
+        widened_variance=widened if covariance is None else float(np.diag(covariance).mean()),
         too_short=too_short,
         degrees_of_freedom=free,
         beyond_emulator=bool(structured and count * (total - slow.white_variance) > _BEYOND * own),

@@ -48,9 +48,8 @@ class Version:
     @property
     def per_hour(self) -> float | None:
         """Steps, if the time has a unit."""
-        time = self.as_given.time
-        unit = None if time is None else clock.seconds_per_unit(time)
-        return None if unit is None else 3600 / (unit * clock.elapsed_steps(time)[1])
+        seconds = clock.seconds_per_step(self.as_given.time)
+        return None if seconds is None else 3600 / seconds
 
     @property
     def measured(self) -> Measurements:

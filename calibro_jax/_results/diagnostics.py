@@ -15,6 +15,7 @@ from calibro_jax._residuals.analysis import RecordFault
 from calibro_jax._residuals.candidates import TREND
 from calibro_jax._residuals.confirmation import Cause
 from calibro_jax._residuals.fanning import fanning
+from calibro_jax._residuals.few_periods import FEWEST_FOR_A_CAUSE, error_share
 from calibro_jax._results.expectation import emulated, expected_rmse, rmse_of
 from calibro_jax._sampling.weights import moments
 
@@ -205,6 +206,20 @@ def upgrade(cause: Cause, measured: Measurements, spelled: Callable[[str], str] 
     return f"Add what follows the {name} to the model, such as occupants or a timer"
 
 
+def _few_periods_notice(series: FittedSeries, weight: np.ndarray, covariance: np.ndarray) -> Notice:
+    share, count = error_share(series.measured, weight, covariance), len(weight)
+    message = (
+        f"{series.name!r} has only {count} periods, which cannot show all of the model's error. The "
+        f"intervals allow for {share:.0%} in a typical one, partly lasting from one to the next."
+    )
+    if count < FEWEST_FOR_A_CAUSE and not any(cause.confirmed for cause in series.error.causes):
+        message += (
+            " So few can name only a gross cause of error: that none is confirmed clears no condition. "
+            "Add a second year, or daily readings."
+        )
+    return Notice("short_series", message, float(count))
+
+
 def _series_notices(model: FittedModel, series: FittedSeries) -> Iterator[Notice]:
     name, error, measured = series.name, series.error, series.measured
     noise = noise_prior(measured, model.paper)
@@ -258,7 +273,9 @@ def _series_notices(model: FittedModel, series: FittedSeries) -> Iterator[Notice
             "condition that was not passed."
         )
         yield Notice("unexplained_error", message, series.stretch * error.unexplained_sd)
-    if error.too_short:
+    if error.covariance is not None:
+        yield _few_periods_notice(series, noise.weight[usable], error.covariance)
+    elif error.too_short:
         message = (
             f"{name!r} has only {usable.sum()} measurements, too few to judge model error by. The "
             "intervals assume that there is none: treat them as the narrowest plausible, or add data."

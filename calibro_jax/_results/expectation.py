@@ -18,6 +18,7 @@ _SCENARIOS = 400  # of the emulator's error; they fix the ends of a 95% range to
 # The size of the emulator's error at one place is known only to a factor. This is the sd of its ln.
 _SIZE_SPREAD = 0.5
 _HOPEFUL_SDS = 3.0  # of the emulator's error in a component, that may all be in the fit's favour
+_NEAR_THE_MODE = 12  # draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +70,7 @@ def estimates(model: FittedModel) -> pd.DataFrame:
 
     The least-squares fit of a poor emulator lies where its error flatters it. So the best estimate
     is that fit or a draw, whichever has the least squared error with the emulator's own counted.
+    A few periods are fitted best by extreme parameters, so for them it is near the posterior's mode.
     """
     candidates = np.vstack([model.best_fit, model.sample(_CANDIDATES)])
     cost = np.zeros(len(candidates))
@@ -76,9 +78,17 @@ def estimates(model: FittedModel) -> pd.DataFrame:
         means, variances = emulated(model, series, candidates)
         weight = noise_prior(series.measured, model.paper).weight
         squares = weight**2 * ((means - series.measured._transformed) ** 2 + variances)
-        cost += squares[:, weight > 0].sum(1) / series.error.total_variance
+        if (covariance := series.error.covariance) is None:
+            cost += squares[:, weight > 0].sum(1) / series.error.total_variance
+        else:
+            misses = (weight * (means - series.measured._transformed))[:, weight > 0]
+            cost += np.sum(misses * np.linalg.solve(covariance, misses.T).T, axis=1)
+    best = candidates[np.nanargmin(cost)]
+    if all(series.error.covariance is not None for series in model.series):
+        cost += np.sum(((candidates - model.priors.mean) / model.priors.spread) ** 2, axis=1)
+        best = candidates[np.argsort(cost)[:_NEAR_THE_MODE]].mean(0)
     mean = model.posterior.weights @ model.draws
-    rows = np.vstack([candidates[np.nanargmin(cost)], mean, model.sample(ROLES.count("draw"), 1)])
+    rows = np.vstack([best, mean, model.sample(ROLES.count("draw"), 1)])
     roles = pd.Index(ROLES, name="role")
     return pd.DataFrame(rows, roles, list(model.priors.names))
 

@@ -8,14 +8,17 @@ import numpy as np
 from calibro_jax._data.clock import elapsed_steps
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.noise import Noise, noise_prior
+from calibro_jax._model.period_error import USUAL_SHARE
 from calibro_jax._residuals.analysis import ABSORBS_ERROR, STRUCTURED
 from calibro_jax._residuals.errors_in_time import ErrorFit, ErrorModel
+from calibro_jax._residuals.few_periods import few_periods_of
 from calibro_jax._residuals.widening import POINTS_PER_DIRECTION, widened_variance
 
 _LOUDER = 1.5  # than the noise's sd: chance seldom makes a residual this large
 # Steps. In a shorter series, an estimate from differences shows the signal rather than the noise,
 # and only a residual far below it is taken for noise.
 _LONG, _FAR_QUIETER = 100, 0.25
+_LASTING = 4.0  # An error that lasts over the periods weighs as so many times its variance.
 _MOST_COORDINATES = 200  # More than any rung emulates; what is left is the same for good runs.
 
 
@@ -36,6 +39,7 @@ class Misses:
     values: np.ndarray  # (M, n)
     noise: Noise
     elapsed: np.ndarray  # (n,)
+    allowed: np.ndarray | None = None  # (n,), variances of the model error that few periods hide
 
     @classmethod
     def of(cls, measured: Measurements, outputs: np.ndarray) -> "Misses":
@@ -43,7 +47,10 @@ class Misses:
         noise = noise_prior(measured, False)
         usable = noise.weight > 0
         elapsed = np.diff(np.cumsum(elapsed_steps(measured._index)[0])[usable], prepend=0)
-        return cls((noise.weight * (outputs - measured._transformed))[:, usable], noise, elapsed)
+        values = (noise.weight * (outputs - measured._transformed))[:, usable]
+        periods = few_periods_of(measured, noise)
+        allowed = None if periods is None else (USUAL_SHARE * periods.levels[usable]) ** 2
+        return cls(values, noise, elapsed, allowed)
 
     @cached_property
     def frame(self) -> np.ndarray:
@@ -65,6 +72,9 @@ class Misses:
         total = (2 * noise.rate * noise.sd**2 + square) / (2 * noise.shape + free)
         loudest = _LOUDER if noise.stated or free > _LONG else _FAR_QUIETER
         quiet = bool(square / free < (loudest * noise.sd) ** 2)
+        if self.allowed is not None:
+            total = max(square / free, float(np.median(self.allowed)))
+            return ErrorLevel(total, _LASTING * max(total, self.allowed.mean()), None, True)
         if len(residual) < POINTS_PER_DIRECTION * rank or square < 1e-12 * total:
             return ErrorLevel(total, max(total, square / free), None, quiet)
         ratio, slow = self._model(residual).structure(left[:, :rank])

@@ -50,14 +50,16 @@ _RECORDS: dict[str, tuple[type, dict[str, str]]] = {
     "SeriesRecord": (
         FittedSeries,
         _alike(
-            "name key measured training basis offset error discrepancy mean variance overview record"
+            "name key measured training basis offset error discrepancy mean variance overview record "
+            "simulated_unit"
         ),
     ),
     "ModelError": (
         ResidualAnalysis,
         _alike(
             "residual causes total_variance white_variance slow_variance memory structured "
-            "unexplained_sd widened_variance too_short degrees_of_freedom beyond_emulator faults"
+            "unexplained_sd widened_variance too_short degrees_of_freedom beyond_emulator faults "
+            "covariance"
         ),
     ),
     "Correction": (Correction, _alike("posterior draws terms")),

@@ -93,7 +93,7 @@ def test_the_sampled_robust_density_is_a_student_t(x64):
     sd = np.linspace(0.05, 0.2, toy.STEPS)
     measured, priors = cj.Measurements(toy.observed(), noise_sd=sd), make_priors(toy.PRIORS)
     direct = Direct.of(Snapshot(lambda z: z @ toy.SHAPES, priors.names), None, toy.STEPS)
-    o = make_observation(measured, direct, np.linalg.qr(toy.SHAPES.T)[0], False, 0.0)
+    o = make_observation(measured, direct, np.linalg.qr(toy.SHAPES.T)[0], False, None)
     u = np.random.default_rng(0).normal(size=(20, 2))
     log_prior, log_target = posterior_target(priors.table, [o], False).evaluate(u)
     miss = toy.observed() - priors.table.to_parameters(u, np) @ toy.SHAPES
