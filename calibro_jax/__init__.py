@@ -29,7 +29,9 @@ if TYPE_CHECKING:
     from calibro_jax._api.fit import Fit
     from calibro_jax._api.fit_emulator import fit_emulator
     from calibro_jax._api.load import load
+    from calibro_jax._api.savings import savings
     from calibro_jax._api.simulate import simulate
+    from calibro_jax._api.write_model import write_model
     from calibro_jax._api.write_report import write_report
     from calibro_jax._data.ensemble import Ensemble
     from calibro_jax._data.measurements import Measurements
@@ -77,8 +79,10 @@ _HOMES = {
     "design": "_simulators.designs",
     "fit_emulator": "_api.fit_emulator",
     "load": "_api.load",
+    "savings": "_api.savings",
     "simulate": "_api.simulate",
     "write_csv": "_storage.csv_export",
+    "write_model": "_api.write_model",
     "write_report": "_api.write_report",
 }
 _MODULES = ("plots", "reference", "testbox")
@@ -113,8 +117,10 @@ __all__ = [
     "design",
     "fit_emulator",
     "load",
+    "savings",
     "simulate",
     "write_csv",
+    "write_model",
     "write_report",
 ]
 

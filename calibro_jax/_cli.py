@@ -66,6 +66,13 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--simulate", action="store_true", help="first run the simulators that the study names"
     )
+    run.add_argument(
+        "--model-draws",
+        type=int,
+        default=0,
+        metavar="N",
+        help="also write each model's template at N posterior draws",
+    )
 
     flag = calibrate.add_argument
     flag(
@@ -120,6 +127,7 @@ def _execute(options: argparse.Namespace) -> str:
     from calibro_jax._studies.calibro import calibro_study
     from calibro_jax._studies.checking import check_study
     from calibro_jax._studies.demo import write_demo
+    from calibro_jax._studies.retrofitting import questions_of
     from calibro_jax._studies.running import run_study
     from calibro_jax._studies.simulating import simulate_study
     from calibro_jax._studies.study_file import read_study
@@ -127,6 +135,7 @@ def _execute(options: argparse.Namespace) -> str:
     flags = vars(options)
     check_whole("--seed", flags.get("seed") or 0, 0)
     check_whole("--propose", flags.get("propose", 0), 0)
+    check_whole("--model-draws", flags.get("model_draws", 0), 0)
     if options.command == "calibrate":
         study = calibro_study(options)
     else:
@@ -134,6 +143,7 @@ def _execute(options: argparse.Namespace) -> str:
     study = replace(
         study, **{key: flags[key] for key in ("seed", "method") if flags.get(key) is not None}
     )
+    questions_of(study)  # A slip there should not show only after the fits.
     if options.command == "check":
         return check_study(study, options.out or options.study.parent)
     lines = []
@@ -152,6 +162,9 @@ def _execute(options: argparse.Namespace) -> str:
                     client=client,
                     progress=not options.quiet,
                     propose=options.propose,
+                    model_draws=flags.get("model_draws", 0),
+                    may_simulate=flags.get("simulate", False),
+                    workers=flags.get("workers"),
                 )
             )
     return "\n".join(lines)

@@ -3,8 +3,11 @@
 import os
 from collections.abc import Mapping
 
+import pandas as pd
+
 from calibro_jax._api.fit import Fit, models_of
 from calibro_jax._atomic import write_atomically
+from calibro_jax._errors import InputError
 from calibro_jax._report.page import render
 from calibro_jax._results.comparison import compare_models
 from calibro_jax._results.prediction import Prediction
@@ -17,6 +20,7 @@ def write_report(
     *,
     title: str = "Calibration",
     predictions: Mapping[str, Prediction | Mapping[str, Prediction]] | None = None,
+    savings: pd.DataFrame | None = None,
 ) -> None:
     """Write one self-contained HTML page.
 
@@ -25,6 +29,7 @@ def write_report(
         path: The file, whose folder is made if need be.
         title: Of the page.
         predictions: What `Fit.predict` gave for held-out series, by the variant's name.
+        savings: What `savings` gave.
 
     Raises:
         InputError: The fits cannot be compared.
@@ -33,6 +38,11 @@ def write_report(
     Example:
         >>> cj.write_report({"sealed": sealed, "leaky": fit}, "report.html")
     """
+    if savings is not None and getattr(savings, "index", pd.Index([])).names != [
+        "retrofit",
+        "series",
+    ]:
+        raise InputError("`savings` must be the table that cj.savings gives.")
     models = models_of({"model": fits} if isinstance(fits, Fit) else fits)
     comparison = compare_models(models)
     held_out = {
@@ -40,4 +50,4 @@ def write_report(
         for name, p in (predictions or {}).items()
     }
     sobol = {name: sobol_by_series(m) if m.can_simulate else {} for name, m in models.items()}
-    write_atomically(path, render(models, comparison, title, held_out, sobol))
+    write_atomically(path, render(models, comparison, title, held_out, sobol, savings=savings))

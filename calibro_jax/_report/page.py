@@ -10,7 +10,8 @@ from calibro_jax._data.noise import noise_prior
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._report import corrected_words, figures, simulator_words, term_figures, words
 from calibro_jax._report.embedding import embedded
-from calibro_jax._report.guideline_words import describe_guideline
+from calibro_jax._report.guideline_words import describe_guideline, guideline_rows
+from calibro_jax._report.savings_words import describe_savings, savings_rows
 from calibro_jax._report.templating import template
 from calibro_jax._results import tables
 from calibro_jax._results.corrected import terms_of
@@ -79,6 +80,7 @@ def _section(
         "screening": simulator_words.screening_table(model),
         "causes": words.cause_table(model),
         "cause_figures": explaining,
+        "guideline_table": guideline_rows(model),
         "guideline": describe_guideline(model),
         "advice": corrected_words.describe_correction(model),
         "side_by_side": corrected_words.side_by_side(model),
@@ -143,6 +145,7 @@ def render(
     sobol: Mapping[str, Mapping[str, Sobol]],
     files: Sequence[str] = (),
     notes: Sequence[str] = (),
+    savings: pd.DataFrame | None = None,
 ) -> str:
     """The whole page."""
     record = models[comparison.index[0]]
@@ -154,6 +157,8 @@ def render(
         if len(models) > 1
         else [],
         sections=[_section(n, models[n], held_out.get(n, {}), sobol[n]) for n in comparison.index],
+        savings=savings_rows(savings),
+        savings_notes=describe_savings(savings),
         inputs=_inputs(models),
         files=files,
         notes=notes,

@@ -7,7 +7,7 @@ import pandas as pd
 
 from calibro_jax._errors import printable
 from calibro_jax._inference.fitted_model import FittedModel
-from calibro_jax._report import corrected_words, guideline_words, words
+from calibro_jax._report import corrected_words, guideline_words, savings_words, words
 from calibro_jax._report.simulator_words import describe_simulator
 from calibro_jax._results import tables
 
@@ -22,6 +22,15 @@ def bullets(title: str, lines: list[str]) -> list[str]:
 
 def _written(*frames: pd.DataFrame) -> list[str]:
     return [frame.to_string(index=False) for frame in frames if len(frame)]
+
+
+def _titled(title: str, table: pd.DataFrame, lines: list[str]) -> list[str]:
+    return bullets("\n".join([title, *_written(table)]), lines)
+
+
+def _guideline(model: FittedModel) -> list[str]:
+    table, lines = guideline_words.guideline_rows(model), guideline_words.describe_guideline(model)
+    return _titled(guideline_words.TITLE, table, lines)
 
 
 def _corrected(model: FittedModel) -> list[str]:
@@ -49,13 +58,15 @@ def describe_fit(model: FittedModel) -> str:
         *_tables(model),
         *bullets("Error", words.describe_error(model)),
         *bullets("The simulator itself", describe_simulator(model)),
-        *bullets(guideline_words.TITLE, guideline_words.describe_guideline(model)),
+        *_guideline(model),
         *bullets("Warnings", warnings),
     ]
     return printable("\n\n".join(parts))
 
 
-def describe_study(models: Mapping[str, FittedModel], comparison: pd.DataFrame) -> str:
+def describe_study(
+    models: Mapping[str, FittedModel], comparison: pd.DataFrame, savings: pd.DataFrame | None = None
+) -> str:
     """The answer, the comparison and the best variant."""
     answer = words.answer(models, comparison)
     others = [
@@ -70,8 +81,11 @@ def describe_study(models: Mapping[str, FittedModel], comparison: pd.DataFrame) 
         *_tables(models[comparison.index[0]]),
         *bullets("What is left of its error", answer.error),
         *bullets("The simulator itself", describe_simulator(models[comparison.index[0]])),
-        *bullets(
-            guideline_words.TITLE, guideline_words.describe_guideline(models[comparison.index[0]])
+        *_guideline(models[comparison.index[0]]),
+        *_titled(
+            savings_words.TITLE,
+            savings_words.savings_rows(savings),
+            savings_words.describe_savings(savings),
         ),
         *bullets("What to try next", answer.next_steps),
         *bullets("Warnings", [f"[{code}] {message}" for code, message in answer.warnings]),

@@ -88,7 +88,7 @@ def describe_error(model: FittedModel) -> list[str]:
                 else "no boundary conditions were given to explain it"
             )
             lines.append(f"{size} It is more than noise, but {blame}.")
-        elif series.error.too_short:
+        elif series.error.too_short or series.error.covariance is not None:
             lines.append(f"{size} The series is too short to tell whether that is more than noise.")
         else:
             lines.append(f"{size} It looks like noise.")

@@ -3,33 +3,20 @@
 import numpy as np
 import pandas as pd
 
-from calibro_jax._data import clock, units
+from calibro_jax._data import clock
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
-from calibro_jax._results.expectation import bias_of, emulated, estimates, rmse_of
-from calibro_jax._results.verification import best_row
+from calibro_jax._results.expectation import bias_of, emulated, rmse_of
+from calibro_jax._results.verification import best_estimate, best_row
 
 _LIMITS = {"monthly": (0.15, 0.05), "hourly": (0.30, 0.10)}  # of CV(RMSE), and of NMBE's size
-_HOUR, _SHORTEST_MONTH = 3600.0, 25 * 86400.0
+_HOUR = 3600.0
 _FITTED = 1  # The p of n - p. For a simulation, the usual practice counts one parameter.
 
 
 def _interval(series: FittedSeries) -> str | None:
     time = series.measured.time
-    unit = None if time is None else clock.seconds_per_unit(time)
-    if time is not None and time.name == clock.MONTH_OF_YEAR:
-        return "monthly"
-    step = np.nan if unit is None else unit * clock.elapsed_steps(time)[1]
-    return "monthly" if step >= _SHORTEST_MONTH else "hourly" if step <= 1.01 * _HOUR else None
-
-
-def is_metered(series: FittedSeries) -> bool:
-    """Whether it is of the kind that the guideline is about: an amount, an energy or a power."""
-    measured = series.measured
-    return (
-        measured.aggregate == "sum"
-        or units.is_energy(measured.unit)
-        or units.seconds_between(measured.unit, "J") > 0
-    )
+    hourly = (clock.seconds_per_step(time) or np.inf) <= 1.01 * _HOUR
+    return "monthly" if clock.is_monthly(time) else "hourly" if hourly else None
 
 
 def _errors(model: FittedModel) -> tuple[np.ndarray, np.ndarray, str]:
@@ -39,7 +26,7 @@ def _errors(model: FittedModel) -> tuple[np.ndarray, np.ndarray, str]:
         return runs.rmse[best_row(runs)], runs.bias[best_row(runs)], "confirming run"
     values, source = [series.mean[None] for series in model.series], "posterior mean"
     if model.can_simulate:
-        best = estimates(model).to_numpy()[:1]
+        best = best_estimate(model)[None]
         values, source = [emulated(model, series, best)[0] for series in model.series], "emulator"
     rmse, bias = (np.concatenate(list(map(f, model.series, values))) for f in (rmse_of, bias_of))
     return rmse, bias, source

@@ -89,6 +89,18 @@ def best_row(runs: ConfirmingRuns) -> int:
     return int(np.argmin(np.where(np.arange(len(ratios)) == 0, 1 - 1e-3, ratios)))
 
 
+def best_estimate(model: FittedModel) -> np.ndarray:
+    """The parameters (P,) that Guideline 14's figures are of."""
+    runs = model.confirming
+    if runs is not None and runs.roles:
+        return runs.parameters[best_row(runs)]
+    return (
+        estimates(model).to_numpy()[0]
+        if model.can_simulate
+        else model.posterior.weights @ model.draws
+    )
+
+
 def verification_of(model: FittedModel) -> Verification | None:
     """None for a fixed ensemble, or if no confirming run gave a result."""
     runs = model.confirming

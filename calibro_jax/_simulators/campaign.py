@@ -1,7 +1,7 @@
 """A growing set of runs of one simulator."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from calibro_jax._runtime.threads import cores
 from calibro_jax._simulators.cluster import dask_client
 from calibro_jax._simulators.ensembles import assemble
 from calibro_jax._simulators.outcomes import Outcome
-from calibro_jax._simulators.rounding import rounding_notices, sent_design, written_design
+from calibro_jax._simulators.rounding import Layouts, rounding_notices, sent_design, written_design
 from calibro_jax._simulators.runner import Runner
 from calibro_jax._simulators.simulator import Simulator
 
@@ -34,6 +34,14 @@ class RunSettings:
     workers: int | None = None
     client: Any = None
     progress: bool | str = False
+
+
+def inputs_at(
+    rows: np.ndarray, priors: Priors, layouts: Layouts, fixed: Mapping[str, Any]
+) -> list[dict[str, Any]]:
+    """What a simulator is given at each row (n, P). Further columns, a sensor's offsets, are not for it."""
+    table = pd.DataFrame(rows[:, : len(priors.names)], columns=list(priors.names))
+    return [row | dict(fixed) for row in sent_design(table, layouts).to_dict("records")]
 
 
 class Campaign:
@@ -53,8 +61,7 @@ class Campaign:
         return pd.DataFrame(rows, columns=list(self.priors.names)).rename_axis("run")
 
     def _inputs(self, rows: np.ndarray) -> list[dict[str, Any]]:
-        sent = sent_design(self._table(rows), self._layouts)
-        return [row | dict(self._fixed) for row in sent.to_dict("records")]
+        return inputs_at(rows, self.priors, self._layouts, self._fixed)
 
     @property
     def design(self) -> pd.DataFrame:
@@ -94,23 +101,32 @@ class Campaign:
         return None
 
 
+def checked_fixed(fixed: Mapping[str, Any], varied: Collection[str]) -> dict[str, Any]:
+    """As plain values."""
+    if both := sorted(set(varied) & set(fixed)):
+        raise InputError(f"{both[0]!r} has both a prior and a fixed value. Keep one.")
+    return {key: value.item() if hasattr(value, "item") else value for key, value in fixed.items()}
+
+
 @contextlib.contextmanager
-def campaign_of(simulator: Simulator, priors: Priors, settings: RunSettings) -> Iterator[Campaign]:
+def runner_of(simulator: Simulator, settings: RunSettings) -> Iterator[Runner]:
     """Check the settings, and keep the workers for as long as the block lasts."""
     check_whole("workers", 1 if settings.workers is None else settings.workers, 1)
     timeout = settings.timeout
     if not isinstance(timeout, int | float) or not 0 < timeout < _LONGEST_TIMEOUT:
         raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}.")
-    fixed = {
-        key: value.item() if hasattr(value, "item") else value
-        for key, value in settings.fixed.items()
-    }
-    if both := sorted(set(priors.names) & set(fixed)):
-        raise InputError(f"{both[0]!r} has both a prior and a fixed value. Keep one.")
-    simulator._check(priors.names, fixed)
     workers = settings.workers or cores()
     with (
         dask_client(settings.client) as client,
         Runner(simulator, settings.folder, timeout, workers, client, settings.progress) as runner,
     ):
+        yield runner
+
+
+@contextlib.contextmanager
+def campaign_of(simulator: Simulator, priors: Priors, settings: RunSettings) -> Iterator[Campaign]:
+    """A campaign with no run yet, for as long as the block lasts."""
+    fixed = checked_fixed(settings.fixed, priors.names)
+    simulator._check(priors.names, fixed)
+    with runner_of(simulator, settings) as runner:
         yield Campaign(runner, priors, fixed)

@@ -68,9 +68,11 @@ class Command(Simulator):
         }
         self._templates: dict[str, bytes] = {}
         if template is not None:
+            self._source = (base / template).resolve()
             self._templates[re.sub(r"\.(tpl|template)$", "", Path(template).name)] = read_bytes(
                 base / template
             )
+            self._suffix = Path(*self._templates).suffix
         written = {*self._templates, *(file for file, _ in self._results.values())}
         named = [
             a
@@ -93,6 +95,15 @@ class Command(Simulator):
         check_placeholders(
             [*self._templates.values(), *map(os.fsencode, self._arguments)], varied, fixed
         )
+
+    def _takes(self) -> set[str]:
+        return set(self._layouts())
+
+    def _model_files(self, values: Mapping[str, Any]) -> tuple[bytes, dict[str, bytes]]:
+        if not self._templates:
+            return super()._model_files(values)
+        (template,) = self._templates.values()
+        return fill(template, values), {name: each[0] for name, each in self._files.items()}
 
     def _layouts(self) -> dict[str, list[str]]:
         return layouts_in([*self._templates.values(), *map(os.fsencode, self._arguments)])

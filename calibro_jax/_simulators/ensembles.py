@@ -13,7 +13,7 @@ from calibro_jax._errors import InputError, check_whole
 from calibro_jax._simulators.designs import draw_design
 from calibro_jax._simulators.digests import digest_of
 from calibro_jax._simulators.outcomes import Outcome
-from calibro_jax._simulators.simulator import WEATHER_PREFIX
+from calibro_jax._simulators.simulator import WEATHER_PREFIX, remarks_on
 
 
 def _read_design(path: Path) -> pd.DataFrame | None:
@@ -68,4 +68,5 @@ def assemble(
         runs._notices[0] = replace(
             runs._notices[0], message=f"{runs._notices[0].message} The first: {reason}"
         )
+    runs._notices += remarks_on(finished[0])
     return runs

@@ -79,3 +79,9 @@ def recall(folder: Path) -> Outcome | None:
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
         return None
     return Outcome(outputs)
+
+
+def recall_failure(folder: Path) -> Outcome | None:
+    """Why the run in a folder failed, or None if it did not."""
+    path = folder / _FAILURE
+    return Outcome(None, path.read_text("utf-8").strip()) if path.exists() else None

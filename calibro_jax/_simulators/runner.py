@@ -20,7 +20,7 @@ from calibro_jax._simulators.dependencies import (
     dependencies_in,
 )
 from calibro_jax._simulators.digests import digest_of
-from calibro_jax._simulators.outcomes import Outcome, attempt, keep, recall
+from calibro_jax._simulators.outcomes import Outcome, attempt, keep, recall, recall_failure
 from calibro_jax._simulators.processes import Launcher
 from calibro_jax._simulators.remote import itself, run_on_worker, stop_batch
 from calibro_jax._simulators.simulator import Simulator
@@ -66,6 +66,11 @@ class Runner:
         if folder not in self._known and self._is_current(folder) and (outcome := recall(folder)):
             self._known[folder] = outcome
         return folder in self._known
+
+    def kept(self, values: Mapping[str, Any]) -> Outcome | None:
+        """What became of the run with these inputs, even if it failed. Nothing is started."""
+        folder = self.folder_of(values)
+        return self._known[folder] if self.has(values) else recall_failure(folder)
 
     def run(self, rows: list[dict[str, Any]]) -> list[Outcome]:
         """An outcome per row of inputs."""

@@ -7,12 +7,19 @@ from typing import Any
 
 import pandas as pd
 
-from calibro_jax._errors import InputError
+from calibro_jax._errors import InputError, Notice, warn
 from calibro_jax._simulators.processes import LOG, Launcher, RunFailed, end_of
 
 PathLike = str | os.PathLike[str]
 Outputs = dict[str | None, pd.Series]
 WEATHER_PREFIX = "weather:"  # of outputs that are boundary conditions
+REMARK = "version remark"  # among a series' attrs
+
+
+def remarks_on(outputs: Outputs) -> list[Notice]:
+    """What the program said of a run that finished."""
+    found = (series.attrs.get(REMARK) for series in outputs.values())
+    return [Notice("model_version", remark) for remark in found if remark]
 
 
 class Simulator:
@@ -21,6 +28,8 @@ class Simulator:
     # Set by a simulator whose runs record what they read: the folder that they record it from.
     _base: str | None = None
     _stamp: str | None = None  # whether its times start or end their steps, if that is known
+    _source: Path | None = None  # the template, if it has one
+    _suffix = ""  # of the model's file
 
     def run(
         self, parameters: Mapping[str, Any], folder: PathLike, *, timeout: float = 3600.0
@@ -49,11 +58,28 @@ class Simulator:
             raise InputError(
                 f"The run in {folder} failed. {failure}\n{end_of(Path(folder) / LOG)}"
             ) from None
+        warn(remarks_on(outputs))
         named = {str(k): s for k, s in outputs.items() if not str(k).startswith(WEATHER_PREFIX)}
         return outputs.get(None, named)
 
     def _check(self, varied: Collection[str], fixed: Collection[str]) -> None:
         """Refuse parameters that do not fit it."""
+
+    def _takes(self) -> set[str] | None:
+        """The names of its inputs, or None if it takes any."""
+        return None
+
+    def _under(self, weather: Any) -> "Simulator":
+        """The same model under other weather."""
+        raise InputError(
+            "Only a cj.EnergyPlus can be given other weather. Pass simulators that have it already."
+        )
+
+    def _model_files(self, values: Mapping[str, Any]) -> tuple[bytes, dict[str, bytes]]:
+        """The model with these values, and the files that go beside it."""
+        raise InputError(
+            "This simulator has no template to fill in. Take the values from `fit.summary()`."
+        )
 
     def _layouts(self) -> dict[str, list[str]]:
         """The formats, such as ``.2f``, in which its templates write each parameter."""

@@ -43,13 +43,21 @@ def as_written(value: float, layouts: Sequence[str]) -> float:
 
 
 def check_placeholders(
-    templates: Sequence[bytes], varied: Collection[str], fixed: Collection[str]
+    templates: Sequence[bytes],
+    varied: Collection[str],
+    fixed: Collection[str],
+    named: Collection[str] = (),
 ) -> None:
-    """Every placeholder must have a value, and every parameter a placeholder."""
-    used = set(layouts_in(templates))
+    """Every placeholder must have a value, and every parameter a placeholder, or else be ``named``."""
+    used = {*layouts_in(templates), *named}
     for name in sorted(used - {*varied, *fixed}):
+        asks = (
+            f"A field is named for {name!r}"
+            if name in named
+            else f"The template asks for {{{{{name}}}}}"
+        )
         raise InputError(
-            f"The template asks for {{{{{name}}}}}, which has neither a prior nor a fixed value. "
+            f"{asks}, which has neither a prior nor a fixed value. "
             + did_you_mean(name, [*varied, *fixed])
         )
     for name in (name for name in (*varied, *fixed) if name not in used):

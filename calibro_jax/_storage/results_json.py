@@ -121,6 +121,7 @@ def results_json(
     models: Mapping[str, FittedModel],
     comparison: pd.DataFrame,
     held_out: Mapping[str, Mapping[str, Prediction]],
+    savings: pd.DataFrame | None = None,
 ) -> str:
     """The whole file."""
     first = next(iter(models.values()))
@@ -133,4 +134,10 @@ def results_json(
         "comparison": _rows(comparison.drop(columns=["log10_evidence", "se"]).reset_index()),
         "warnings": [_warning(notice) for notice in comparison.attrs["warnings"]],
     }
+    if savings is not None:
+        content["savings"] = {
+            "model": savings.attrs["model"],
+            "rows": savings.reset_index().to_dict("records"),
+            "warnings": [_warning(notice) for notice in savings.attrs["warnings"]],
+        }
     return json.dumps(_strict(content), indent=1, allow_nan=False) + "\n"

@@ -27,6 +27,7 @@ from calibro_jax._storage import manifest, saved_fit
 from calibro_jax._storage.csv_export import write_csv
 from calibro_jax._storage.results_json import results_json
 from calibro_jax._studies.inputs import Inputs, read_inputs
+from calibro_jax._studies.retrofitting import study_savings, write_models
 from calibro_jax._studies.study_file import Study
 from calibro_jax._studies.tables import write_tables
 from calibro_jax._version import __version__
@@ -83,7 +84,15 @@ def _fit_each(
 
 
 def run_study(
-    study: Study, out: Path, *, client: Any = None, progress: bool = True, propose: int = 0
+    study: Study,
+    out: Path,
+    *,
+    client: Any = None,
+    progress: bool = True,
+    propose: int = 0,
+    model_draws: int = 0,
+    may_simulate: bool = False,
+    workers: int | None = None,
 ) -> str:
     """Write the fits, ``results.json``, the tables and the report. Returns the summary."""
     inputs = read_inputs(study)
@@ -111,7 +120,16 @@ def run_study(
         else {}
         for name, model in models.items()
     }
-    write_atomically(out / "results.json", results_json(models, comparison, held_out))
+    written = write_models(study, models, out, model_draws)
+    ranked = {name: models[name] for name in comparison.index}
+    savings = study_savings(
+        study, ranked, may_simulate, workers=workers, client=client, progress=progress
+    )
+    write_atomically(out / "results.json", results_json(models, comparison, held_out, savings))
+    if savings is None:
+        (out / "tables" / "savings.csv").unlink(missing_ok=True)
+    else:
+        write_csv(savings.reset_index(), out / "tables" / "savings.csv")
     sobol = {name: sobol_by_series(model) for name, model in models.items()}
     write_csv(comparison, out / "tables" / "comparison.csv")
     write_tables(out / "tables", models, held_out, sobol)
@@ -125,10 +143,17 @@ def run_study(
     ]
     notes = list(dict.fromkeys(study.notes))
     write_atomically(
-        out / "report.html", render(models, comparison, study.title, held_out, sobol, files, notes)
+        out / "report.html",
+        render(models, comparison, study.title, held_out, sobol, files, notes, savings),
     )
     closing = [f"Note: {note}" for note in notes]
     closing += [f"Unchanged, so not fitted again: {', '.join(reused)}."] * bool(reused)
+    closing += [f"Calibrated model: {path}" for path in written]
     return "\n".join(
-        [describe_study(models, comparison), "", *closing, f"Report: {out / 'report.html'}"]
+        [
+            describe_study(models, comparison, savings),
+            "",
+            *closing,
+            f"Report: {out / 'report.html'}",
+        ]
     )

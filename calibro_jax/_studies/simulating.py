@@ -7,30 +7,43 @@ from typing import Any
 from calibro_jax._api.loop import calibrate_in_the_loop
 from calibro_jax._api.simulate import make_ensemble
 from calibro_jax._atomic import write_atomically
+from calibro_jax._data.limits import fewest_runs
 from calibro_jax._data.priors import make_priors
 from calibro_jax._errors import InputError
 from calibro_jax._inference.stages import Settings
 from calibro_jax._reading.logs import read_measurements
 from calibro_jax._reading.settings import TableSettings
 from calibro_jax._results.search import search_of
-from calibro_jax._simulators.campaign import RunSettings, campaign_of
+from calibro_jax._simulators.campaign import Campaign, RunSettings, campaign_of
 from calibro_jax._simulators.command import Command
 from calibro_jax._simulators.dependencies import Dependency, Freshness
-from calibro_jax._simulators.designs import KINDS
+from calibro_jax._simulators.designs import KINDS, draw_design
 from calibro_jax._simulators.digests import digest_of
-from calibro_jax._simulators.energyplus import EnergyPlus
+from calibro_jax._simulators.energyplus import FREQUENCIES, EnergyPlus
 from calibro_jax._simulators.functions import Function
 from calibro_jax._simulators.rounding import Layouts
 from calibro_jax._simulators.simulator import Simulator
+from calibro_jax._storage.csv_export import write_csv
 from calibro_jax._studies.run_tables import search_entry, write_run_tables
 from calibro_jax._studies.study_file import SETTINGS, Study, Variant, table_settings
 from calibro_jax._studies.toml_fields import Fields
 
 _COMMON = ["runs", "design", "seed", "timeout", "refine", "max_runs", "fixed"]
-_KINDS = {
+_KEPT_WARNINGS = ("rounded_parameter", "model_version")  # The tables could not show these.
+SIMULATOR_KEYS = {
     "function": ["files"],
     "command": ["template", "files", "results", *SETTINGS],
-    "energyplus": ["weather", "results", "frequency", "stamp", "year", "files", "executable"],
+    "energyplus": [
+        "weather",
+        "results",
+        "frequency",
+        "stamp",
+        "year",
+        "files",
+        "executable",
+        "fields",
+        "multipliers",
+    ],
 }
 
 
@@ -46,13 +59,15 @@ def _results(table: Fields, series: Mapping[str, Any]) -> Fields:
     return results
 
 
-def _simulator(variant: Variant, table: Fields) -> Simulator:
+def simulator_of(variant: Variant, table: Fields) -> Simulator:
     """The model's simulator. Files are read, but nothing is imported or started."""
-    table.allow([*_COMMON, *_KINDS, *(key for keys in _KINDS.values() for key in keys)])
-    kinds = [kind for kind in _KINDS if kind in table.values]
+    table.allow(
+        [*_COMMON, *SIMULATOR_KEYS, *(key for keys in SIMULATOR_KEYS.values() for key in keys)]
+    )
+    kinds = [kind for kind in SIMULATOR_KEYS if kind in table.values]
     if len(kinds) != 1:
         raise table.error("give exactly one of `function`, `command` and `energyplus`.")
-    table.allow([*_COMMON, kinds[0], *_KINDS[kinds[0]]])
+    table.allow([*_COMMON, kinds[0], *SIMULATOR_KEYS[kinds[0]]])
     if not variant.priors:
         raise table.error(
             "the model has no priors to draw its runs from. Add `priors.NAME = [low, high]`."
@@ -71,13 +86,15 @@ def _simulator(variant: Variant, table: Fields) -> Simulator:
             table.path("energyplus"),
             table.path("weather"),
             {name: results.get(name, str) for name in results.values},
-            frequency=table.choice("frequency", ("timestep", "hourly", "daily"), "timestep"),
+            frequency=table.choice("frequency", FREQUENCIES, "timestep"),
             stamp=table.choice("stamp", ("end", "start"), "end"),
             year=table.get("year", int),
             files=[table.resolve(file) for file in table.texts("files")],
             executable=table.resolve(executable).resolve()
             if executable and table.resolve(executable).exists()
             else executable,
+            fields=table.get("fields", dict),
+            multipliers=table.get("multipliers", dict),
         )
     files = {}
     for name, value in results.values.items():
@@ -100,7 +117,7 @@ def _simulator(variant: Variant, table: Fields) -> Simulator:
     return command
 
 
-def _options(table: Fields) -> dict[str, Any]:
+def options_of(table: Fields) -> dict[str, Any]:
     fixed, most = table.table("fixed"), table.get("max_runs", int)
     if most is not None and (both := sorted({"runs", "refine"} & set(table.values))):
         raise table.error(f"`max_runs` decides how the runs are spent, so remove `{both[0]}`.")
@@ -128,14 +145,14 @@ def check_fresh(variant: Variant) -> tuple[dict[str, Any], Layouts]:
     if variant.simulation is None:
         return {}, {}
     path = variant.parameters.with_name("ensemble.json")
-    simulator = _simulator(variant, variant.simulation)
+    simulator = simulator_of(variant, variant.simulation)
     try:
         record = json.loads(path.read_bytes())
     except (OSError, ValueError):
         record = {}
     unchanged = Freshness(simulator._base or "")
     edited = [each[0] for each in record.get("read", ()) if not unchanged(Dependency(*each))]
-    if edited or record.get("inputs") != _stamp(variant, simulator, _options(variant.simulation)):
+    if edited or record.get("inputs") != _stamp(variant, simulator, options_of(variant.simulation)):
         state = "has changed since it was simulated" if record else "has not been simulated yet"
         state += f" (it reads {edited[0]})" if edited else ""
         raise Unsimulated(
@@ -150,7 +167,7 @@ def check_fresh(variant: Variant) -> tuple[dict[str, Any], Layouts]:
 def simulate_study(study: Study, workers: int | None, client: Any, progress: bool) -> list[str]:
     """Make and write the tables of every model that has a simulator. Returns a line about each."""
     jobs = [
-        (v, v.simulation, _simulator(v, v.simulation), _options(v.simulation))
+        (v, v.simulation, simulator_of(v, v.simulation), options_of(v.simulation))
         for v in study.variants
         if v.simulation
     ]
@@ -161,6 +178,14 @@ def simulate_study(study: Study, workers: int | None, client: Any, progress: boo
         except InputError as error:
             raise table.error(str(error)) from None
     return [line for job in jobs for line in _simulate(study, *job, workers, client, progress)]
+
+
+def _write_weather(campaign: Campaign, seed: int, variant: Variant) -> None:
+    """The measurements steer the runs, and yet their conditions come from runs: the first few."""
+    count = fewest_runs(len(campaign.priors.names))
+    runs = campaign.trial(draw_design(campaign.priors, count, "sobol", seed, None).to_numpy())
+    if runs is not None and runs.weather is not None:
+        write_csv(runs.weather, variant.parameters.with_name("weather.csv"))
 
 
 def _simulate(
@@ -175,13 +200,15 @@ def _simulate(
 ) -> list[str]:
     folder, label, seed = variant.parameters.parent, progress and variant.name, options["seed"]
     steered = options["refine"] or "max_runs" in options
-    measured = {
-        s.name: read_measurements(s, (), []) for s in study.series if steered and not s.holdout
-    }
     timeout = table.get("timeout", float, default=3600.0)
     how, lines = RunSettings(folder, options["fixed"], timeout, workers, client, label), []
     record: dict[str, Any] = {"inputs": _stamp(variant, simulator, options)}
     with campaign_of(simulator, make_priors(variant.priors), how) as campaign:
+        if steered and any(variant.writes(s.boundary_path) for s in study.series):
+            _write_weather(campaign, seed, variant)
+        measured = {
+            s.name: read_measurements(s, (), []) for s in study.series if steered and not s.holdout
+        }
         if "max_runs" in options:
             # This fit only places the confirming runs. The study's own is made from the tables.
             solver = "skip" if study.method == "robust" else "auto"
@@ -203,8 +230,8 @@ def _simulate(
     (folder / "ensemble.json").unlink(missing_ok=True)
     record["series"] = write_run_tables(variant, table, campaign.design, runs)
     failures = {f"run_{row + 1}": reason for row, reason in runs.failures.items()}
-    rounded = [vars(notice) for notice in runs._notices if notice.code == "rounded_parameter"]
-    record |= {"read": campaign.runner.dependencies(), "failures": failures, "warnings": rounded}
+    remarks = [vars(notice) for notice in runs._notices if notice.code in _KEPT_WARNINGS]
+    record |= {"read": campaign.runner.dependencies(), "failures": failures, "warnings": remarks}
     write_atomically(folder / "ensemble.json", json.dumps(record, indent=1))
     lines += [f"  {label} failed. {reason}" for label, reason in list(failures.items())[:3]]
     if len(failures) > 3:
@@ -212,5 +239,5 @@ def _simulate(
     return [
         f"{variant.name}: {len(runs)} runs in {folder}",
         *lines,
-        *(f"  {each['message']}" for each in rounded),
+        *(f"  {each['message']}" for each in remarks),
     ]

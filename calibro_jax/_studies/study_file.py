@@ -44,6 +44,12 @@ class Variant:
     priors: Mapping[str, Any] = field(default_factory=dict)
     simulation: Fields | None = None
 
+    def writes(self, path: Path | None) -> bool:
+        """Whether that is the weather as EnergyPlus saw it in this model's runs."""
+        simulated = self.simulation is not None and "energyplus" in self.simulation.values
+        own = self.parameters.with_name("weather.csv").resolve()
+        return simulated and path is not None and path.resolve() == own
+
 
 @dataclass(frozen=True)
 class Study:
@@ -55,6 +61,7 @@ class Study:
     notes: list[str]
     method: str = "robust"
     seed: int = 0
+    savings: Fields | None = None  # unread
 
 
 def _origin(table: Fields) -> str | None:
@@ -92,7 +99,7 @@ def table_settings(table: Fields, defaults: TableSettings) -> TableSettings:
 def _series(name: str, table: Fields, defaults: TableSettings) -> SeriesSource:
     own = ["file", "target", "time", "boundary", "boundary_file", "angles", "noise_sd"]
     own += ["noise_confidence", "resample", "holdout", "unit", "transform"]
-    own += ["aggregate", "start", "end", "end_inclusive"]
+    own += ["aggregate", "start", "end", "end_inclusive", "degree_days"]
     if ("start" in table.values) != ("end" in table.values) or {"start", "time"} <= set(
         table.values
     ):
@@ -132,6 +139,7 @@ def _series(name: str, table: Fields, defaults: TableSettings) -> SeriesSource:
         table.texts("start"),
         table.texts("end"),
         table.get("end_inclusive", bool),
+        table.get("degree_days", dict),
     )
 
 
@@ -239,13 +247,24 @@ def _variant(
     return Variant(name, table.path("parameters"), sources, settings, priors)
 
 
+def _with_simulated_weather(series: SeriesSource, variants: tuple[Variant, ...]) -> SeriesSource:
+    """The ``weather.csv`` of an EnergyPlus model has that model's clock and stamps, whatever the log has."""
+    for variant in variants:
+        if variant.simulation and variant.writes(series.boundary_path):
+            zone = (series.boundary_settings or series.settings).timezone
+            stamp = variant.simulation.choice("stamp", STAMPS, "end")
+            own = TableSettings(decimal=".", delimiter=",", timezone=zone, stamp=stamp)
+            return replace(series, boundary_settings=own, boundary_in_standard_time=True)
+    return series
+
+
 def read_study(path: Path) -> Study:
     """Check a study file. No table is read and no program is started."""
     notes: list[str] = []
     top = read_toml(path, notes)
     if top.get("format", int, default=FORMAT) > FORMAT:
         raise top.error(f"this calibro_jax reads study files up to format {FORMAT}. Upgrade it.")
-    top.allow(["format", "title", "method", "seed", "files", "measurements", "models"])
+    top.allow(["format", "title", "method", "seed", "files", "measurements", "models", "savings"])
     top.table("files").allow(SETTINGS)
     defaults = table_settings(top.table("files"), TableSettings())
     measured, models = top.table("measurements", required=True), top.table("models", required=True)
@@ -260,11 +279,13 @@ def read_study(path: Path) -> Study:
         raise models.error(
             "two names differ only in case, so their files would collide. Rename one."
         )
+    variants = tuple(_variant(n, models.table(n), series, defaults) for n in models.values)
     return Study(
         top.get("title", str, default=path.stem),
-        series,
-        tuple(_variant(n, models.table(n), series, defaults) for n in models.values),
+        tuple(_with_simulated_weather(each, variants) for each in series),
+        variants,
         notes,
         top.choice("method", ("robust", "paper"), "robust"),
         top.get("seed", int, default=0),
+        top.table("savings") if "savings" in top.values else None,
     )

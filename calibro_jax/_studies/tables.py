@@ -8,6 +8,7 @@ import pandas as pd
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._results import tables
 from calibro_jax._results.corrected import term_table, terms_of
+from calibro_jax._results.guideline import guideline14
 from calibro_jax._results.prediction import Prediction, predict_fitted
 from calibro_jax._results.sensitivity import Sobol
 from calibro_jax._storage.csv_export import write_csv
@@ -38,6 +39,7 @@ def write_tables(
             "effects": tables.effects(model),
             "corrected": tables.summary(model.corrected).reset_index() if terms else pd.DataFrame(),
             "missing_term": _stacked(terms, "time") if terms else pd.DataFrame(),
+            "guideline14": guideline14(model).reset_index(),
             "suspect": tables.suspects(model),
             "sobol": _stacked({key: s.overall for key, s in sobol[name].items()}, "parameter"),
             "predictions": _stacked({key: p.table for key, p in predictions.items()}, "time"),

@@ -10,7 +10,10 @@ from typing import Any
 from calibro_jax._errors import InputError, did_you_mean
 from calibro_jax._reading.decoding import decode, read_bytes
 
-_WINDOWS_PATH = re.compile(r'"[^"\n]*\\[^"\n]*\.[A-Za-z]\w{1,3}(:\w+)?"')
+# A file with an ending, or anything that starts with a drive, a server or dots.
+_WINDOWS_PATH = re.compile(
+    r'"[^"\n]*\\[^"\n]*\.([A-Za-z]\w{1,3}|(?i:epjson))(:\w+)?"|"([A-Za-z]:|\.\.?|\\\\[\w.-]+)\\[^"\n]*"'
+)
 _KINDS = {
     str: "text in quotes",
     bool: "true or false",

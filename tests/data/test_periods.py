@@ -176,7 +176,7 @@ def test_a_study_of_bills_gives_the_guidelines_figures(tmp_path, capsys):
     )
     assert main(["run", str(tmp_path / "study.toml"), "--out", str(tmp_path), "--quiet"]) == 0
     said = " ".join(capsys.readouterr().out.split())
-    assert "include its last day" in said and "passes the monthly limits" in said
+    assert "include its last day" in said and "15% and ±5%, monthly passes" in said
     assert "Guideline 14" in (tmp_path / "report.html").read_text()
     fit, use = cj.load(tmp_path / "m.nc"), USED @ billed / (USED @ USED)
     assert fit.summary().loc["use", "mean"] == pytest.approx(use, abs=0.004)

@@ -1,0 +1,59 @@
+"""The savings of retrofits, as people read them."""
+
+import numpy as np
+import pandas as pd
+
+TITLE = "Savings"
+
+
+def _amounts(values: list[float], precision: float) -> list[str]:
+    """To the second digit of ``precision``."""
+    digits = 1 - int(np.floor(np.log10(precision))) if precision > 0 else 3
+    return [f"{round(value, digits):z,.{max(digits, 0)}f}" for value in values]
+
+
+def _chance(chance: float, draws: int) -> str:
+    least = max(1 / draws, 0.01)  # No count of draws shows a certainty.
+    return (
+        f"under {least:.0%}"
+        if chance < least
+        else f"over {1 - least:.0%}"
+        if chance > 1 - least
+        else f"{chance:.0%}"
+    )
+
+
+def savings_rows(savings: pd.DataFrame | None) -> pd.DataFrame:
+    """A row per retrofit and series."""
+    rows = []
+    for (retrofit, series), row in () if savings is None else savings.iterrows():
+        figures = [row[key] for key in ("baseline", "mean", "low", "high", "target")]
+        precision = max(row["sd"], 1e-4 * abs(row["baseline"]))
+        baseline, mean, low, high, target = _amounts(figures, precision)
+        rows.append(
+            {
+                "retrofit": retrofit,
+                "series": series + (f" ({row['unit']})" if isinstance(row["unit"], str) else ""),
+                "baseline": baseline,
+                "saving": mean + (f" ({row['share']:z.0%})" if np.isfinite(row["share"]) else ""),
+                "95% interval": f"{low} to {high}",
+                "target": target if row["target"] else "any",
+                "chance": _chance(row["chance"], row["draws"]),
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def describe_savings(savings: pd.DataFrame | None) -> list[str]:
+    """What the table rests on, and its warnings."""
+    if savings is None:
+        return []
+    days = savings["days"].dropna().round().unique()
+    over = f" over {days[0]:,.0f} days" if len(days) == 1 else ""
+    of = f" of {savings.attrs['model']}" if "model" in savings.attrs else ""
+    basis = (
+        f"Totals{over}, from {savings['draws'].min()} posterior draws{of}. The intervals hold what is "
+        "unknown of the parameters. They take each retrofit to work as it is modelled, and the "
+        "occupants to behave as before."
+    )
+    return [basis, *(f"[{n.code}] {n.message}" for n in savings.attrs.get("warnings", ()))]
