@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from calibro_jax._api.simulate import simulate
     from calibro_jax._api.write_model import write_model
     from calibro_jax._api.write_report import write_report
+    from calibro_jax._data.choices import Choice
     from calibro_jax._data.ensemble import Ensemble
     from calibro_jax._data.measurements import Measurements
     from calibro_jax._model.discrepancy import DiscrepancyDensity
@@ -50,10 +51,12 @@ if TYPE_CHECKING:
     from calibro_jax._simulators.command import Command
     from calibro_jax._simulators.designs import design
     from calibro_jax._simulators.energyplus import EnergyPlus
+    from calibro_jax._simulators.fmu import FMU
     from calibro_jax._storage.csv_export import write_csv
 
 _HOMES = {
     "AISResult": "_api.ais",
+    "Choice": "_data.choices",
     "Command": "_simulators.command",
     "CorrectedFit": "_api.corrected",
     "Derived": "_results.derived",
@@ -64,6 +67,7 @@ _HOMES = {
     "Estimate": "_sampling.estimate",
     "EvidenceGradient": "_results.gradients",
     "ExpectedRMSE": "_results.expectation",
+    "FMU": "_simulators.fmu",
     "Fit": "_api.fit",
     "Likelihood": "_results.densities",
     "LogDensity": "_results.densities",
@@ -90,6 +94,7 @@ _MODULES = ("plots", "reference", "testbox")
 __all__ = [
     "AISResult",
     "CalibrationWarning",
+    "Choice",
     "Command",
     "CorrectedFit",
     "Derived",
@@ -100,6 +105,7 @@ __all__ = [
     "Estimate",
     "EvidenceGradient",
     "ExpectedRMSE",
+    "FMU",
     "Fit",
     "InputError",
     "Likelihood",

@@ -31,7 +31,7 @@ def calibrate(
     *,
     method: str = "robust",
     seed: int = 0,
-    priors: Mapping[str, Any] | None = None,
+    priors: Mapping[Any, Any] | None = None,
     discrepancy: str = "auto",
     start: str = "fitted",
     ess: int = LEAST_ESS,
@@ -44,6 +44,8 @@ def calibrate(
     timeout: float = 3600.0,
     workers: int | None = None,
     client: Any = None,
+    constraints: str | Sequence[str] | None = None,
+    interpolate: str | None = None,
 ) -> Fit:
     """Find the parameters' posterior, the causes of the remaining error, and the evidence.
 
@@ -54,7 +56,8 @@ def calibrate(
         measured: The `Measurements`, or a dict of them with the keys of the outputs.
         method: ``"robust"`` allows for model error. ``"paper"`` is the method as published.
         seed: The same seed gives the same result.
-        priors: Each parameter's prior; for a JAX function, in the order that it takes them.
+        priors: Each parameter's prior, as for `design`; for a JAX function, in the order that it
+            takes them. With an ensemble, they replace its own for the parameters that they name.
         discrepancy: The solver behind R̃²: ``"auto"``, ``"exact"`` or ``"scalable"``. The robust
             preset also takes ``"skip"``, which saves most of the time and loses only R̃².
         start: Anneal from a ``"fitted"`` density or from the ``"prior"``.
@@ -71,6 +74,9 @@ def calibrate(
         timeout: Likewise.
         workers: Likewise.
         client: Likewise.
+        constraints: As for `design`.
+        interpolate: With ``max_runs``: ``"linear"`` or ``"previous"`` brings runs with time steps of
+            their own to the measurements' times.
 
     Returns:
         The `Fit`. Doubts about it are raised as `CalibrationWarning`, and kept in its ``warnings``.
@@ -89,26 +95,33 @@ def calibrate(
     check_whole("seed", seed, 0)
     settings = Settings(method, int(seed), discrepancy, Effort.checked(ess, budget, start))
     series = named_series(measured)
-    if isinstance(runs, Ensemble) and priors is not None:
-        raise InputError("An ensemble carries its own priors: pass them to cj.Ensemble.")
     if max_runs is None:
-        if folder or fixed or files or workers or client:
+        if folder or fixed or files or workers or client or interpolate:
             raise InputError(
-                "folder, fixed, files, workers and client are for a simulator with `max_runs`."
+                "folder, fixed, files, workers, client and interpolate are for a simulator with `max_runs`."
             )
-        model = calibrate_model(_source(runs, priors), series, settings, progress)
+        model = calibrate_model(_source(runs, priors, constraints), series, settings, progress)
     else:
         if isinstance(runs, Ensemble):
             raise InputError(
                 "max_runs needs a simulator to run. An ensemble's runs are already made."
             )
-        simulator, checked = as_simulator(runs, files), make_priors(priors)
+        simulator, checked = as_simulator(runs, files), make_priors(priors, constraints)
         with (
             tempfile.TemporaryDirectory(prefix="calibro-")
             if folder is None
             else nullcontext(folder) as place
         ):
-            how = RunSettings(Path(place), fixed or {}, timeout, workers, client, progress)
+            how = RunSettings(
+                Path(place),
+                fixed or {},
+                timeout,
+                workers,
+                client,
+                progress,
+                series if interpolate else None,
+                interpolate,
+            )
             with campaign_of(simulator, checked, how) as campaign:
                 model = calibrate_in_the_loop(
                     campaign, series, max_runs, settings, progress=progress
@@ -117,14 +130,14 @@ def calibrate(
     return Fit(replace(model, several=isinstance(measured, Mapping)))
 
 
-def _source(runs: Any, priors: Any) -> Ensemble | tuple[Snapshot, Priors]:
+def _source(runs: Any, priors: Any, constraints: Any) -> Ensemble | tuple[Snapshot, Priors]:
     if isinstance(runs, Ensemble):
-        return runs
+        return runs if priors is None and not constraints else runs._under(priors, constraints)
     if isinstance(runs, Simulator):
         raise InputError("Say how often this simulator may be run, as with max_runs=300.")
     if not callable(runs):
         raise InputError(
             "The first argument must be a cj.Ensemble, a JAX function, or a simulator with `max_runs`."
         )
-    checked = make_priors(priors)
+    checked = make_priors(priors, constraints)
     return Snapshot(runs, checked.names), checked

@@ -1,6 +1,6 @@
 """`CorrectedFit`: the face of a fit's correction."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from calibro_jax._errors import InputError, check_whole, warn
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._report.text import describe_corrected
 from calibro_jax._results import corrected, tables
+from calibro_jax._results.carrying_over import prior_from
 from calibro_jax._results.derived import Derived, derive
 from calibro_jax._results.diagnostics import unidentified
 from calibro_jax._results.naming import per_series
@@ -94,6 +95,44 @@ class CorrectedFit:
         """
         check_whole("count", count, 1)
         return tables.draw_table(self._model, self._model.sample(count, seed))
+
+    def probabilities(self, name: str) -> pd.Series:
+        """The posterior of a discrete parameter.
+
+        Args:
+            name: One whose prior is a `Choice`, or a distribution of whole numbers.
+
+        Returns:
+            The probability of each option.
+
+        Raises:
+            InputError: It is not discrete.
+
+        Example:
+            >>> discrete = sealed.corrected.summary().get("probabilities", {})
+            >>> chances = [sealed.corrected.probabilities(n) for n, p in discrete.items() if p]
+        """
+        return tables.probabilities(self._model, name)
+
+    def as_prior(self, names: Sequence[str] | None = None) -> dict[Any, Any]:
+        """This posterior, with its correlations, as the ``priors`` of a fit to other measurements.
+
+        An ensemble takes the parameters that it shares. A prior that is added to the dict replaces
+        this one's for that parameter.
+
+        Args:
+            names: The parameters to keep. The default is all of the simulator's.
+
+        Returns:
+            A dict with one entry, under the tuple of their names.
+
+        Raises:
+            InputError: A name is not among them.
+
+        Example:
+            >>> priors = sealed.corrected.as_prior() | {"occupants": (0, 4)}
+        """
+        return prior_from(self._model, names)
 
     def derive(
         self, function: Callable[[Mapping[str, Any]], Any], *, count: int = 1000

@@ -1,7 +1,7 @@
 """`Fit`: the face of a `FittedModel`."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +17,7 @@ from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._model.discrepancy import DiscrepancyDensity
 from calibro_jax._report.text import describe_fit
 from calibro_jax._results import tables
+from calibro_jax._results.carrying_over import prior_from
 from calibro_jax._results.densities import (
     Likelihood,
     LogDensity,
@@ -138,7 +139,8 @@ class Fit:
 
         Returns:
             A row per parameter: ``mean``, ``sd``, the 95% interval ``hdi_low`` to ``hdi_high``,
-            the bound that it is piled against in ``at_bound``, and its ``prior``.
+            the bound that it is piled against in ``at_bound``, and its ``prior``. If any is discrete,
+            ``probabilities`` has a dict by option, and options that are texts have no mean.
 
         Example:
             >>> crack = fit.summary().loc["crack_area", "mean"]
@@ -183,6 +185,47 @@ class Fit:
         """
         check_whole("count", count, 1)
         return draw_table(self._model, self._model.sample(count, seed))
+
+    def probabilities(self, name: str) -> pd.Series:
+        """The posterior of a discrete parameter.
+
+        Args:
+            name: One whose prior is a `Choice`, or a distribution of whole numbers.
+
+        Returns:
+            The probability of each option.
+
+        Raises:
+            InputError: It is not discrete.
+
+        Example:
+            >>> priors = {"glazing": cj.Choice(["single", "double"]), "k": (1, 2)}
+            >>> table = cj.design(priors, 20)
+            >>> outputs = [k + np.arange(9.0) * (g == "single") for g, k in table.to_numpy()]
+            >>> level = cj.Measurements(1.5 + np.sin(np.arange(9) * 2) / 9)
+            >>> chances = cj.calibrate(cj.Ensemble(table, outputs, priors), level).probabilities("glazing")
+        """
+        return tables.probabilities(self._model, name)
+
+    def as_prior(self, names: Sequence[str] | None = None) -> dict[Any, Any]:
+        """This posterior, with its correlations, as the ``priors`` of a fit to other measurements.
+
+        An ensemble takes the parameters that it shares. A prior that is added to the dict replaces
+        this one's for that parameter.
+
+        Args:
+            names: The parameters to keep. The default is all of the simulator's.
+
+        Returns:
+            A dict with one entry, under the tuple of their names.
+
+        Raises:
+            InputError: A name is not among them.
+
+        Example:
+            >>> priors = fit.as_prior() | {"occupants": (0, 4)}
+        """
+        return prior_from(self._model, names)
 
     def derive(
         self, function: Callable[[Mapping[str, Any]], Any], *, count: int = 1000
@@ -267,7 +310,7 @@ class Fit:
         Example:
             >>> further = fit.propose_runs(5)
         """
-        return propose_runs(self._model, count, seed)
+        return self._model.priors.labelled(propose_runs(self._model, count, seed))
 
     @cached_property
     def emulator(self) -> Emulator:

@@ -40,7 +40,7 @@ def fit_emulator(runs: Ensemble, *, noise_sd: Any = None, method: str = "robust"
     with fitting():
         found = [
             train_alone(
-                runs.parameters,
+                runs._design,
                 runs._outputs[key],
                 noise_sd.get(key) if isinstance(noise_sd, Mapping) else noise_sd,
                 method == "paper",

@@ -62,7 +62,7 @@ class Loop:
         self.batches = 0
         identity = (
             campaign.priors.names,
-            campaign.priors.descriptions,
+            campaign.priors.identity,
             seed,
             measurements_digest(series),
         )
@@ -109,7 +109,7 @@ class Loop:
         unused, suspects = np.zeros(len(inert), bool), np.flatnonzero(inert)
         base = next(row for row, outcome in enumerate(campaign.outcomes) if outcome.outputs)
         quartiles, start = (
-            campaign.priors.table.quantile(np.array([[0.25], [0.75]])),
+            campaign.priors.table.marginal_quantile([0.25, 0.75]),
             campaign.asked[base],
         )
         other = np.where(start > quartiles.mean(0), *quartiles)

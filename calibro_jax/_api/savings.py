@@ -46,7 +46,7 @@ def savings(
         draws: How many runs of each.
         target: A saving to reach: an amount, a share such as ``"20%"``, or a dict of those by
             series. The default is any saving at all.
-        weather: Other weather to run them under: an EPW file for `EnergyPlus`.
+        weather: Other weather to run them under: an EPW file for `EnergyPlus`, or an `FMU`'s inputs.
         period: The first and the last day to count. The default is all that the runs cover.
         folder: Where to keep the runs, so that none is made twice. By default none is kept.
         fixed: As for `simulate`, like ``files``, ``timeout``, ``workers``, ``client`` and ``progress``.

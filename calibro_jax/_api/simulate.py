@@ -11,7 +11,7 @@ from calibro_jax._api.loop import Loop
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.limits import fewest_runs
 from calibro_jax._data.pairing import named_series
-from calibro_jax._data.priors import make_priors
+from calibro_jax._data.priors import coded_columns, make_priors
 from calibro_jax._errors import InputError, check_whole, warn
 from calibro_jax._simulators.campaign import Campaign, RunSettings, campaign_of
 from calibro_jax._simulators.ensembles import kept_design
@@ -21,7 +21,7 @@ from calibro_jax._simulators.simulator import Simulator
 
 def simulate(
     simulator: Callable[[dict[str, float]], Any] | Simulator,
-    priors: Mapping[str, Any],
+    priors: Mapping[Any, Any],
     runs: int | pd.DataFrame = 100,
     *,
     folder: str | os.PathLike[str],
@@ -35,12 +35,15 @@ def simulate(
     refine: int = 0,
     measured: Any = None,
     progress: bool | str = False,
+    constraints: str | Sequence[str] | None = None,
+    at: Any = None,
+    interpolate: str | None = None,
 ) -> Ensemble:
     """Run a simulator over its priors. Calling it again repeats no finished run.
 
     Args:
-        simulator: A `Command`, an `EnergyPlus` model, or a function from a dict of parameters
-            to a series or a dict of series. Each run has a folder of its own, in another process.
+        simulator: A `Command`, an `EnergyPlus` model, an `FMU`, or a function from a dict of
+            parameters to a series or a dict of series. Each run has a folder of its own, in another process.
         priors: As for `Ensemble`.
         runs: How many, or a DataFrame of the parameters to run.
         folder: Where the runs are kept.
@@ -57,6 +60,10 @@ def simulate(
             emulator's error matters to it.
         measured: The measurements that ``refine`` needs.
         progress: Show a progress bar. A string labels it.
+        constraints: As for `design`.
+        at: For runs with time steps of their own, as for `Ensemble`. With ``interpolate``, the
+            default is ``measured``.
+        interpolate: Likewise.
 
     Returns:
         The `Ensemble` of the runs that gave a result. The others are counted in a warning.
@@ -70,8 +77,21 @@ def simulate(
         >>> cj.simulate(cooling, {"tau": (10, 30)}, 6, folder="runs").outputs.shape
         (6, 60)
     """
-    settings = RunSettings(Path(folder), fixed or {}, timeout, workers, client, progress)
-    with campaign_of(as_simulator(simulator, files), make_priors(priors), settings) as campaign:
+    settings = RunSettings(
+        Path(folder),
+        fixed or {},
+        timeout,
+        workers,
+        client,
+        progress,
+        measured if at is None and interpolate else at,
+        interpolate,
+    )
+    if isinstance(runs, pd.DataFrame) and isinstance(priors, Mapping):
+        runs = pd.DataFrame(coded_columns(dict(runs.items()), priors), runs.index)
+    with campaign_of(
+        as_simulator(simulator, files), make_priors(priors, constraints), settings
+    ) as campaign:
         ensemble = make_ensemble(campaign, runs, design, seed, refine, measured)
     warn(ensemble._notices)
     return ensemble

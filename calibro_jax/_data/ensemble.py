@@ -2,16 +2,19 @@
 
 import copy
 import itertools
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from calibro_jax._data.arrays import as_columns, as_floats, as_vector, from_xarray, own_index
+from calibro_jax._data.choices import are_numbers
 from calibro_jax._data.clock import STAMPS, as_time, is_time
+from calibro_jax._data.constraints import checked_constraints
+from calibro_jax._data.interpolation import interpolated_runs, refuse_own_grids, wanted_times
 from calibro_jax._data.limits import check_limit, fewest_runs
-from calibro_jax._data.priors import Priors, make_priors
+from calibro_jax._data.priors import Priors, check_mapping, coded_columns, make_priors, stated_names
 from calibro_jax._data.units import same_unit, unit_of
 from calibro_jax._errors import InputError, Notice, check_choice, did_you_mean
 
@@ -29,6 +32,7 @@ def _table(outputs: Any, runs: int, what: str) -> Any:
         indexes = [run.index for run in outputs if run is not None]
         longest = max(indexes, key=len)
         if not all(index.equals(longest[: len(index)]) for index in indexes):
+            refuse_own_grids(indexes, what)
             series = [pd.Series(dtype=float) if run is None else run for run in outputs]
             table = pd.DataFrame(series).sort_index(axis=1).reset_index(drop=True)
             return table.rename_axis(columns=longest.name)
@@ -98,17 +102,20 @@ class Ensemble:
         parameters: A DataFrame or a mapping with a column per parameter and a row per run.
         outputs: (M, N), or a dict of those for several series. Time stamps on the columns (or
             the rows) of a DataFrame are used to align the runs with the measurements.
-        priors: Per name, a pair for a uniform prior or any scalar NumPyro distribution. The
-            default is uniform over the range of the runs.
+        priors: As for `design`. The default is uniform over the range of the runs.
         time: The time stamps (N,) of the outputs, or a dict of those, where they carry none.
         unit: That of the outputs, or a dict of those. They are converted to the measurements'. By
             default, any that they carry from pint, xarray or a simulator.
         stamp: ``"end"`` where each time ends the step that its output describes, as EnergyPlus's
             do, or ``"start"``. By default, times mean what those of the measurements do.
+        constraints: As for `design`.
+        at: For runs with time steps of their own, as a list of pandas Series: the `Measurements` or
+            the times to interpolate them to, or a dict of those. A repeated time is an event, across
+            which nothing is interpolated, and at which the last value stands.
+        interpolate: ``"linear"``, the default with ``at``, or ``"previous"`` to hold each value.
 
     Attributes:
-        parameters: The runs that are used, as a DataFrame.
-        outputs: Their outputs.
+        outputs: Those of the runs that are used.
         failed: The labels of the runs that were set aside.
         failures: From `simulate`: why each of those failed, with the end of its log.
         weather: From `simulate` with EnergyPlus: its weather, to use as boundary conditions.
@@ -127,14 +134,22 @@ class Ensemble:
         self,
         parameters: Any,
         outputs: Any,
-        priors: Mapping[str, Any] | None = None,
+        priors: Mapping[Any, Any] | None = None,
         *,
         time: Any = None,
         unit: str | Mapping[str, str | None] | None = None,
         stamp: str | Mapping[str, str | None] | None = None,
+        constraints: str | Sequence[str] | None = None,
+        at: Any = None,
+        interpolate: str | None = None,
     ) -> None:
         columns = as_columns(parameters, "parameters", "z")
         labels = next((own_index(column) for column in columns.values()), None)
+        checked = priors if isinstance(priors, Priors) else None
+        if checked is None:
+            if priors is not None and (not isinstance(priors, Mapping) or priors):
+                check_mapping(priors)
+            columns = coded_columns(columns, priors or {})
         vectors = {name: as_vector(c, f"the parameter {name!r}") for name, c in columns.items()}
         lengths = {name: len(vector) for name, vector in vectors.items()}
         if len(set(lengths.values())) != 1:
@@ -163,6 +178,8 @@ class Ensemble:
         works = np.isfinite(design.to_numpy()).all(1)
         for key, values in outputs.items() if several else [(None, outputs)]:
             what = f"the outputs {key!r}" if several else "the outputs"
+            if at is not None or interpolate is not None:
+                values = interpolated_runs(values, wanted_times(at, key), interpolate, what)
             matrix, stamps = _as_matrix(values, len(design), labels, what)
             given = _own(time, key)
             if given is not None:
@@ -189,15 +206,42 @@ class Ensemble:
         self.outputs: np.ndarray | dict[str, np.ndarray] = (
             self._outputs if several else self._outputs[None]
         )
-        checked = priors if isinstance(priors, Priors) else None
-        self.parameters = self._varied(
-            design[works], dict.fromkeys(checked.names) if checked else priors
+        self._design = self._varied(
+            design[works], checked.names if checked else stated_names(priors or {})
         )
-        ranges = {name: (c.min(), c.max()) for name, c in self.parameters.items()}
-        self._priors = checked or make_priors(ranges | dict(priors or {}))
-        failed = design.loc[~works, list(self.parameters)].to_numpy()
-        self._failed_design = failed[np.isfinite(failed).all(1)]
-        self._notices += _coverage_notices(self.parameters, self._priors.table.quantile)
+        self._failed_design = design.loc[~works, list(self._design)].to_numpy()
+        self._failed_design = self._failed_design[np.isfinite(self._failed_design).all(1)]
+        self._priors = checked or self._completed(priors or {}, constraints)
+        self._notices += _coverage_notices(self._design, self._priors)
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """The runs that are used."""
+        return self._priors.labelled(self._design)
+
+    def _completed(self, given: Mapping[Any, Any], constraints: Any) -> Priors:
+        """With a uniform prior over its runs for each parameter that has none."""
+        names = list(self._design)
+        own = [make_priors(given, among=names)] if given else []
+        ranges = {
+            n: (c.min(), c.max())
+            for n, c in self._design.items()
+            if not own or n not in own[0].names
+        }
+        every = Priors.joined(own + [make_priors(ranges)] if ranges else own)
+        return every.named(names).constrained(checked_constraints(constraints))
+
+    def _under(self, given: Mapping[Any, Any] | None, constraints: Any) -> "Ensemble":
+        """The same runs, with other priors for some of the parameters, or further constraints."""
+        other, priors = copy.copy(self), self._priors
+        if given is not None:
+            check_mapping(given)
+            _check_names(stated_names(given), self._design)
+            priors = priors.replaced_by(make_priors(given, among=priors.names))
+        other._priors = priors.constrained(checked_constraints(constraints))
+        other._notices = [each for each in self._notices if each.code != "prior_beyond_runs"]
+        other._notices += _coverage_notices(self._design, other._priors)
+        return other
 
     @classmethod
     def _with_priors(
@@ -208,40 +252,33 @@ class Ensemble:
 
     def _without(self, labels: pd.Index) -> "Ensemble":
         """The same, less some runs."""
-        fewer, kept = copy.copy(self), ~self.parameters.index.isin(labels)
-        fewer.parameters = self.parameters[kept]
+        fewer, kept = copy.copy(self), ~self._design.index.isin(labels)
+        fewer._design = self._design[kept]
         fewer._outputs = {key: matrix[kept] for key, matrix in self._outputs.items()}
         fewer.outputs = fewer._outputs.get(None, fewer._outputs)
         return fewer
 
-    def _varied(self, design: pd.DataFrame, priors: Mapping[str, Any] | None) -> pd.DataFrame:
+    def _varied(self, design: pd.DataFrame, stated: Collection[str]) -> pd.DataFrame:
         """The parameters that the runs can say something about."""
         if len(design) < fewest_runs(design.shape[1]):
             raise InputError(
                 f"{len(design)} runs are usable ({len(self.failed)} failed), too few for "
                 f"{design.shape[1]} parameters. Ten or more runs per parameter work well."
             )
-        if priors is not None and not isinstance(priors, Mapping):
-            raise InputError('priors must map names to priors, as in {"k": (0.1, 0.3)}.')
-        for name in priors or {}:
-            if name not in design:
-                raise InputError(
-                    f"There is a prior for {name!r}, but no such parameter. "
-                    + did_you_mean(name, design)
-                )
+        _check_names(stated, design)
         constant = [name for name, column in design.items() if column.min() == column.max()]
         for name in constant:
             said = f"{name!r} is {design[name].iloc[0]:g} in every run, so it cannot be calibrated."
-            if name in (priors or {}) or len(constant) == design.shape[1]:
+            if name in stated or len(constant) == design.shape[1]:
                 raise InputError(f"{said} Vary it in the runs, or remove it and its prior.")
             self._notices.append(Notice("constant_parameter", f"{said} It was left out."))
         return design.drop(columns=constant)
 
     def __len__(self) -> int:
-        return len(self.parameters)
+        return len(self._design)
 
     def __repr__(self) -> str:
-        return f"Ensemble({len(self)} runs of {list(self.parameters)})"
+        return f"Ensemble({len(self)} runs of {list(self._design)})"
 
 
 def _failure_notices(rows: np.ndarray, total: int) -> list[Notice]:
@@ -256,9 +293,27 @@ def _failure_notices(rows: np.ndarray, total: int) -> list[Notice]:
     return [Notice("failed_runs", message, float(len(rows)))]
 
 
-def _coverage_notices(design: pd.DataFrame, quantile: Any) -> list[Notice]:
+def _check_names(stated: Collection[str], design: pd.DataFrame) -> None:
+    for name in stated:
+        if name not in design:
+            raise InputError(
+                f"There is a prior for {name!r}, but no such parameter. "
+                + did_you_mean(name, design)
+            )
+
+
+def _coverage_notices(design: pd.DataFrame, priors: Priors) -> list[Notice]:
     notices = []
-    for (name, column), (low, high) in zip(design.items(), quantile(np.array([[0.05], [0.95]])).T):
+    for name, options in priors.options.items():
+        for code, option in enumerate(() if are_numbers(options) else options):
+            if code not in design[name].to_numpy():
+                raise InputError(
+                    f"No usable run has {name} = {option!r}, so nothing is known of that option. Add "
+                    "runs with it, or remove it from the Choice."
+                )
+    for (name, column), (low, high) in zip(
+        design.items(), priors.table.marginal_quantile([0.05, 0.95]).T
+    ):
         first, last = column.min(), column.max()
         if low > last or high < first:
             raise InputError(

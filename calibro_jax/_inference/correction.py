@@ -103,7 +103,9 @@ class _Series:
             amounts = linalg.solve_triangular(factor[:-1, :-1].T, factor[-1, :-1])[
                 -len(self.centre) :
             ]
-            self.centre = np.clip(priors.mean + priors.spread * amounts, *priors.ranges)
+            self.centre = priors.table.allowed(
+                np.clip(priors.mean + priors.spread * amounts, *priors.ranges)
+            )
             linear = self._linearised()
         draws = chain.run(linear, _SETTLING_SWEEPS, _SIZE_DRAWS, self._generator)
         return [(each.with_hidden_part, linear.factor(each.with_hidden_part)[1]) for each in draws]

@@ -18,7 +18,7 @@ def with_held(
 
     def with_prior_draws(run: AnnealedSample) -> AnnealedSample:
         first, count = run.positions.shape[1] - active.sum(), len(run.positions)
-        drawn = priors.table.quantile_unbounded(generator.random((count, len(active))))
+        drawn = priors.table.sample_unbounded(generator, count)
         parameters = spread_over(run.positions[:, first:], active, drawn)
         return replace(run, positions=np.hstack([run.positions[:, :first], parameters]))
 
@@ -29,7 +29,7 @@ def with_held(
             replace(each, training=each.training and each.training.with_idle_inputs(design, active))
             for each in model.series
         ),
-        best_fit=spread_over(model.best_fit, active, priors.table.quantile(np.array([[0.5]]))[0]),
+        best_fit=spread_over(model.best_fit, active, priors.table.marginal_quantile([0.5])[0]),
         posterior=with_prior_draws(model.posterior),
         evidence=model.evidence and with_prior_draws(model.evidence),
     )

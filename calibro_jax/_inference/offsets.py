@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
-import jax
 import numpy as np
 
 from calibro_jax._data.clock import elapsed_steps, spelled_steps
@@ -59,8 +58,7 @@ def with_offsets(
         descriptions.append(
             text + (" steps" + f" of {step}" * (step != "1 step")) * (each.kind == 0)
         )
-    table = jax.tree.map(lambda *both: np.concatenate(both), priors.table, own.table)
-    return Priors(priors.names + own.names, (*priors.descriptions, *descriptions), table)
+    return Priors.joined([priors, replace(own, descriptions=tuple(descriptions))])
 
 
 def with_idle_columns(design: np.ndarray, offsets: list[Offset]) -> np.ndarray:

@@ -28,13 +28,20 @@ def analyse_residuals(
     own, ranges = design.shape[1], priors.ranges
     if series[0].training is not None:
         reach = _REACH * np.ptp(design, axis=0)
-        ranges[:, :own] = np.clip(ranges[:, :own], design.min(0) - reach, design.max(0) + reach)
+        near = np.clip(ranges[:, :own], design.min(0) - reach, design.max(0) + reach)
+        ranges[:, :own] = np.where(near[0] < near[1], near, ranges[:, :own])
     hints = np.empty((0, own)) if focus is None else focus.guesses[:, focus.active]
     nearest = np.argmin(np.sum((design - hints[:, None]) ** 2 / design.var(0), axis=2), axis=1)
     hints = np.hstack([hints, pairing.offsets[nearest]])
     runs = [each.outputs for each in series]
     search = Search(
-        np.hstack([design, pairing.offsets]), runs, hints, ranges, priors.spread, priors.names
+        np.hstack([design, pairing.offsets]),
+        runs,
+        hints,
+        ranges,
+        priors.spread,
+        priors.names,
+        priors.table,
     )
     offsets, versions = fitted_offsets(pairing.records), []
     for each, o in zip(series, observations):

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from calibro_jax._data.prior_parts import Correlated, Options
 from calibro_jax._data.prior_table import BETWEEN, PriorTable
 from calibro_jax._emulator.surrogate import Direct, Emulated
 from calibro_jax._model import missing_term, period_error, slow_error
@@ -32,16 +33,25 @@ class Problem:
     observations: tuple[Observation, ...]
 
 
+def _tilted(independent: Array, priors: PriorTable, u: Array) -> Array:
+    """The joint prior. Chains start from the independent one, which is easy to draw from."""
+    return independent + priors.log_tilt(u) if priors.parts else independent
+
+
 def robust_density(problem: Problem, u: Array) -> tuple[Array, Array]:
     """The robust posterior of the parameters."""
     prior, z = problem.priors.log_unbounded(u).sum(), problem.priors.to_parameters(u)
-    return prior, prior + sum(robust_log_likelihood(o, z) for o in problem.observations)
+    return prior, _tilted(prior, problem.priors, u) + sum(
+        robust_log_likelihood(o, z) for o in problem.observations
+    )
 
 
 def paper_density(problem: Problem, u: Array) -> tuple[Array, Array]:
     """The posterior whose integral is ``p(ŵ*)`` (Monari, section 2.1.2, equation 5)."""
     prior, z = problem.priors.log_unbounded(u).sum(), problem.priors.to_parameters(u)
-    return prior, prior + sum(paper_log_likelihood(o, z) for o in problem.observations)
+    return prior, _tilted(prior, problem.priors, u) + sum(
+        paper_log_likelihood(o, z) for o in problem.observations
+    )
 
 
 def _error_model(observation: Observation) -> ModuleType:
@@ -57,7 +67,7 @@ def evidence_density(problem: Problem, x: Array) -> tuple[Array, Array]:
     for observation, error in zip(problem.observations, errors):
         prior += _error_model(observation).log_prior(observation, error)
         likelihood += _error_model(observation).log_likelihood(observation, z, error)
-    return prior, prior + likelihood
+    return prior, _tilted(prior, problem.priors, u) + likelihood
 
 
 def make_problem(priors: PriorTable, observations: list[Observation]) -> Problem:
@@ -93,7 +103,7 @@ def _small(observations: list[Observation]) -> bool:
 
 
 def _logarithms(priors: PriorTable) -> Logarithms:
-    used = (priors.kind == BETWEEN) & (priors.low >= 0)
+    used = (priors.kind == BETWEEN) & (priors.low >= 0) & ~priors.within(Correlated, Options)
     floor = np.where(used, 2 * priors.low / np.where(used, priors.high - priors.low, 1), 1)
     return Logarithms(1.0 * used, floor, priors.location, priors.scale)
 
@@ -113,6 +123,7 @@ def posterior_target(priors: PriorTable, observations: list[Observation], paper:
         small=_small(observations),
         bounded=priors.uniform,
         logarithms=_logarithms(priors),
+        priors=priors if priors.parts else None,
     )
 
 
@@ -140,6 +151,7 @@ def evidence_target(priors: PriorTable, observations: list[Observation]) -> Targ
         small=_small(observations),
         bounded=np.append(np.zeros(3 * len(observations), bool), priors.uniform),
         logarithms=_logarithms(priors).after(3 * len(observations)),
+        priors=priors if priors.parts else None,
     )
 
 
@@ -149,7 +161,9 @@ def corrected_density(
     """The posterior of the parameters, with each series' missing term integrated out."""
     priors, observations = data
     prior, z = priors.log_unbounded(u).sum(), priors.to_parameters(u)
-    return prior, prior + sum(missing_term.log_likelihood(o, z) for o in observations)
+    return prior, _tilted(prior, priors, u) + sum(
+        missing_term.log_likelihood(o, z) for o in observations
+    )
 
 
 def corrected_target(priors: PriorTable, observations: list[CorrectedObservation]) -> Target:
@@ -170,4 +184,5 @@ def corrected_target(priors: PriorTable, observations: list[CorrectedObservation
         small=cheap,
         bounded=priors.uniform,
         logarithms=_logarithms(priors),
+        priors=priors if priors.parts else None,
     )

@@ -78,7 +78,7 @@ def pair_runs(
         notices += found.notices
         blown |= blown_up(outputs, measured.observed)
     check_limit("steps", sum(map(len, paired.values())))
-    design = runs.parameters.to_numpy()
+    design = runs._design.to_numpy()
     blown &= np.sum(~blown) >= fewest_runs(design.shape[1])
     if not direct:
         notices += blown_up_notices(list(runs.parameters.index[blown]), len(runs))

@@ -15,7 +15,7 @@ from calibro_jax._reading.dates import in_zone, is_date, parse_dates
 from calibro_jax._reading.layout import simplified
 from calibro_jax._reading.settings import TableSettings
 from calibro_jax._reading.table import Table
-from calibro_jax._reading.times import Timed, with_times
+from calibro_jax._reading.times import Timed, raw_times, with_times
 
 _RUN = re.compile(r"\{run(:0?\d+d?)?\}")
 
@@ -30,19 +30,26 @@ class OutputSource:
     unit: str | None = None  # None: any that the file states
     time: Sequence[str] = ()  # the columns that hold it; empty: the evident ones
     shared_time: Sequence[str] = ()  # those of the measurements, to try if there are none
-    standard_time: bool = (
-        False  # whether its clock ignores daylight saving, whatever the `timezone`
-    )
+    standard_time: bool = False  # whether it ignores daylight saving, whatever the `timezone`
+    events: bool = False  # whether to keep every row of a repeated time
 
 
 def read_parameters(
-    path: Path, settings: TableSettings, notes: list[str], priors: Collection[str] = ()
+    path: Path,
+    settings: TableSettings,
+    notes: list[str],
+    priors: Collection[str] = (),
+    texts: Collection[str] = (),
 ) -> pd.DataFrame:
-    """A row per run, indexed by the runs' labels. A column that has a prior takes its spelling."""
+    """A row per run, indexed by the runs' labels. A column that has a prior takes its spelling.
+
+    The columns that ``texts`` names hold options, and are not read as numbers.
+    """
     table = Table(path, settings, notes, list(priors), limit_of("runs"))
     check_limit("runs", len(table) + table.grid.unread, at_least=table.grid.unread > 0)
     table.check_alignment()
     names = {table.find(name): name for name in priors}
+    names |= {table.find(name): name for name in texts if table.columns_named(name)}
     labels = [column for column in table.label_columns() if column not in names]
     columns = [
         i
@@ -56,10 +63,9 @@ def read_parameters(
     if not table.has_header:
         notes.append(f"{path} has no header, so its parameters are called V1, V2 and so on.")
     index = pd.Index(table.cells[:, labels[-1]], name="run") if labels else None
-    values = np.column_stack([table.numbers(column) for column in columns])
-    return pd.DataFrame(
-        values, index, [names.get(i, table.names[i] or f"V{i + 1}") for i in columns]
-    )
+    values = {i: table.cells[:, i] if names.get(i) in texts else table.numbers(i) for i in columns}
+    titles = [names.get(i, table.names[i] or f"V{i + 1}") for i in columns]
+    return pd.DataFrame(values, index).set_axis(titles, axis=1)
 
 
 def _by_label(own: list[str], labels: pd.Index) -> np.ndarray | None:
@@ -200,8 +206,9 @@ def read_series(
     settings: TableSettings,
     notes: list[str],
     source: OutputSource | None = None,
+    events: bool = False,
 ) -> pd.Series:
-    """One run's series, with its time and its unit if the file has them."""
+    """One run's series, with any time and unit. Only under ``events`` are repeated times all kept."""
     table, source = (
         Table(path, settings, notes, [column] if column else []),
         source or OutputSource(path),
@@ -217,6 +224,15 @@ def read_series(
     if table.grid.program == "EnergyPlus" and any(table.cells[:, columns[0]]):
         table = table.only(np.flatnonzero(table.cells[:, columns[0]]))  # the rows of its frequency
     timed = _forward(with_times(table, times, events=True))
+    if (
+        events
+        and len(timed.table) < len(table)
+        and (raw := raw_times(table, times)[0]).is_monotonic_increasing
+    ):
+        assert timed.time is not None
+        timed = replace(
+            timed, table=table, time=timed.time.repeat(np.unique(raw, return_counts=True)[1])
+        )
     return timed.series(timed.table.numbers(columns[0]), table.unit(columns[0]))
 
 
@@ -233,7 +249,9 @@ def _file_per_run(
     errors, own = [], list[str]()
     for label in labels + 1 if isinstance(labels, pd.RangeIndex) else labels:
         try:
-            series.append(read_series(path_of(label), source.column, settings, own, source))
+            series.append(
+                read_series(path_of(label), source.column, settings, own, source, source.events)
+            )
         except InputError as error:
             series.append(None)
             errors.append(error)

@@ -1,6 +1,7 @@
 """The plots. Each draws on the Matplotlib axes it is given, or on new ones, and returns them."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from matplotlib.axes import Axes
 from scipy import ndimage
 
 from calibro_jax._data.clock import spelled_steps
+from calibro_jax._data.joint_priors import chances_of
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._errors import InputError, did_you_mean
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
@@ -21,10 +23,10 @@ from calibro_jax._results import tables
 from calibro_jax._results.comparison import compare_models
 from calibro_jax._results.prediction import Prediction
 from calibro_jax._results.sensitivity import Sobol
-from calibro_jax._results.tables import draw_table
 
 _CALENDAR_UNITS = {TIME_OF_DAY: " (h)", DAY_OF_WEEK: " (days from Monday)", TREND: " (days)"}
 _MOST_PAIRS = 7  # parameters: more would not fit a page
+_PRIOR_DRAWS, _MOST_TICKS = 20_000, 6
 _HAIRLINE = 0.04  # of the prior's range: a narrower interval would show no shape
 
 
@@ -156,17 +158,36 @@ def _grid(count: int, width: float, height: float) -> tuple[int, int, tuple[floa
     return rows, columns, (max(4.5, width * columns), height * rows)
 
 
+def _options(ax: Axes, posterior: pd.Series, prior: np.ndarray) -> None:
+    places, every = np.arange(len(prior)), -(-len(prior) // _MOST_TICKS)
+    ax.bar(places, prior, 0.8, color=GREY, alpha=0.3)
+    ax.bar(places, posterior, 0.5, color=BLUE, alpha=0.75)
+    ax.set_xticks(places[::every], [label(str(each)) for each in posterior.index[::every]])
+    ax.set(xlabel=label(str(posterior.index.name)), ylim=(0, 1), yticks=[0, 0.5, 1])
+
+
 def posterior(model: FittedModel, ax: Any = None) -> Axes | np.ndarray:
     """Each parameter's prior (grey) and posterior (blue), scaled to one height: one axes each."""
-    priors, draws, summary = model.priors, draw_table(model, model.draws), tables.summary(model)
+    priors, summary = model.priors, tables.summary(model)
+    draws, table = pd.DataFrame(model.draws, columns=list(priors.names)), priors.table
     axes = axes_for(ax, *_grid(len(priors.names), 2.8, 1.7), least=len(priors.names))
     low, high = summary[["hdi_low", "hdi_high"]].to_numpy().T
     zoomed = (low < high) & (high - low < _HAIRLINE * np.ptp(priors.ranges, axis=0))
     near = np.clip([2 * low - high, 2 * high - low], *priors.support)
     first, last = np.where(zoomed, near, priors.ranges)
     grid = np.linspace(first, last, 200)
-    densities = np.exp(priors.table.log_density(grid, np))
+    drawn = table.sample(np.random.default_rng(0), _PRIOR_DRAWS if table.parts else 1)
+    densities = np.exp(replace(table, parts=()).log_density(grid, np))
     for index, (each, name) in enumerate(zip(axes.flat, priors.names)):
+        if name in priors.options:
+            prior = chances_of(
+                drawn[:, index], np.full(len(drawn), 1 / len(drawn)), priors.options[name]
+            )
+            _options(each, tables.probabilities(model, name), prior)
+            continue
+        if table.tied[index]:
+            seen = np.histogram(drawn[:, index], len(grid), (first[index], last[index]))[0]
+            densities[:, index] = ndimage.gaussian_filter1d(seen + 1e-9, 6)
         each.fill_between(
             grid[:, index],
             0.5 * densities[:, index] / densities[:, index].max(),
@@ -200,7 +221,7 @@ def pairs(
     model: FittedModel, ax: Any = None, *, parameters: list[str] | None = None
 ) -> Axes | np.ndarray:
     """Posterior draws, pair by pair, on (P - 1)² axes. By default, of the 7 most correlated."""
-    draws = draw_table(model, model.sample(800))
+    draws = pd.DataFrame(model.sample(800), columns=list(model.priors.names))
     for name in parameters or []:
         if name not in draws:
             raise InputError(f"There is no parameter {name!r}. {did_you_mean(name, draws)}")

@@ -1,19 +1,25 @@
 """What is known of the simulator itself, as against its emulator, in plain words."""
 
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._results.expectation import expected_rmse
 from calibro_jax._results.search import search_of
+from calibro_jax._results.tables import draw_table
 from calibro_jax._results.verification import best_row
 
 _PLACES = {"best": "best estimate", "mean": "posterior mean", "draw": "posterior draw"}
 
 
-def _named(values: dict[str, float]) -> str:
-    return ", ".join(f"{name} = {value:.5g}" for name, value in values.items())
+def _spelled(value: Any, digits: int = 5) -> str:
+    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+
+
+def _named(values: dict[str, Any]) -> str:
+    return ", ".join(f"{name} = {_spelled(value)}" for name, value in values.items())
 
 
 def describe_simulator(model: FittedModel) -> list[str]:
@@ -33,7 +39,7 @@ def describe_simulator(model: FittedModel) -> list[str]:
             )
         return [
             *lines,
-            f"The best estimate is {_named(dict(zip(model.priors.names, runs.parameters[best])))}.",
+            f"The best estimate is {_named(model.priors.by_name(runs.parameters[best]))}.",
         ]
     if not model.can_simulate:
         return lines
@@ -52,9 +58,7 @@ def confirming_table(model: FittedModel) -> pd.DataFrame:
     """The confirming runs with their results, or else the runs that would confirm the fit."""
     runs = model.confirming
     if runs is not None and runs.roles:
-        table = pd.DataFrame(runs.parameters, list(runs.roles), list(model.priors.names)).map(
-            "{:.5g}".format
-        )
+        table = draw_table(model, runs.parameters).set_axis(list(runs.roles)).map(_spelled)
         for s, series in enumerate(model.series):
             results = {"RMSE": runs.rmse[:, s], "emulator's error": runs.emulator_error[:, s]}
             for k, (title, column) in enumerate(results.items()):
@@ -65,7 +69,7 @@ def confirming_table(model: FittedModel) -> pd.DataFrame:
                     allow_duplicates=True,
                 )
     elif model.can_simulate:
-        table = expected_rmse(model).runs_to_confirm.map("{:.6g}".format)
+        table = expected_rmse(model).runs_to_confirm.map(_spelled, digits=6)
     else:
         return pd.DataFrame()
     places = list(table.index.map(_PLACES))

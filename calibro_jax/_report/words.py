@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from calibro_jax._data.clock import spelled_steps
+from calibro_jax._data.constraints import names_in
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._residuals.candidates import TIME_OF_DAY, TREND
 from calibro_jax._residuals.confirmation import Cause
@@ -149,7 +150,16 @@ def answer(models: Mapping[str, FittedModel], comparison: pd.DataFrame) -> Answe
 
 
 def spelled_posterior(row: pd.Series) -> tuple[str, str, str]:
-    """The mean, sd and HDI of a row of the summary, with as many digits as the sd supports."""
+    """The mean, sd and HDI of a row of the summary, with as many digits as the sd supports.
+
+    Of a discrete parameter: the likeliest option, nothing, and the probability of each.
+    """
+    if chances := row.get("probabilities"):
+        ranked = sorted(chances, key=lambda option: -chances[option])
+        shown = [
+            f"{option} {chances[option]:.0%}" for option in chances if chances[option] >= 0.005
+        ]
+        return str(ranked[0]), "", ", ".join(shown)
     size = max(abs(row["mean"]), row["sd"])
     digits = int(
         np.clip(
@@ -165,7 +175,14 @@ def spelled_posterior(row: pd.Series) -> tuple[str, str, str]:
 def parameter_table(model: FittedModel) -> pd.DataFrame:
     """The summary, for reading."""
     rows = [
-        (name, *spelled_posterior(row), row["prior"], row["at_bound"] or "")
+        (
+            name,
+            *spelled_posterior(row),
+            "; ".join(
+                [row["prior"], *(c for c in model.priors.constraints if name in names_in(c))]
+            ),
+            row["at_bound"] or "",
+        )
         for name, row in tables.summary(model).iterrows()
     ]
     return pd.DataFrame(rows, columns=["parameter", "mean", "sd", "95% HDI", "prior", "at bound"])

@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from calibro_jax._data.prior_table import PriorTable
 from calibro_jax._residuals.analysis import (
     ABSORBS_ERROR,
     STRUCTURED,
@@ -50,6 +51,7 @@ class Search:
     ranges: np.ndarray  # (2, P)
     spread: np.ndarray  # (P,), of the priors
     names: tuple[str, ...]
+    priors: PriorTable
 
 
 class _Attempt:
@@ -68,7 +70,7 @@ class _Attempt:
             misfit += np.sum(misses**2, axis=1) - np.sum((misses @ frame) ** 2, axis=1)
         nearest = search.design[np.argsort(misfit)[: _STARTS if near is None else 2]]
         starts = np.vstack([nearest, search.hints if near is None else near.parameters])
-        self.best = find_best_fit(self.observations, search.ranges, starts, free)
+        self.best = find_best_fit(self.observations, search.ranges, starts, free, search.priors)
         self.sensitivities = [
             np.hstack([jacobian * search.spread, _FREELY * o.noise_sd * columns])
             for jacobian, o, columns in zip(self.best.jacobians, self.observations, free)

@@ -73,7 +73,7 @@ def _fairness(models: Mapping[str, FittedModel]) -> list[Notice]:
         notices.append(Notice("unequal_runs", message, max(sizes.values()) / min(sizes.values())))
     shapes: dict[str, dict[str, np.ndarray]] = {}
     for variant, model in models.items():
-        quantiles = model.priors.table.quantile(np.linspace(0.05, 0.95, 7)[:, None])
+        quantiles = model.priors.table.marginal_quantile(np.linspace(0.05, 0.95, 7))
         for name, column in zip(model.priors.names, quantiles.T):
             shapes.setdefault(name, {})[variant] = column - column[3]
     for name, by_model in shapes.items():

@@ -8,6 +8,7 @@ from scipy import special
 
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.noise import noise_prior
+from calibro_jax._data.prior_parts import Fractions, Options
 from calibro_jax._emulator.propagation import in_chunks
 from calibro_jax._errors import Notice
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
@@ -47,14 +48,16 @@ def piled_bounds(model: FittedModel) -> list[str | None]:
     that a peak merely near a bound does not count. Nor does a prior that itself lives there.
     """
     mean, covariance = moments(model.draws, model.posterior.weights)
-    typical = model.priors.table.quantile(np.array([[0.5]]))[0]
+    typical = model.priors.table.marginal_quantile([0.5])[0]
     sides: list[str | None] = [None] * len(mean)
     for side, bound in zip(("lower", "upper"), model.priors.support):
         distance = np.abs(mean - bound)
         piled = distance < np.minimum(
             _PILED_SDS * np.sqrt(np.diag(covariance)), _PILED_SHARE * abs(typical - bound)
         )
-        for index in np.flatnonzero(piled & np.isfinite(bound)):
+        for index in np.flatnonzero(
+            piled & np.isfinite(bound) & ~model.priors.table.within(Options, Fractions)
+        ):
             sides[index] = side
     return sides
 
@@ -120,8 +123,10 @@ def _parameter_notices(model: FittedModel) -> Iterator[Notice]:
             )
             yield Notice("uninformed", message, float(kept[index]))
     with np.errstate(invalid="ignore", divide="ignore"):
-        correlation = covariance / np.outer(sd, sd)
+        correlation = covariance / np.outer(sd, sd) * np.outer(*[~priors.table.discrete] * 2)
     for first, second in zip(*np.nonzero(np.triu(np.abs(correlation) > _TRADE_OFF, 1))):
+        if any({first, second} <= group for group in priors.joint_groups):
+            continue
         message = (
             f"{priors.names[first]!r} and {priors.names[second]!r} trade off (correlation "
             f"{correlation[first, second]:+.2f}): the data fix a combination of them far better "

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from calibro_jax._data.noise import noise_prior
+from calibro_jax._data.prior_parts import Correlated
 from calibro_jax._emulator.propagation import in_chunks
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._results.naming import per_series
@@ -83,11 +84,17 @@ def estimates(model: FittedModel) -> pd.DataFrame:
         else:
             misses = (weight * (means - series.measured._transformed))[:, weight > 0]
             cost += np.sum(misses * np.linalg.solve(covariance, misses.T).T, axis=1)
+    if (
+        (table := model.priors.table).within(Correlated).any()
+    ):  # Such a prior holds data of its own.
+        u = table.to_unbounded(candidates, np)
+        cost -= 2 * (table.log_unbounded(u, np) @ table.within(Correlated) + table.log_tilt(u, np))
     best = candidates[np.nanargmin(cost)]
     if all(series.error.covariance is not None for series in model.series):
         cost += np.sum(((candidates - model.priors.mean) / model.priors.spread) ** 2, axis=1)
-        best = candidates[np.argsort(cost)[:_NEAR_THE_MODE]].mean(0)
-    mean = model.posterior.weights @ model.draws
+        near = candidates[np.argsort(cost)[:_NEAR_THE_MODE]]
+        best = model.priors.typical(near, np.full(len(near), 1 / len(near)))
+    mean = model.priors.typical(model.draws, model.posterior.weights)
     rows = np.vstack([best, mean, model.sample(ROLES.count("draw"), 1)])
     roles = pd.Index(ROLES, name="role")
     return pd.DataFrame(rows, roles, list(model.priors.names))
@@ -149,9 +156,9 @@ def expected_rmse(model: FittedModel) -> ExpectedRMSE:
         return per_series(model.keys, values)
 
     return ExpectedRMSE(
-        table.iloc[0].to_dict(),
+        model.priors.by_name(table.to_numpy()[0]),
         each(best[0] for best, _ in ranges),
         each(best[1:] for best, _ in ranges),
         each(mean[0] for _, mean in ranges),
-        table,
+        model.priors.labelled(table),
     )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calibro_jax._data.choices import are_numbers
 from calibro_jax._data.ensemble import SAFE_EXTRAPOLATION, Ensemble
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.pairing import named_series, output_key
@@ -40,7 +41,7 @@ class HeldOut:
 
     def extrapolation_notices(self, draws: np.ndarray) -> list[Notice]:
         """For draws (n, P) of the fit's parameters."""
-        design = self.runs.parameters
+        design = self.runs._design
         table, low, high = (
             pd.DataFrame(draws[:, self.order], columns=design.columns),
             design.min(),
@@ -116,7 +117,7 @@ def _held_out(
     transform = _scale_for(model, name, measured, outputs)
     surrogate: Surrogate
     if simulator is None:
-        training, blown = train_alone(runs.parameters, transform.simulated(outputs))
+        training, blown = train_alone(runs._design, transform.simulated(outputs))
         surrogate, notices = training.emulator, notices + blown
     else:
         surrogate = Direct.of(simulator, key, outputs.shape[1], transform)
@@ -148,6 +149,11 @@ def held_out_series(model: FittedModel, runs: Any, measured: Any) -> dict[Any, H
             f"The runs vary {list(ensemble.parameters)}, but the fit has {list(names)}. Run "
             "the same variant on the held-out period."
         )
+    for name, options in model.priors.options.items() if simulator is None else ():
+        if not are_numbers(options) and ensemble._priors.options.get(name) != options:
+            raise InputError(
+                f"Give the held-out runs the fit's options for {name!r}: {list(options)}."
+            )
     keys = list(ensemble._outputs)
     wanted: dict[Any, Any] = dict.fromkeys(keys) if measured is None else named_series(measured)
     return {

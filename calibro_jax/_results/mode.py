@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from calibro_jax._data.prior_parts import Fractions, Options, Walls
+from calibro_jax._errors import InputError
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._inference.targets import posterior_target
 from calibro_jax._results.densities import LogDensity, log_posterior
@@ -87,6 +89,11 @@ def _mode(mode: Mode) -> Array:
 
 def mode_of(model: FittedModel, density: LogDensity) -> Mode:
     """The mode of a model's density, which is searched for from the best of some draws."""
+    if model.priors.table.within(Fractions, Options, Walls).any():
+        raise InputError(
+            "A mode that follows the data smoothly needs priors with no options, fractions or "
+            "constraints. Use the best estimate in `expected_rmse`."
+        )
     priors, positions = model.priors, model.posterior.resampled(256, np.random.default_rng(0))
     target = posterior_target(priors.table, list(density._likelihood._observations), model.paper)
     with fitting():  # The sampler's program is compiled already, where the density's is not.

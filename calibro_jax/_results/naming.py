@@ -19,6 +19,10 @@ def as_parameters(z: Any, names: tuple[str, ...]) -> Array:
             if name not in z:
                 raise InputError(f"No value is given for {name!r}. {did_you_mean(name, z.keys())}")
         z = [z[name] for name in names]
+        for text in (value for value in z if isinstance(value, str)):
+            raise InputError(
+                f"A JAX function takes numbers: pass the position of {text!r} in its Choice."
+            )
     z = jnp.asarray(z.to_numpy() if isinstance(z, pd.Series) else z, dtype=float)
     if z.shape != (len(names),):
         raise InputError(

@@ -11,7 +11,7 @@ from numpyro.distributions import constraints, transforms
 
 from calibro_jax._data.prior_table import ABOVE, BELOW, BETWEEN, PriorTable
 from calibro_jax._data.priors import Priors
-from calibro_jax._runtime.arrays import Array
+from calibro_jax._runtime.arrays import LOG_ROOT_TWO_PI, Array
 
 
 class _Centred(constraints.Constraint):
@@ -76,7 +76,7 @@ class _Tabulated(distributions.Distribution):
 
 
 def _prior(table: PriorTable, index: int) -> distributions.Distribution:
-    row = jax.tree.map(lambda column: column[index : index + 1], table)
+    row = table.take([index])
     if row.uniform[0]:
         return distributions.Uniform(float(row.low[0]), float(row.high[0]))
     return _Tabulated(row)
@@ -84,8 +84,18 @@ def _prior(table: PriorTable, index: int) -> distributions.Distribution:
 
 def sample_parameters(priors: Priors, log_likelihood: Callable[[Array], Array]) -> jax.Array:
     """Sample each parameter from its prior, and add the likelihood as a factor."""
-    z = jnp.stack(
-        [numpyro.sample(name, _prior(priors.table, i)) for i, name in enumerate(priors.names)]
-    )
+    if (table := priors.table).parts:
+        u = numpyro.sample(
+            "calibro_coordinates", distributions.Normal(jnp.zeros(len(table.kind))).to_event(1)
+        )
+        numpyro.factor(
+            "calibro_log_prior",
+            jnp.sum(table.log_unbounded(u) + u**2 / 2 + LOG_ROOT_TWO_PI) + table.log_tilt(u),
+        )
+        z = jnp.stack(list(map(numpyro.deterministic, priors.names, table.to_parameters(u))))
+    else:
+        z = jnp.stack(
+            [numpyro.sample(name, _prior(table, i)) for i, name in enumerate(priors.names)]
+        )
     numpyro.factor("calibro_log_likelihood", log_likelihood(z))
     return z

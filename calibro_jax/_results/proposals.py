@@ -11,7 +11,6 @@ from calibro_jax._emulator.hyperparameters import Hyperparameters
 from calibro_jax._emulator.kernels import correlation
 from calibro_jax._errors import InputError, check_whole
 from calibro_jax._inference.fitted_model import FittedModel
-from calibro_jax._results.tables import draw_table
 from calibro_jax._runtime.threads import fitting
 
 _LEAST_CANDIDATES, _CANDIDATES_PER_RUN = 300, 4
@@ -67,4 +66,6 @@ def propose_runs(model: FittedModel, count: int, seed: int) -> pd.DataFrame:
             chosen.append(int(np.argmax(np.where(np.isin(range(len(u)), chosen), -1, uncertainty))))
             for _, component in components:
                 component.add(chosen[-1])
-    return draw_table(model, candidates[chosen])[list(model.simulator_priors.names)]
+    return pd.DataFrame(candidates[chosen], columns=list(model.priors.names))[
+        list(model.simulator_priors.names)
+    ]

@@ -40,6 +40,22 @@ class Sobol:
         return self.overall.round(3).to_string()
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class _Untied:
+    """A surrogate of the independent coordinates behind parameters that are tied together."""
+
+    surrogate: Surrogate
+    priors: PriorTable
+
+    @property
+    def matrix_size(self) -> int | None:
+        return self.surrogate.matrix_size
+
+    def mean(self, u: Array) -> Array:
+        return self.surrogate.mean(self.priors.to_parameters(u))
+
+
 def _sums(surrogate: Surrogate, first: Array, second: Array, centre: Array, swap: Array) -> Array:
     """Sums over a chunk: of f, f², and the estimators of Saltelli (2010) and Jansen (1999)."""
 
@@ -70,9 +86,14 @@ def sobol_indices(
     surrogate = surrogate.far if isinstance(surrogate, Blended) else surrogate
     count, width = len(names), surrogate.width
     unit = qmc.Sobol(2 * count, rng=seed).random(_POINTS).reshape(-1, count)
-    points = pad(priors.quantile(unit), 2 * _POINTS, width).reshape(-1, _CHUNK, 2, width)
+    tied = priors.tied.any()
+    points = priors.quantile_unbounded(unit) if tied else priors.quantile(unit)
+    points = pad(points, 2 * _POINTS, width).reshape(-1, _CHUNK, 2, width)
     with fitting():
-        on_device, swap = jax.device_put(surrogate), np.eye(width)[:count]
+        on_device, swap = (
+            jax.device_put(_Untied(surrogate, priors.padded(width)) if tied else surrogate),
+            np.eye(width)[:count],
+        )
 
         def chunk(pairs: np.ndarray, centre: np.ndarray) -> tuple[np.ndarray, ...]:
             return jax.device_get(Program(_sums)(on_device, pairs[:, 0], pairs[:, 1], centre, swap))

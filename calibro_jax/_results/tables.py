@@ -3,6 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from calibro_jax._data.choices import are_numbers
+from calibro_jax._data.joint_priors import chances_of
+from calibro_jax._errors import InputError, did_you_mean
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._results.diagnostics import piled_bounds
 from calibro_jax._sampling.weights import hdi, moments
@@ -31,7 +34,18 @@ def rmse(series: FittedSeries) -> float:
 
 def draw_table(model: FittedModel, draws: np.ndarray) -> pd.DataFrame:
     """Draws (n, P) with a named column per parameter."""
-    return pd.DataFrame(draws, columns=list(model.priors.names))
+    return model.priors.labelled(pd.DataFrame(draws, columns=list(model.priors.names)))
+
+
+def probabilities(model: FittedModel, name: str) -> pd.Series:
+    """Of each option of a discrete parameter."""
+    if name not in (options := model.priors.options):
+        hint = did_you_mean(name, options) if options else "Give it a cj.Choice as its prior."
+        raise InputError(f"There is no discrete parameter {name!r}. {hint}")
+    chances = chances_of(
+        model.draws[:, model.priors.names.index(name)], model.posterior.weights, options[name]
+    )
+    return pd.Series(chances, pd.Index(options[name], name=name), name="probability")
 
 
 def summary(model: FittedModel) -> pd.DataFrame:
@@ -42,7 +56,15 @@ def summary(model: FittedModel) -> pd.DataFrame:
     index = pd.Index(model.priors.names, name="parameter")
     columns = {"mean": mean, "sd": np.sqrt(np.diag(covariance)), "hdi_low": low, "hdi_high": high}
     sides = pd.Series(piled_bounds(model), index, dtype=object)
-    return pd.DataFrame(columns | {"at_bound": sides, "prior": model.priors.descriptions}, index)
+    table = pd.DataFrame(columns | {"at_bound": sides, "prior": model.priors.descriptions}, index)
+    if options := model.priors.options:
+        table.loc[[name for name in options if not are_numbers(options[name])], list(columns)] = (
+            np.nan
+        )
+        table["probabilities"] = [
+            probabilities(model, name).to_dict() if name in options else None for name in index
+        ]
+    return table
 
 
 def attribution(model: FittedModel) -> pd.DataFrame:

@@ -97,7 +97,7 @@ def best_estimate(model: FittedModel) -> np.ndarray:
     return (
         estimates(model).to_numpy()[0]
         if model.can_simulate
-        else model.posterior.weights @ model.draws
+        else model.priors.typical(model.draws, model.posterior.weights)
     )
 
 
@@ -113,7 +113,7 @@ def verification_of(model: FittedModel) -> Verification | None:
     ]
     best = best_row(runs)
     return Verification(
-        dict(zip(model.priors.names, runs.parameters[best].tolist())),
+        model.priors.by_name(runs.parameters[best]),
         per_series(model.keys, runs.rmse[best].tolist()),
         per_series(model.keys, runs.emulator_error[best].tolist()),
         len(runs.roles),

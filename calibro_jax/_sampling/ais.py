@@ -1,6 +1,6 @@
 """Annealed importance sampling from start to finish: modes, pilot, then frozen chains."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -87,6 +87,14 @@ class AnnealedSample:
         return [Notice("low_ess", message, self.ess)]
 
 
+def _weighed(target: Target, chains: Chains) -> Chains:
+    """For what the compiled density only resembles: the walls of a prior, or its exact shape."""
+    if target.priors is None or not target.priors.tied.any():
+        return chains
+    remainder = target.priors.log_remainder(chains.positions[:, -len(target.priors.kind) :])
+    return replace(chains, log_weights=chains.log_weights + remainder)
+
+
 def _run_frozen(
     target: Target,
     path: AnnealingPath,
@@ -105,7 +113,9 @@ def _run_frozen(
         # An ESS above 1 / LARGEST_SE² implies that standard error, so one rule serves both.
         needed = 1.05 * (wanted - ess) / max(efficiency, _LEAST_PLANNED_EFFICIENCY)
         count = int(min(needed, max(3 * wanted, chains / 2), budget / path.cost - chains))
-        parts.append(path.run(target, generator, max(1, -(-count // block)) * block))
+        parts.append(
+            _weighed(target, path.run(target, generator, max(1, -(-count // block)) * block))
+        )
         chains += len(parts[-1].log_weights)
         ess = effective_size(np.concatenate([part.log_weights for part in parts]))
         efficiency = ess / chains
@@ -160,6 +170,8 @@ def sample(
     shares = special.softmax([special.logsumexp(part.log_weights) for part in parts])
     gaps = np.concatenate([part.trace.gap for part in parts])
     running = np.cumsum(gaps * np.diff(path.temperatures), axis=1)
+    if target.priors is not None:
+        running[:, -1] = log_weights
     return AnnealedSample(
         positions,
         log_weights,

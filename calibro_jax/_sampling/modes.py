@@ -12,12 +12,19 @@ from calibro_jax._runtime.threads import on_every_core
 from calibro_jax._sampling.mixture import MOST_COMPONENTS, Mixture
 from calibro_jax._sampling.shear import LOOSE, Shear, looseness
 from calibro_jax._sampling.target import Target
+from calibro_jax._sampling.uneven_priors import (
+    amid_options,
+    off_the_walls,
+    with_other_options,
+    within_options,
+)
 
 _NEGLIGIBLE_LOG_MASS = 12.0  # below the best mode's: under a hundred-thousandth of the integral
 _SAME_MODE = 2.0  # squared Mahalanobis distance, within which a search has met a known mode
 _STALLED_STEPS, _STALLED_GAIN = 5, 0.01  # A search ends when so many steps gain this little.
 _LEAST_CURVATURE = 0.5  # per prior variance: no mode is taken as much wider than the prior
 _LEAST_SHARE = 0.05  # of the best mode's, since a Laplace estimate of mass is rough
+_OPTION_ROUNDS = 3
 _FIRST_WARPED = 8  # bounded parameters; with more, most draws would fall outside some bound
 # The part of a standard normal that lies below about 0.7, as a mean and a variance.
 _FLAT_MEAN, _FLAT_VARIANCE = -0.6, 0.7
@@ -133,20 +140,61 @@ def choose_starts(
     return pool[np.concatenate([best, np.setdiff1d(finite, best)[: count // 2]])]
 
 
+def _climbed(
+    target: Target, starts: Iterable[np.ndarray], spread: np.ndarray
+) -> list[tuple[float, np.ndarray]]:
+    """Heights and ends, the highest first. No search changes an option, or ends on a wall."""
+
+    def climb(start: np.ndarray) -> tuple[float, np.ndarray]:
+        start, free = amid_options(target, start)
+        value, end = _maximise(target, start, spread * free)
+        return value, off_the_walls(target, end)
+
+    return sorted(on_every_core(climb, starts), key=lambda each: -each[0])
+
+
+def _merged(modes: list[LaplaceMode]) -> list[LaplaceMode]:
+    """Few enough for a mixture: the lightest joins the one that it widens least. Heaviest first."""
+
+    def joined(one: LaplaceMode, other: LaplaceMode) -> LaplaceMode:
+        mass, apart = np.logaddexp(one.log_mass, other.log_mass), other.position - one.position
+        share = np.exp(other.log_mass - mass)
+        covariance = (1 - share) * (one.covariance + share * np.outer(apart, apart))
+        return LaplaceMode(
+            mass, one.position + share * apart, covariance + share * other.covariance
+        )
+
+    while len(modes := sorted(modes, key=lambda mode: -mode.log_mass)) > MOST_COMPONENTS:
+        lightest = modes.pop()
+        trials = [joined(mode, lightest) for mode in modes]
+        growth = [
+            np.exp(new.log_mass - modes[0].log_mass)
+            * np.linalg.slogdet(np.linalg.solve(old.covariance, new.covariance))[1]
+            for old, new in zip(modes, trials)
+        ]
+        modes[np.argmin(growth)] = trials[np.argmin(growth)]
+    return modes
+
+
 def local_modes(
     target: Target, starts: Iterable[np.ndarray], spread: np.ndarray
 ) -> list[LaplaceMode]:
     """The distinct modes that the starts lead to; none if the density is finite at no end."""
-    found = sorted(
-        on_every_core(lambda x: _maximise(target, x, spread), starts), key=lambda f: -f[0]
-    )
+    found = _climbed(target, starts, spread)
+    for _ in range(_OPTION_ROUNDS if target.priors else 0):
+        best, others = found[0], with_other_options(target, found[0][1])
+        found = sorted(found + _climbed(target, others, spread), key=lambda each: -each[0])
+        if found[0] is best:
+            break
     modes: list[LaplaceMode] = []
     for value, position in found:
         # A low peak can still hold the mass if it is wide, hence the allowance per dimension.
         if not value > found[0][0] - _NEGLIGIBLE_LOG_MASS - 2 * target.dimension:
             break
         if not any(mode.holds(position) for mode in modes):
-            covariance = _laplace_covariance(target, position, spread)
+            covariance = within_options(
+                target, position, _laplace_covariance(target, position, spread)
+            )
             log_mass = value + np.linalg.slogdet(covariance)[1] / 2
             modes.append(LaplaceMode(log_mass, position, covariance))
     return modes
@@ -160,6 +208,7 @@ def mixture_on(target: Target, modes: list[LaplaceMode]) -> Mixture:
             "prior, and give a prior that covers the region where it is finite."
         )
     modes = modes + _flat_regions(target, max(modes, key=lambda mode: mode.log_mass))
+    modes = _merged(modes) if target.priors else modes  # Every option may hold a fair share.
     modes = sorted(modes, key=lambda mode: -mode.log_mass)[:MOST_COMPONENTS]
     modes = [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE_LOG_MASS]
     masses, means, covariances = (np.array(column) for column in zip(*modes))

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from calibro_jax._data.prior_table import PriorTable
 from calibro_jax._runtime.arrays import Array, pad
 from calibro_jax._runtime.devices import map_in_batches, vector_width
 from calibro_jax._runtime.programs import Program
@@ -44,6 +45,7 @@ class Target:
     flat_below_zero: np.ndarray | None = None
     # (n, k): rough draws of the last k coordinates, which the start must go on covering
     anchors: np.ndarray | None = None
+    priors: PriorTable | None = None  # of the last coordinates, if it has options or ties
 
     @functools.cached_property
     def _on_device(self) -> Any:

@@ -133,7 +133,7 @@ def _without_inert(
     effect = effects(emulator, priors, weighty, np.random.default_rng(0)) / np.sqrt(
         region.tolerance
     )
-    if not (held := inert(effect)).any():
+    if not (held := inert(effect) & ~priors.tied).any():
         return emulator
     form = replace(
         emulator.form, roughness=emulator.form.roughness * ~held, bend=emulator.form.bend * ~held

@@ -45,8 +45,14 @@ class Particles:
 def sensitivity(emulator: SharedKernel, priors: PriorTable, u: np.ndarray) -> np.ndarray:
     """The derivatives (n, P, Q) of the coefficients by the unbounded coordinates (n, P)."""
     z = priors.to_parameters(u, np)
+    if priors.tied.any():
+        moved = priors.to_parameters(
+            (u[:, None] + 1e-6 * np.eye(u.shape[1])).reshape(-1, u.shape[1]), np
+        )
+        chain = emulator.scaled(moved).reshape(*u.shape, -1) - emulator.scaled(z)[:, None]
+        return chain / 1e-6 @ emulator.jacobian(z)
     stretch = (emulator.scaled(priors.to_parameters(u + 1e-6, np)) - emulator.scaled(z)) / 1e-6
-    return emulator.jacobian(z) * stretch[:, :, None]
+    return emulator.jacobian(z) * (stretch * ~priors.discrete)[:, :, None]
 
 
 def gauss_newton_step(jacobian: np.ndarray, miss: np.ndarray, pull: np.ndarray) -> np.ndarray:

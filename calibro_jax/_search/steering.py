@@ -132,6 +132,5 @@ class Steering:
         overall /= max(rungs[0].emulator.coefficients(points).var(0).sum(), 1e-300)
         nearest = rungs[np.bincount(particles.rungs).argmax()].emulator
         near = effects(nearest, self._priors, particles.parameters, generator)
-        return np.minimum(overall, 1), inert(near / np.sqrt(region.tolerance)) & (
-            overall < _INERT_SHARE
-        )
+        idle = inert(near / np.sqrt(region.tolerance)) & (overall < _INERT_SHARE)
+        return np.minimum(overall, 1), idle & ~self._priors.tied

@@ -2,17 +2,19 @@
 
 import contextlib
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from calibro_jax._data.choices import are_numbers
 from calibro_jax._data.ensemble import Ensemble
+from calibro_jax._data.interpolation import INTERPOLATIONS, wanted_times
 from calibro_jax._data.limits import fewest_runs
 from calibro_jax._data.priors import Priors
-from calibro_jax._errors import InputError, Notice, check_whole
+from calibro_jax._errors import InputError, Notice, check_choice, check_whole
 from calibro_jax._runtime.threads import cores
 from calibro_jax._simulators.cluster import dask_client
 from calibro_jax._simulators.ensembles import assemble
@@ -34,6 +36,8 @@ class RunSettings:
     workers: int | None = None
     client: Any = None
     progress: bool | str = False
+    at: Any = None  # the times to interpolate the runs to, as `Ensemble` takes them
+    interpolate: str | None = None
 
 
 def inputs_at(
@@ -41,14 +45,16 @@ def inputs_at(
 ) -> list[dict[str, Any]]:
     """What a simulator is given at each row (n, P). Further columns, a sensor's offsets, are not for it."""
     table = pd.DataFrame(rows[:, : len(priors.names)], columns=list(priors.names))
-    return [row | dict(fixed) for row in sent_design(table, layouts).to_dict("records")]
+    table = priors.labelled(sent_design(table, layouts))
+    return [row | dict(fixed) for row in table.to_dict("records")]
 
 
 class Campaign:
     """The runs so far, in the order in which they were asked for."""
 
-    def __init__(self, runner: Runner, priors: Priors, fixed: Mapping[str, Any]) -> None:
-        self.runner, self.priors, self._fixed = runner, priors, fixed
+    def __init__(self, runner: Runner, priors: Priors, settings: RunSettings) -> None:
+        self.runner, self.priors, self._fixed = runner, priors, settings.fixed
+        self._timing = runner.simulator._stamp, settings.at, settings.interpolate
         self._layouts = runner.simulator._layouts()
         self.asked = np.empty((0, len(priors.names)))
         self.outcomes: list[Outcome] = []
@@ -77,9 +83,7 @@ class Campaign:
 
     def ensemble(self, count: int | None = None) -> Ensemble:
         """Of the first ``count`` runs, or of them all."""
-        runs = assemble(
-            self.design[:count], self.outcomes[:count], self.priors, self.runner.simulator._stamp
-        )
+        runs = assemble(self.design[:count], self.outcomes[:count], self.priors, *self._timing)
         runs._notices += self._notices
         return runs
 
@@ -97,7 +101,7 @@ class Campaign:
         few = rows[: max(fewest_runs(rows.shape[1]), self.runner.workers)]
         outcomes = self.runner.run(self._inputs(few))
         with contextlib.suppress(InputError):
-            return assemble(self._table(few), outcomes, self.priors, self.runner.simulator._stamp)
+            return assemble(self._table(few), outcomes, self.priors, *self._timing)
         return None
 
 
@@ -128,5 +132,14 @@ def campaign_of(simulator: Simulator, priors: Priors, settings: RunSettings) -> 
     """A campaign with no run yet, for as long as the block lasts."""
     fixed = checked_fixed(settings.fixed, priors.names)
     simulator._check(priors.names, fixed)
+    if settings.at is not None or settings.interpolate is not None:
+        check_choice("interpolate", settings.interpolate or "linear", INTERPOLATIONS)
+        for key in settings.at if isinstance(settings.at, Mapping) else [None]:
+            wanted_times(settings.at, key)
+    for name, options in priors.options.items():
+        if not are_numbers(options) and any(simulator._layouts().get(name, ())):
+            raise InputError(
+                f"The options of {name!r} are no numbers, so write {{{{{name}}}}} with no format."
+            )
     with runner_of(simulator, settings) as runner:
-        yield Campaign(runner, priors, fixed)
+        yield Campaign(runner, priors, replace(settings, fixed=fixed))

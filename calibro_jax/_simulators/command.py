@@ -130,7 +130,7 @@ class Command(Simulator):
         try:
             with _reading:
                 return {
-                    key: read_series(folder / file, column, self._settings, [])
+                    key: read_series(folder / file, column, self._settings, [], events=True)
                     for key, (file, column) in self._results.items()
                 }
         except InputError as error:

@@ -1,6 +1,6 @@
 """Space-filling designs over the priors, which grow without changing the runs they have."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy.spatial import distance
 from scipy.stats import qmc
 
 from calibro_jax._data.limits import check_limit
-from calibro_jax._data.priors import Priors, make_priors
+from calibro_jax._data.priors import Priors, coded_columns, make_priors
 from calibro_jax._errors import InputError, check_choice, check_whole
 
 KINDS = ("sobol", "lhs")
@@ -32,6 +32,18 @@ def _latin_hypercube(count: int, taken: np.ndarray, generator: np.random.Generat
     return max(attempts, key=lambda points: distance.pdist(np.vstack([taken, points])).min())
 
 
+def _within_walls(priors: Priors, count: int, kind: str, seed: int) -> np.ndarray:
+    """The first Sobol points that meet the constraints."""
+    if kind != "sobol":
+        raise InputError('A Latin hypercube cannot keep to constraints. Use the design "sobol".')
+    table, power = priors.table, int(count).bit_length()
+    while True:
+        points = qmc.Sobol(len(priors.names), rng=np.random.default_rng(seed)).random_base2(power)
+        if len(points := points[table.is_walled_in(table.quantile_unbounded(points))]) >= count:
+            return points[:count]
+        power += 1
+
+
 def draw_design(
     priors: Priors, count: int, kind: str, seed: int, extend: pd.DataFrame | None = None
 ) -> pd.DataFrame:
@@ -47,6 +59,8 @@ def draw_design(
     generator = np.random.default_rng(seed)
     if len(old) == count:
         unit = old[:0]
+    elif priors.constraints:
+        unit = _within_walls(priors, count, kind, seed)[len(old) :]
     elif kind == "sobol":
         # SciPy warns unless a power of two is drawn. The first points are the same.
         points = qmc.Sobol(len(names), rng=generator).random_base2(int(count - 1).bit_length())
@@ -61,22 +75,25 @@ def draw_design(
 
 
 def design(
-    priors: Mapping[str, Any],
+    priors: Mapping[Any, Any],
     runs: int,
     *,
     kind: str = "sobol",
     seed: int = 0,
     extend: pd.DataFrame | None = None,
+    constraints: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """Parameters for ``runs`` runs, a row each, spread evenly over the priors.
 
     Args:
-        priors: Per name, a pair for a uniform prior or any scalar NumPyro distribution.
+        priors: Per name, a pair for a uniform prior, a `Choice` or any scalar NumPyro distribution.
+            A tuple of names takes a multivariate one. See also `Fit.as_prior`.
         runs: How many rows in all.
         kind: Scrambled ``"sobol"`` points, of which a larger design starts with the smaller,
             or ``"lhs"``, a space-filling Latin hypercube.
         seed: The same seed gives the same design.
         extend: An earlier design of the same kind and seed, which becomes the first rows.
+        constraints: Linear inequalities that cut the priors off, such as ``"low < high"``.
 
     Returns:
         (runs, P), with a column per prior.
@@ -88,4 +105,6 @@ def design(
         >>> cj.design({"k": (0.1, 0.3), "c": (1, 5)}, 20).shape
         (20, 2)
     """
-    return draw_design(make_priors(priors), runs, kind, seed, extend)
+    checked = make_priors(priors, constraints)
+    extend = None if extend is None else pd.DataFrame(coded_columns(dict(extend.items()), priors))
+    return checked.labelled(draw_design(checked, runs, kind, seed, extend))

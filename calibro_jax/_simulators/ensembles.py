@@ -1,5 +1,6 @@
 """From a design that is kept on disk, and the outcome of its runs, to an `Ensemble`."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ import pandas as pd
 
 from calibro_jax._atomic import write_atomically
 from calibro_jax._data.ensemble import Ensemble
+from calibro_jax._data.interpolation import after_events
 from calibro_jax._data.priors import Priors
 from calibro_jax._errors import InputError, check_whole
 from calibro_jax._simulators.designs import draw_design
@@ -24,7 +26,7 @@ def _read_design(path: Path) -> pd.DataFrame | None:
 
 def kept_design(checked: Priors, runs: int, kind: str, seed: int, folder: Path) -> pd.DataFrame:
     """The design, grown from the one that was last used here, so that no finished run is wasted."""
-    identity = checked.names, checked.descriptions, checked.ranges.round(12).tolist(), kind, seed
+    identity = checked.names, checked.identity, checked.ranges.round(12).tolist(), kind, seed
     path = folder / f"design-{digest_of(identity)[:12]}.json"
     old = _read_design(path)
     check_whole("runs", runs, 1)
@@ -36,7 +38,12 @@ def kept_design(checked: Priors, runs: int, kind: str, seed: int, folder: Path) 
 
 
 def assemble(
-    table: pd.DataFrame, outcomes: list[Outcome], priors: Priors, stamp: str | None
+    table: pd.DataFrame,
+    outcomes: list[Outcome],
+    priors: Priors,
+    stamp: str | None,
+    at: Any = None,
+    interpolate: str | None = None,
 ) -> Ensemble:
     """The runs that gave a result, and why the others did not."""
     finished = [outcome.outputs for outcome in outcomes if outcome.outputs is not None]
@@ -48,11 +55,19 @@ def assemble(
         for key in finished[0]
         if key not in weather
     }
+    if at is None:
+        outputs = {
+            key: [None if s is None else after_events(s) for s in each]
+            for key, each in outputs.items()
+        }
+    elif isinstance(at, Mapping) and None not in outputs:
+        outputs = {key: each for key, each in outputs.items() if key in at} or outputs
+    how = {"stamp": stamp} if at is None else {"at": at, "interpolate": interpolate}
     failures = {
         row: outcome.failure for row, outcome in enumerate(outcomes) if outcome.outputs is None
     }
     try:
-        runs = Ensemble._with_priors(table, outputs.get(None, outputs), priors, stamp=stamp)
+        runs = Ensemble._with_priors(table, outputs.get(None, outputs), priors, **how)
     except InputError as error:
         raise InputError(f"{error} {next(iter(failures.values()), '')}".strip()) from None
     runs.failures = {

@@ -16,7 +16,7 @@ import pandas as pd
 
 from calibro_jax._atomic import write_atomically
 from calibro_jax._data.arrays import as_vector, own_index
-from calibro_jax._data.clock import as_time
+from calibro_jax._data.interpolation import solver_time
 from calibro_jax._data.units import unit_of
 from calibro_jax._errors import InputError, did_you_mean
 from calibro_jax._reading.decoding import read_bytes
@@ -123,7 +123,7 @@ class Function(Simulator):
                 vector = as_vector([value] if np.ndim(value) == 0 else value, "What it returned")
                 index = own_index(value)
                 outputs[key] = pd.Series(
-                    vector, None if index is None else as_time(index, "Its index")
+                    vector, None if index is None else solver_time(index, "Its index")
                 )
                 outputs[key].attrs = {"unit": unit_of(value)}
         except ValueError as error:
@@ -139,5 +139,7 @@ def as_simulator(simulator: Any, files: Any) -> Simulator:
             raise InputError("This simulator carries its own files: pass `files` when you make it.")
         return simulator
     if not callable(simulator):
-        raise InputError("The simulator must be a function, a cj.Command or a cj.EnergyPlus.")
+        raise InputError(
+            "The simulator must be a function, a cj.Command, a cj.EnergyPlus or a cj.FMU."
+        )
     return Function.of(simulator, files)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calibro_jax._data.interpolation import after_events
 from calibro_jax._errors import InputError, Notice, check_whole, did_you_mean
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._results import savings
@@ -100,7 +101,8 @@ class Question:
             **drawn,
             **{key: new(drawn[key]) if callable(new) else new for key, new in changes},
         }
-        return checked_fixed(values, ())
+        takes = self.simulator(name)._takes()
+        return checked_fixed({k: v for k, v in values.items() if takes is None or k in takes}, ())
 
 
 def _outcomes(
@@ -149,7 +151,7 @@ def _totals(
             label = known.name if known else key or "output"
             what = f"{label!r} of {_called(name)}"
             try:
-                figure = savings.total(series, stamp, known, period, what)
+                figure = savings.total(after_events(series), stamp, known, period, what)
             except InputError:
                 if len(series) == max(len((each.outputs or {}).get(key, ())) for each in outcomes):
                     raise

@@ -72,7 +72,7 @@ class Simulator:
     def _under(self, weather: Any) -> "Simulator":
         """The same model under other weather."""
         raise InputError(
-            "Only a cj.EnergyPlus can be given other weather. Pass simulators that have it already."
+            "Only a cj.EnergyPlus or a cj.FMU can be given other weather. Pass simulators that have it already."
         )
 
     def _model_files(self, values: Mapping[str, Any]) -> tuple[bytes, dict[str, bytes]]:

@@ -1,5 +1,6 @@
 """A fit in ArviZ's groups."""
 
+import json
 from typing import Any
 
 import numpy as np
@@ -81,7 +82,7 @@ def groups(model: FittedModel, predictive: bool = True) -> dict[str, xr.Dataset]
     log_evidence = np.full((_CHAINS, length), model.log_evidence.estimate)
     result = {
         "posterior": by_draw(draws),
-        "prior": by_draw(model.priors.table.quantile(generator.random(draws.shape))),
+        "prior": by_draw(model.priors.table.sample(generator, len(draws))),
         "sample_stats": xr.Dataset(
             {"log_marginal_likelihood": (tuple(sampled), log_evidence)}, sampled
         ),
@@ -90,6 +91,9 @@ def groups(model: FittedModel, predictive: bool = True) -> dict[str, xr.Dataset]
         "constant_data": xr.Dataset(),
         "posterior_predictive": xr.Dataset(),
     }
+    for key, options in model.priors.options.items():
+        for group in ("posterior", "prior", "weighted_posterior"):
+            result[group][_variable(key)].attrs = {"options": json.dumps(options)}
     pointwise: dict[str, xr.DataArray] = {}
     for series in model.series:
         measured, name = series.measured, _variable(series.name)

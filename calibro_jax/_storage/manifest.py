@@ -14,6 +14,7 @@ import pandas as pd
 from calibro_jax._correction.drivers import Drivers
 from calibro_jax._correction.shapes import TermShapes
 from calibro_jax._data.measurements import Measurements
+from calibro_jax._data.prior_parts import Correlated, Fractions, Options, Walls
 from calibro_jax._data.prior_table import PriorTable
 from calibro_jax._data.priors import Priors
 from calibro_jax._data.zones import with_zone, zone_name
@@ -84,8 +85,12 @@ _RECORDS: dict[str, tuple[type, dict[str, str]]] = {
         ),
     ),
     "Hyperparameters": (Hyperparameters, _alike("amplitude nugget floor roughness kernel")),
-    "Priors": (Priors, _alike("names descriptions table")),
-    "PriorTable": (PriorTable, _alike("kind low high location scale active excess slope")),
+    "Priors": (Priors, _alike("names descriptions table options constraints")),
+    "PriorTable": (PriorTable, _alike("kind low high location scale active excess slope parts")),
+    "Correlated": (Correlated, _alike("columns mixing log_peaks means whitening cells")),
+    "Fractions": (Fractions, _alike("columns total log_constant")),
+    "Options": (Options, _alike("columns edges values")),
+    "Walls": (Walls, _alike("columns slopes limits inside log_mass")),
     "Run": (
         AnnealedSample,
         _alike(

@@ -35,9 +35,9 @@ def _prepared(
 
 
 def _describe(name: str, runs: Ensemble) -> str:
-    ranges = ", ".join(
-        f"{key} ({c.min():.4g} to {c.max():.4g})" for key, c in runs.parameters.items()
-    )
+    spans = {key: f"{c.min():.4g} to {c.max():.4g}" for key, c in runs._design.items()}
+    spans |= {key: ", ".join(map(str, options)) for key, options in runs._priors.options.items()}
+    ranges = ", ".join(f"{key} ({span})" for key, span in spans.items())
     failed = f", beside {len(runs.failed)} that failed" * bool(runs.failed)
     units = "".join(f" Its {key} is in {unit}." for key, unit in runs._units.items() if unit)
     return f"{name}: {len(runs)} runs{failed}, of {ranges}.{units}"

@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass, replace
 
+import pandas as pd
+
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.noise import noise_prior
+from calibro_jax._data.priors import coded_columns, stated_names, text_options
 from calibro_jax._errors import InputError, Notice
 from calibro_jax._reading.logs import read_measurements
 from calibro_jax._reading.runs import read_outputs, read_parameters
@@ -13,7 +16,7 @@ from calibro_jax._screening.preparation import prepare_record
 from calibro_jax._screening.record import agreed_suspects, with_suspects
 from calibro_jax._simulators.rounding import written_design
 from calibro_jax._studies.run_tables import Searched
-from calibro_jax._studies.simulating import check_fresh
+from calibro_jax._studies.simulating import check_fresh, interpolation_of
 from calibro_jax._studies.study_file import Study, Variant
 
 
@@ -30,20 +33,40 @@ class Inputs:
 def _ensemble(variant: Variant, notes: list[str]) -> tuple[Ensemble, Searched | None]:
     """The runs to fit to and, if `max_runs` made them, those with the confirming ones."""
     record, layouts = check_fresh(variant)
-    table = read_parameters(variant.parameters, variant.settings, notes, variant.priors)
+    table = read_parameters(
+        variant.parameters,
+        variant.settings,
+        notes,
+        stated_names(variant.priors),
+        text_options(variant.priors),
+    )
     table = written_design(table, layouts)  # Release 0.1 tabled them as they were before rounding.
     described = record.get("series", {})
     standard = variant.simulation is not None and "energyplus" in variant.simulation.values
+    how = (
+        {} if variant.simulation else interpolation_of(variant)
+    )  # Our own tables are interpolated.
     outputs = {
         key: read_outputs(
-            replace(source, standard_time=standard), table.index, variant.settings, notes
+            replace(source, standard_time=standard, events=bool(how)),
+            table.index,
+            variant.settings,
+            notes,
         )
         for key, source in variant.outputs.items()
     }
     units = {key: source.unit for key, source in variant.outputs.items()}
     stamps = {key: variant.settings.stamp or each.get("stamp") for key, each in described.items()}
     try:
-        runs = Ensemble(table, outputs, variant.priors, unit=units, stamp=stamps)
+        runs = Ensemble(
+            table,
+            outputs,
+            variant.priors,
+            unit=units,
+            stamp=stamps,
+            constraints=variant.constraints,
+            **how,
+        )
     except InputError as error:
         raise InputError(f"Model {variant.name!r} ({variant.parameters}): {error}") from None
     runs._units |= {key: each.get("unit") for key, each in described.items()}
@@ -51,7 +74,11 @@ def _ensemble(variant: Variant, notes: list[str]) -> tuple[Ensemble, Searched | 
     if "search" not in record:
         return runs, None
     runs.failures = {label: record["failures"].get(label, "") for label in runs.failed}
-    return runs._without(table.index[-len(ROLES) :]), Searched(runs, table, record["search"])
+    return runs._without(table.index[-len(ROLES) :]), Searched(
+        runs,
+        pd.DataFrame(coded_columns(dict(table.items()), variant.priors), table.index),
+        record["search"],
+    )
 
 
 def read_inputs(study: Study) -> Inputs:

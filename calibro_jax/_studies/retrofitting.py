@@ -54,7 +54,7 @@ def _question(study: Study, table: Fields, variant: Variant, simulation: Fields)
         study.seed,
     )
     try:
-        question.check(tuple(variant.priors), options_of(simulation)["fixed"])
+        question.check(variant.checked_priors.names, options_of(simulation)["fixed"])
         if "function" not in simulation.values:  # which may give more than is measured
             targets_of(question.target, list(variant.outputs))
     except InputError as error:

@@ -25,7 +25,7 @@ def write_run_tables(
     """``design`` has the failed runs too, whose outputs are left empty. Gives each series' unit and stamp."""
     described = {}
     labels = "run_" + (design.index + 1).astype(str)
-    write_csv(design.set_axis(labels).rename_axis("run"), variant.parameters)
+    write_csv(runs._priors.labelled(design).set_axis(labels).rename_axis("run"), variant.parameters)
     for name, source in variant.outputs.items():
         key = None if list(runs._outputs) == [None] and len(variant.outputs) == 1 else name
         if key not in runs._outputs:

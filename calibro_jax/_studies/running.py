@@ -40,7 +40,7 @@ def _source(runs: Ensemble, measured: Mapping[str, Measurements], study: Study) 
     prepared = {name: prepare_record(name, runs, name, m, paper) for name, m in measured.items()}
     paired = {name: (each.measured, each.outputs) for name, each in prepared.items()}
     content: tuple[Any, ...] = (
-        runs.parameters.to_numpy(),
+        runs._design.to_numpy(),
         runs._priors,
         runs._notices,
         paired,
@@ -135,7 +135,7 @@ def run_study(
     write_tables(out / "tables", models, held_out, sobol)
     for name, model in models.items() if propose else ():
         path = out / "tables" / f"proposed-{file_stem(name)}.csv"
-        write_csv(propose_runs(model, propose, study.seed), path)
+        write_csv(model.priors.labelled(propose_runs(model, propose, study.seed)), path)
     files = [f"{source.name}: {source.path}" for source in study.series]
     files += [
         f"{v.name}: " + ", ".join(map(str, [v.parameters, *(o.path for o in v.outputs.values())]))

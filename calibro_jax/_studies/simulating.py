@@ -7,8 +7,9 @@ from typing import Any
 from calibro_jax._api.loop import calibrate_in_the_loop
 from calibro_jax._api.simulate import make_ensemble
 from calibro_jax._atomic import write_atomically
+from calibro_jax._data.interpolation import wanted_times
 from calibro_jax._data.limits import fewest_runs
-from calibro_jax._data.priors import make_priors
+from calibro_jax._data.measurements import Measurements
 from calibro_jax._errors import InputError
 from calibro_jax._inference.stages import Settings
 from calibro_jax._reading.logs import read_measurements
@@ -20,6 +21,8 @@ from calibro_jax._simulators.dependencies import Dependency, Freshness
 from calibro_jax._simulators.designs import KINDS, draw_design
 from calibro_jax._simulators.digests import digest_of
 from calibro_jax._simulators.energyplus import FREQUENCIES, EnergyPlus
+from calibro_jax._simulators.fmu import KINDS as FMU_KINDS
+from calibro_jax._simulators.fmu import StudyFMU
 from calibro_jax._simulators.functions import Function
 from calibro_jax._simulators.rounding import Layouts
 from calibro_jax._simulators.simulator import Simulator
@@ -33,6 +36,7 @@ _KEPT_WARNINGS = ("rounded_parameter", "model_version")  # The tables could not 
 SIMULATOR_KEYS = {
     "function": ["files"],
     "command": ["template", "files", "results", *SETTINGS],
+    "fmu": ["results", "columns", "hold", "step", "kind", "tolerance"],
     "energyplus": [
         "weather",
         "results",
@@ -59,6 +63,33 @@ def _results(table: Fields, series: Mapping[str, Any]) -> Fields:
     return results
 
 
+def _records(variant: Variant) -> dict[str, Measurements]:
+    return {source.name: read_measurements(source, (), []) for source in variant.series}
+
+
+def interpolation_of(variant: Variant) -> dict[str, Any]:
+    """The ``at`` and ``interpolate`` of its ensemble, if it asks for that."""
+    if variant.interpolate is None:
+        return {}
+    return {"at": _records(variant), "interpolate": variant.interpolate}
+
+
+def _fmu(variant: Variant, table: Fields, outputs: dict[str, str]) -> Simulator:
+    columns, records = table.table("columns"), _records(variant)
+    settings = {
+        "columns": {name: columns.get(name, str) for name in columns.values},
+        "hold": table.get("hold", bool, default=True),
+        "step": table.get("step", float),
+        "kind": table.choice("kind", tuple(FMU_KINDS)),
+        "tolerance": table.get("tolerance", float),
+    }
+    path, first = table.path("fmu"), next(iter(records.values()))
+    try:
+        return StudyFMU(path, outputs, first, **settings).drive(records)
+    except InputError as error:
+        raise table.error(str(error)) from None
+
+
 def simulator_of(variant: Variant, table: Fields) -> Simulator:
     """The model's simulator. Files are read, but nothing is imported or started."""
     table.allow(
@@ -66,7 +97,7 @@ def simulator_of(variant: Variant, table: Fields) -> Simulator:
     )
     kinds = [kind for kind in SIMULATOR_KEYS if kind in table.values]
     if len(kinds) != 1:
-        raise table.error("give exactly one of `function`, `command` and `energyplus`.")
+        raise table.error("give exactly one of `function`, `command`, `fmu` and `energyplus`.")
     table.allow([*_COMMON, kinds[0], *SIMULATOR_KEYS[kinds[0]]])
     if not variant.priors:
         raise table.error(
@@ -80,6 +111,8 @@ def simulator_of(variant: Variant, table: Fields) -> Simulator:
             )
         return Function.in_file(table.resolve(file), name, table.file.parent, table.texts("files"))
     results = _results(table, variant.outputs)
+    if kinds == ["fmu"]:
+        return _fmu(variant, table, {name: results.get(name, str) for name in results.values})
     if kinds == ["energyplus"]:
         executable = table.get("executable", str)
         return EnergyPlus(
@@ -131,9 +164,13 @@ def options_of(table: Fields) -> dict[str, Any]:
 
 
 def _stamp(variant: Variant, simulator: Simulator, options: dict[str, Any]) -> str:
-    priors = make_priors(variant.priors)
+    priors, how = variant.checked_priors, interpolation_of(variant)
+    times = [
+        (variant.interpolate, wanted_times(each, None).tolist())
+        for each in how.get("at", {}).values()
+    ]
     return digest_of(
-        simulator._digest(), priors.names, priors.descriptions, options, list(variant.outputs)
+        simulator._digest(), priors.names, priors.identity, options, list(variant.outputs), *times
     )
 
 
@@ -174,7 +211,7 @@ def simulate_study(study: Study, workers: int | None, client: Any, progress: boo
     # A slip in the last model should not cost hours.
     for variant, table, simulator, options in jobs:
         try:
-            simulator._check(list(variant.priors), options["fixed"])
+            simulator._check(variant.checked_priors.names, options["fixed"])
         except InputError as error:
             raise table.error(str(error)) from None
     return [line for job in jobs for line in _simulate(study, *job, workers, client, progress)]
@@ -201,9 +238,14 @@ def _simulate(
     folder, label, seed = variant.parameters.parent, progress and variant.name, options["seed"]
     steered = options["refine"] or "max_runs" in options
     timeout = table.get("timeout", float, default=3600.0)
-    how, lines = RunSettings(folder, options["fixed"], timeout, workers, client, label), []
+    how, lines = (
+        RunSettings(
+            folder, options["fixed"], timeout, workers, client, label, **interpolation_of(variant)
+        ),
+        [],
+    )
     record: dict[str, Any] = {"inputs": _stamp(variant, simulator, options)}
-    with campaign_of(simulator, make_priors(variant.priors), how) as campaign:
+    with campaign_of(simulator, variant.checked_priors, how) as campaign:
         if steered and any(variant.writes(s.boundary_path) for s in study.series):
             _write_weather(campaign, seed, variant)
         measured = {

@@ -3,34 +3,27 @@
 import datetime
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from calibro_jax._atomic import file_stem
 from calibro_jax._data.clock import STAMPS, TIME_UNITS
+from calibro_jax._data.interpolation import INTERPOLATIONS
 from calibro_jax._data.periods import AGGREGATES
+from calibro_jax._data.priors import Priors, make_priors
 from calibro_jax._data.record_settings import RecordSettings
 from calibro_jax._data.transforms import TRANSFORMS
-from calibro_jax._errors import did_you_mean
+from calibro_jax._errors import InputError, did_you_mean
 from calibro_jax._reading.logs import SeriesSource
 from calibro_jax._reading.runs import OutputSource
 from calibro_jax._reading.settings import TableSettings
-from calibro_jax._runtime.threads import fitting
+from calibro_jax._studies.prior_tables import priors_in
 from calibro_jax._studies.toml_fields import Fields, read_toml
 
 FORMAT = 1
 SETTINGS = [each.name for each in fields(TableSettings)]
 _RECORD_SETTINGS = [each.name for each in fields(RecordSettings)]
-_DISTRIBUTIONS = {
-    "uniform": ("low", "high"),
-    "loguniform": ("low", "high"),
-    "normal": ("mean", "sd"),
-    "lognormal": ("median", "log_sd"),
-    "gamma": ("shape", "rate"),
-    "beta": ("a", "b"),
-}
 
 
 @dataclass(frozen=True)
@@ -41,8 +34,19 @@ class Variant:
     parameters: Path
     outputs: Mapping[str, OutputSource]
     settings: TableSettings
-    priors: Mapping[str, Any] = field(default_factory=dict)
+    priors: Mapping[Any, Any] = field(default_factory=dict)
     simulation: Fields | None = None
+    constraints: tuple[str, ...] = ()
+    interpolate: str | None = None
+    series: tuple[SeriesSource, ...] = ()  # whose conditions drive an FMU
+
+    @cached_property
+    def checked_priors(self) -> Priors:
+        """Of a model that is simulated."""
+        try:
+            return make_priors(self.priors, self.constraints)
+        except InputError as error:
+            raise InputError(f"Model {self.name!r}: {error}") from None
 
     def writes(self, path: Path | None) -> bool:
         """Whether that is the weather as EnergyPlus saw it in this model's runs."""
@@ -143,55 +147,6 @@ def _series(name: str, table: Fields, defaults: TableSettings) -> SeriesSource:
     )
 
 
-def _prior(priors: Fields, name: str) -> Any:
-    value = priors.get(name, list, dict)
-    if isinstance(value, list):
-        if (
-            len(value) != 2
-            or not all(type(v) in (int, float) for v in value)
-            or not value[0] < value[1]
-        ):
-            raise priors.error(f"`{name}` must be [low, high], the lower first, not {value!r}.")
-        return tuple(value)
-    from numpyro import distributions
-
-    table = priors.table(name)
-    kind = table.choice("distribution", tuple(_DISTRIBUTIONS))
-    keys = _DISTRIBUTIONS.get(kind) or [key for pair in _DISTRIBUTIONS.values() for key in pair]
-    table.allow(["distribution", *keys, *(("low", "high") if kind == "normal" else ())])
-    table.get("distribution", str, required=True)
-    first, second = (float(table.get(key, float, required=True)) for key in keys)
-    if kind == "uniform":
-        return first, second
-    if (
-        not second > 0
-        or kind != "normal"
-        and not first > 0
-        or kind == "loguniform"
-        and first >= second
-    ):
-        raise table.error(
-            f"`{keys[0]}` = {first:g} and `{keys[1]}` = {second:g} make no {kind} distribution."
-        )
-    with fitting():
-        if kind == "lognormal":
-            return distributions.LogNormal(np.log(first), second)
-        limits = {
-            key: float(table.get(key, float)) for key in ("low", "high") if key in table.values
-        }
-        if kind == "normal" and limits:
-            if limits.get("low", -np.inf) >= limits.get("high", np.inf):
-                raise table.error("`low` must be below `high`.")
-            return distributions.TruncatedNormal(first, second, **limits)
-        classes: dict[str, Any] = {
-            "normal": distributions.Normal,
-            "loguniform": distributions.LogUniform,
-            "gamma": distributions.Gamma,
-            "beta": distributions.Beta,
-        }
-        return classes[kind](first, second)
-
-
 def _output(outputs: Fields, series: SeriesSource, runs_in: str | None) -> OutputSource:
     if isinstance(outputs.get(name := series.name, str, dict), str):
         return OutputSource(outputs.path(name), None, runs_in, shared_time=series.time)
@@ -210,10 +165,15 @@ def _output(outputs: Fields, series: SeriesSource, runs_in: str | None) -> Outpu
 def _variant(
     name: str, table: Fields, measured: tuple[SeriesSource, ...], defaults: TableSettings
 ) -> Variant:
-    series = [each.name for each in measured]
-    table.allow(["parameters", "outputs", "priors", "runs_in", "simulate", *SETTINGS])
-    given = table.table("priors")
-    priors = {key: _prior(given, key) for key in given.values}
+    series, further_keys = (
+        [each.name for each in measured],
+        ["prior_fit", "constraints", "interpolate"],
+    )
+    table.allow(
+        ["parameters", "outputs", "priors", "runs_in", "simulate", *further_keys, *SETTINGS]
+    )
+    priors = priors_in(table)
+    rest = tuple(table.texts("constraints")), table.choice("interpolate", INTERPOLATIONS), measured
     settings = table_settings(table, defaults)
     if "simulate" in table.values:
         for key in ("parameters", "outputs"):
@@ -231,7 +191,7 @@ def _variant(
             **further,
         )
         return Variant(
-            name, folder / "parameters.csv", sources, own, priors, table.table("simulate")
+            name, folder / "parameters.csv", sources, own, priors, table.table("simulate"), *rest
         )
     outputs = table.table("outputs", required=True)
     for key in outputs.values:
@@ -244,7 +204,7 @@ def _variant(
             )
     runs_in = table.choice("runs_in", ("rows", "columns"))
     sources = {each.name: _output(outputs, each, runs_in) for each in measured}
-    return Variant(name, table.path("parameters"), sources, settings, priors)
+    return Variant(name, table.path("parameters"), sources, settings, priors, None, *rest)
 
 
 def _with_simulated_weather(series: SeriesSource, variants: tuple[Variant, ...]) -> SeriesSource:

@@ -119,6 +119,7 @@ def test_the_written_model_has_the_best_estimate_and_replaces_nothing(heating, t
             cj.write_model(heating, model, path, fixed={"city": "Oslo"})
 
 
+@pytest.mark.slow
 def test_a_study_makes_its_savings_runs_only_when_asked(tmp_path, capsys):
     (tmp_path / "model.py").write_text(MODEL)
     BILLS.rename("gas").rename_axis("month").to_csv(tmp_path / "bills.csv")
