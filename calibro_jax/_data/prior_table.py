@@ -22,8 +22,8 @@ from calibro_jax._runtime.arrays import LOG_ROOT_TWO_PI, Array, pad
 REAL, ABOVE, BELOW, BETWEEN = range(4)
 _SPACING, _MIDDLE = 0.033, 300
 KNOTS = np.sinh(_SPACING * np.arange(-_MIDDLE, _MIDDLE + 1))
-_MOST_COMBINATIONS = 36  # of options, that are all tried. Of more, one changes at a time.
-_MARGINAL_DRAWS = 8192
+_MOST_COMBINATIONS = 64  # of options, that are all tried. Of more, one changes at a time.
+_OPTION_ROUNDS, _MARGINAL_DRAWS = 3, 8192
 _P = TypeVar("_P", bound=Part)
 
 
@@ -181,16 +181,34 @@ class PriorTable:
             [np.ones(len(u)), *((w.excess(z) < 0).all(1) for w in self.parts_of(Walls))], 0
         )
 
+    @property
+    def option_rounds(self) -> int:
+        """How often a search should go on from the best of `other_options`."""
+        count = np.prod([float(len(part.values)) for part in self.parts_of(Options)])
+        return _OPTION_ROUNDS if count > _MOST_COMBINATIONS else int(count > 1)
+
     def other_options(self, z: np.ndarray) -> np.ndarray:
         """Parameters (n, P) that differ from z in their options alone."""
         parts = self.parts_of(Options)
-        if np.prod([float(len(part.values)) for part in parts]) <= _MOST_COMBINATIONS:
+        if self.option_rounds <= 1:
             columns = tuple(part.columns[0] for part in parts)
             combinations = itertools.product(*(part.values for part in parts))
             rows = [put(z, columns, np.array(each), np) for each in combinations if each]
         else:
             rows = [put(z, p.columns, value[None], np) for p in parts for value in p.values]
         return np.reshape([row for row in rows if (row != z).any()], (-1, len(z)))
+
+    def given(self, z: np.ndarray) -> "PriorTable":
+        """With the options that z has, whatever their coordinates are. Its arrays keep their shapes."""
+        u, parts = self.to_unbounded(z, np), list(self.parts)
+        for i, part in enumerate(parts):
+            if isinstance(part, Options):
+                parts[i] = replace(part, values=np.full_like(part.values, z[part.columns[0]]))
+            elif isinstance(part, Correlated):
+                own = u[list(part.columns[len(part.mixed) :])]
+                holds = (part.cells[:, :1] <= own) & (own < part.cells[:, 1:])
+                parts[i] = replace(part, cells=holds * np.array([[-1e3], [1e3]]))
+        return replace(self, parts=tuple(parts))
 
     def log_tilt(self, u: Array, xp: Array = jnp) -> Array:
         """ln of the joint prior over the product of `log_unbounded`'s."""

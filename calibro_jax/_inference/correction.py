@@ -18,8 +18,8 @@ from calibro_jax._inference.correction_records import Correction, MissingTerm
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._inference.targets import corrected_target
 from calibro_jax._residuals.errors_in_time import ErrorModel, span
-from calibro_jax._sampling.ais import Effort, sample
-from calibro_jax._sampling.modes import find_modes
+from calibro_jax._sampling.ais import Effort
+from calibro_jax._sampling.strata import sample_from
 
 _SIZE_DRAWS = 16  # Each costs the sampler one small matrix product.
 _FIRST_SWEEPS, _SETTLING_SWEEPS = 20, 4
@@ -173,10 +173,11 @@ def with_correction(
     )
     target = corrected_target(table, [part.observation for part in parts])
     guesses = table.to_unbounded(np.vstack([model.best_fit, *(part.centre for part in parts)]), np)
-    modes = find_modes(
-        target, generator, np.clip(guesses, -_FARTHEST_GUESS, _FARTHEST_GUESS), _SEARCHES
+    guesses, effort = (
+        np.clip(guesses, -_FARTHEST_GUESS, _FARTHEST_GUESS),
+        replace(effort, ess=_ESS_FACTOR * effort.ess),
     )
-    run = sample(target, generator, replace(effort, ess=_ESS_FACTOR * effort.ess), modes)
+    run = sample_from(target, generator, effort, guesses, _SEARCHES)
     draws = table.to_parameters(run.resampled(_JOINT_DRAWS, generator), np)
     return replace(
         model,

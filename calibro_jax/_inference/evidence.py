@@ -13,9 +13,9 @@ from calibro_jax._model.period_error import USUAL_MEMORY, USUAL_SHARE
 from calibro_jax._residuals.analysis import ResidualAnalysis
 from calibro_jax._runtime.arrays import pad
 from calibro_jax._runtime.programs import Program
-from calibro_jax._sampling.ais import AnnealedSample, Effort, sample
+from calibro_jax._sampling.ais import AnnealedSample, Effort
 from calibro_jax._sampling.estimate import Estimate
-from calibro_jax._sampling.modes import find_modes
+from calibro_jax._sampling.strata import sample_from
 
 _SD_DRAWS = 64
 _SEARCHES = 2  # from the prior, beside two guesses
@@ -60,7 +60,7 @@ def sample_robust_evidence(
     starts = [np.append(np.log(error), guesses[0]) for error in (seen, faint)]
     starts += [np.append(np.log(seen), guess) for guess in guesses[1:]]
     target = replace(evidence_target(priors, for_evidence(observations, errors)), anchors=anchors)
-    return sample(target, generator, effort, find_modes(target, generator, starts, _SEARCHES))
+    return sample_from(target, generator, effort, starts, _SEARCHES)
 
 
 def emulator_sd(

@@ -11,9 +11,9 @@ from calibro_jax._inference.targets import posterior_target
 from calibro_jax._model.observation import Observation
 from calibro_jax._residuals.analysis import ResidualAnalysis
 from calibro_jax._residuals.widening import tolerable_widening
-from calibro_jax._sampling.ais import AnnealedSample, Effort, sample
+from calibro_jax._sampling.ais import AnnealedSample, Effort
 from calibro_jax._sampling.costs import MICROSECONDS
-from calibro_jax._sampling.modes import find_modes
+from calibro_jax._sampling.strata import sample_from
 
 # The posterior's intervals are what users quote, so it gets more draws: far more if they are cheap.
 _CHEAP_ESS_FACTOR, _ESS_FACTOR = 10, 2
@@ -36,8 +36,7 @@ def limit_widening(
             break
         observations = [s.observation(False, e) for s, e in zip(series, errors)]
         target = posterior_target(priors, observations, False)
-        modes = find_modes(target, generator, [guess], 1)
-        pilot = sample(target, generator, Effort(budget=budget), modes)
+        pilot = sample_from(target, generator, Effort(budget=budget), [guess], 1)
         draws = priors.to_parameters(pilot.resampled(_PILOT_DRAWS, generator), np)
         narrower = [_tolerable(error, o, draws) for error, o in zip(errors, observations)]
         if narrower == [error.widened_variance for error in errors]:
@@ -65,6 +64,10 @@ def sample_posterior(
 ) -> AnnealedSample:
     """Weighted draws in the priors' unbounded coordinates, as are the ``guesses`` and ``anchors``."""
     target = replace(posterior_target(priors, observations, paper), anchors=anchors)
-    factor = _CHEAP_ESS_FACTOR if target.cost is MICROSECONDS else _ESS_FACTOR
-    modes = find_modes(target, generator, guesses, _SEARCHES)
-    return sample(target, generator, replace(effort, ess=factor * effort.ess), modes)
+    # The probabilities of options need the many draws, whatever they cost.
+    factor = (
+        _CHEAP_ESS_FACTOR if target.cost is MICROSECONDS or priors.discrete.any() else _ESS_FACTOR
+    )
+    return sample_from(
+        target, generator, replace(effort, ess=factor * effort.ess), guesses, _SEARCHES
+    )

@@ -16,7 +16,7 @@ from calibro_jax._runtime.threads import on_every_core
 
 _INSET = 0.01  # of each range: the solver is slow to leave a start on a bound
 _STIFFNESS = (2 * STRAYING_COST) ** 0.5
-_DIFFERENCE, _OPTION_ROUNDS = 1e-7, 3
+_DIFFERENCE = 1e-7  # of each range
 _REWEIGHTINGS = 2  # of several series by their misfit; a third changes little
 
 
@@ -121,7 +121,7 @@ def find_best_fit(
     scales = [float(o.noise_sd) for o in observations]
     found = on_every_core(lambda start: solve(start, scales), (starts - low) / span)
     unit = min(found, key=lambda each: each[0])[1]
-    for _ in range(_OPTION_ROUNDS if priors is not None and discrete.any() else 0):
+    for _ in range(priors.option_rounds if priors else 0):
         assert priors is not None
         others = (priors.other_options(at(unit).parameters) - low) / span
         found += on_every_core(lambda start: solve(start, scales), others)

@@ -61,3 +61,10 @@ MILLISECONDS = CostClass(
     annealing_chains=128,
     leapfrogs=2,
 )
+
+
+def with_options(cost: CostClass) -> CostClass:
+    """Annealing follows gradients, which do not lead from one option to another, so it is a last resort."""
+    return replace(
+        cost, annealing_efficiency=0.005, restart_efficiency=0.015, anneals_after_restarts=False
+    )

@@ -14,7 +14,7 @@ from calibro_jax._sampling.logarithms import Logarithms
 from calibro_jax._sampling.shear import Shear, fit_shear
 from calibro_jax._sampling.weights import effective_size, moments, normalise, resample
 
-MOST_COMPONENTS = 8
+MOST_COMPONENTS, MOST_WITH_OPTIONS = 8, 32
 # The prior's share bounds the weights wherever the components have missed some mass.
 PRIOR_SHARE = 0.04
 _LEAST_FREEDOM = 5.0  # of the Student-t: heavy enough to bound the weights in a target's tails
@@ -71,12 +71,13 @@ class Mixture:
 
     def padded(self, width: int) -> "Mixture":
         """The same density in arrays of a fixed shape."""
+        size = MOST_COMPONENTS if len(self.shares) <= MOST_COMPONENTS else MOST_WITH_OPTIONS
         return replace(
             self,
-            shares=pad(self.shares, MOST_COMPONENTS),
-            means=pad(self.means, MOST_COMPONENTS, width),
-            whitening=pad(self.whitening, MOST_COMPONENTS, width, width),
-            log_peaks=pad(self.log_peaks, MOST_COMPONENTS),
+            shares=pad(self.shares, size),
+            means=pad(self.means, size, width),
+            whitening=pad(self.whitening, size, width, width),
+            log_peaks=pad(self.log_peaks, size),
             shear=self.shear.padded(width),
         )
 
@@ -190,5 +191,6 @@ def refit(
             trust = shares[c] * size / (shares[c] * size + hold)
             means[c] += trust * (mean - means[c])
             scales[c] += trust * (_SCALE_PER_COVARIANCE * covariance - scales[c])
-        mixture = Mixture.of(np.maximum(shares, _LEAST_SHARE), means, scales, shear)
+        least = _LEAST_SHARE * min(1, MOST_COMPONENTS / len(shares))
+        mixture = Mixture.of(np.maximum(shares, least), means, scales, shear)
     return mixture

@@ -9,7 +9,7 @@ from scipy import optimize, spatial
 
 from calibro_jax._errors import InputError
 from calibro_jax._runtime.threads import on_every_core
-from calibro_jax._sampling.mixture import MOST_COMPONENTS, Mixture
+from calibro_jax._sampling.mixture import MOST_COMPONENTS, MOST_WITH_OPTIONS, Mixture
 from calibro_jax._sampling.shear import LOOSE, Shear, looseness
 from calibro_jax._sampling.target import Target
 from calibro_jax._sampling.uneven_priors import (
@@ -24,7 +24,6 @@ _SAME_MODE = 2.0  # squared Mahalanobis distance, within which a search has met 
 _STALLED_STEPS, _STALLED_GAIN = 5, 0.01  # A search ends when so many steps gain this little.
 _LEAST_CURVATURE = 0.5  # per prior variance: no mode is taken as much wider than the prior
 _LEAST_SHARE = 0.05  # of the best mode's, since a Laplace estimate of mass is rough
-_OPTION_ROUNDS = 3
 _FIRST_WARPED = 8  # bounded parameters; with more, most draws would fall outside some bound
 # The part of a standard normal that lies below about 0.7, as a mean and a variance.
 _FLAT_MEAN, _FLAT_VARIANCE = -0.6, 0.7
@@ -164,7 +163,7 @@ def _merged(modes: list[LaplaceMode]) -> list[LaplaceMode]:
             mass, one.position + share * apart, covariance + share * other.covariance
         )
 
-    while len(modes := sorted(modes, key=lambda mode: -mode.log_mass)) > MOST_COMPONENTS:
+    while len(modes := sorted(modes, key=lambda mode: -mode.log_mass)) > MOST_WITH_OPTIONS:
         lightest = modes.pop()
         trials = [joined(mode, lightest) for mode in modes]
         growth = [
@@ -181,7 +180,7 @@ def local_modes(
 ) -> list[LaplaceMode]:
     """The distinct modes that the starts lead to; none if the density is finite at no end."""
     found = _climbed(target, starts, spread)
-    for _ in range(_OPTION_ROUNDS if target.priors else 0):
+    for _ in range(target.priors.option_rounds if target.priors else 0):
         best, others = found[0], with_other_options(target, found[0][1])
         found = sorted(found + _climbed(target, others, spread), key=lambda each: -each[0])
         if found[0] is best:
@@ -200,16 +199,23 @@ def local_modes(
     return modes
 
 
-def mixture_on(target: Target, modes: list[LaplaceMode]) -> Mixture:
-    """A component on each of the heaviest modes."""
+def _some(modes: list[LaplaceMode]) -> list[LaplaceMode]:
     if not modes:
         raise InputError(
             "The log-density is NaN or infinite wherever it was tried. Check it at a draw of the "
             "prior, and give a prior that covers the region where it is finite."
         )
-    modes = modes + _flat_regions(target, max(modes, key=lambda mode: mode.log_mass))
-    modes = _merged(modes) if target.priors else modes  # Every option may hold a fair share.
-    modes = sorted(modes, key=lambda mode: -mode.log_mass)[:MOST_COMPONENTS]
+    return modes
+
+
+def mixture_on(target: Target, modes: list[LaplaceMode]) -> Mixture:
+    """A component on each of the heaviest modes."""
+    modes = modes + _flat_regions(target, max(_some(modes), key=lambda mode: mode.log_mass))
+    modes = sorted(modes, key=lambda mode: -mode.log_mass)
+    # Every combination of options may hold a fair share.
+    modes = (
+        _merged(modes) if target.priors and target.priors.option_rounds else modes[:MOST_COMPONENTS]
+    )
     modes = [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE_LOG_MASS]
     masses, means, covariances = (np.array(column) for column in zip(*modes))
     shear = Shear.none(target.dimension)
@@ -219,16 +225,25 @@ def mixture_on(target: Target, modes: list[LaplaceMode]) -> Mixture:
         tightest = np.argsort(np.argsort(np.where(target.bounded, loose, np.inf))) < _FIRST_WARPED
         shear = replace(shear, warped=1.0 * (target.bounded & (tightest | (loose < LOOSE))))
     slopes = shear.slopes(means)
-    shares = np.maximum(np.exp(masses - masses[0]), _LEAST_SHARE)
+    shares = np.maximum(
+        np.exp(masses - masses[0]), _LEAST_SHARE * min(1, MOST_COMPONENTS / len(masses))
+    )
     return Mixture.of(
         shares, shear.straighten(means), covariances * slopes[:, None] * slopes[..., None], shear
     )
 
 
+def search_modes(
+    target: Target, generator: np.random.Generator, guesses: Iterable[np.ndarray], searches: int
+) -> list[LaplaceMode]:
+    """From each guess and from ``searches`` draws of the prior."""
+    spread = prior_spread(target, generator)
+    drawn = choose_starts(target, generator, spread, searches) if searches else ()
+    return _some(local_modes(target, [*guesses, *drawn], spread))
+
+
 def find_modes(
     target: Target, generator: np.random.Generator, guesses: Iterable[np.ndarray], searches: int
 ) -> Mixture:
-    """Search from each guess and from ``searches`` draws of the prior."""
-    spread = prior_spread(target, generator)
-    drawn = choose_starts(target, generator, spread, searches) if searches else ()
-    return mixture_on(target, local_modes(target, [*guesses, *drawn], spread))
+    """A mixture on those."""
+    return mixture_on(target, search_modes(target, generator, guesses, searches))
