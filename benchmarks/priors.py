@@ -1,11 +1,12 @@
 """Options against enumeration, and two periods in turn against both at once, on nonlinear simulators.
 
-python -m benchmarks.priors [--seeds 5]
+python -m benchmarks.priors [--seeds 4] [--runs 200]
 """
 
 import argparse
 import itertools
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -41,10 +42,10 @@ def room(table: pd.DataFrame) -> np.ndarray:
     return np.transpose(series)
 
 
-def options(seed: int) -> dict:
+def options(seed: int, runs: int) -> dict:
     truth = cj.design(PRIORS, 1, seed=100 + seed)
     observed = room(truth)[0] + np.random.default_rng(seed).normal(0, NOISE, len(HOURS))
-    design = cj.design(PRIORS, 200, seed=seed)
+    design = cj.design(PRIORS, runs, seed=seed)
     measured = cj.Measurements(observed, noise_sd=NOISE, noise_confidence=1)
     fit = cj.calibrate(cj.Ensemble(design, room(design), PRIORS), measured, seed=seed, **QUICKLY)
     axes = [
@@ -81,15 +82,20 @@ def in_turn(seed: int) -> dict:
     }
 
 
-def run_seed(seed: int) -> dict:
+def run_seed(runs: int, seed: int) -> dict:
     warnings.simplefilter("ignore", cj.CalibrationWarning)
-    return {"seed": str(seed)} | {k: f"{v:.3f}" for k, v in (options(seed) | in_turn(seed)).items()}
+    return {"seed": str(seed)} | {
+        k: f"{v:.3f}" for k, v in (options(seed, runs) | in_turn(seed)).items()
+    }
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--seeds", type=int, default=4)
+    parser.add_argument("--runs", type=int, default=200)
     parser.add_argument("--first-seed", type=int, default=0)
     flags = parser.parse_args()
-    rows = in_processes(run_seed, range(flags.first_seed, flags.first_seed + flags.seeds))
+    rows = in_processes(
+        partial(run_seed, flags.runs), range(flags.first_seed, flags.first_seed + flags.seeds)
+    )
     print(f"{hardware()}\n\n{markdown(rows)}")

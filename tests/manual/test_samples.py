@@ -11,7 +11,8 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
-from calibro_jax._cli import main
+from calibro_jax._cli import _parser, main
+from calibro_jax._studies.study_file import read_study
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -28,7 +29,10 @@ def demo(tmp_path_factory):
 
 def run_command(line, monkeypatch, capsys):
     program, *arguments = shlex.split(line, comments=True)
-    if program == "calibro-jax":
+    if program == "calibro-jax" and arguments[1].startswith("examples/"):
+        # Each example takes minutes, and tests/simulators runs a small version of it.
+        assert read_study(_parser().parse_args(arguments).study).variants
+    elif program == "calibro-jax":
         assert main(arguments) == 0
     elif program == "make":  # These run the tests themselves, or install.
         assert f"\n{arguments[0]}:" in (ROOT / "Makefile").read_text()
@@ -44,7 +48,8 @@ def run_command(line, monkeypatch, capsys):
         assert all(flag in usage for flag in arguments if flag.startswith("--"))
     else:
         assert program == "python"
-        runpy.run_path(str(Path(arguments[0]).resolve()), run_name="__main__")
+        name = None if arguments[0].startswith("examples/") else "__main__"
+        runpy.run_path(str(Path(arguments[0]).resolve()), run_name=name)
 
 
 @every_page
