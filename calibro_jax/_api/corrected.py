@@ -114,7 +114,7 @@ class CorrectedFit:
         """
         return tables.probabilities(self._model, name)
 
-    def as_prior(self, names: Sequence[str] | None = None) -> dict[Any, Any]:
+    def as_prior(self, names: Sequence[str] | None = None) -> dict[str | tuple[str, ...], object]:
         """This posterior, with its correlations, as the ``priors`` of a fit to other measurements.
 
         An ensemble takes the parameters that it shares. A prior that is added to the dict replaces

@@ -49,8 +49,13 @@ def savings(
         weather: Other weather to run them under: an EPW file for `EnergyPlus`, or an `FMU`'s inputs.
         period: The first and the last day to count. The default is all that the runs cover.
         folder: Where to keep the runs, so that none is made twice. By default none is kept.
-        fixed: As for `simulate`, like ``files``, ``timeout``, ``workers``, ``client`` and ``progress``.
+        fixed: As for `simulate`.
+        files: Likewise.
         seed: Of the draws.
+        timeout: As for `simulate`.
+        workers: Likewise.
+        client: Likewise.
+        progress: Likewise.
 
     Returns:
         A row per retrofit and series, in the measurements' ``unit``: the ``baseline``'s total over so

@@ -55,7 +55,7 @@ def refuse_own_grids(indexes: Sequence[pd.Index], what: str) -> None:
 def wanted_times(at: Any, key: Any) -> pd.Index:
     """Those of one series, from what a user passes as ``at``."""
     if isinstance(at, Mapping):
-        if key not in at and (key is not None or len(at) != 1):
+        if key not in at and len(at) != 1:
             raise InputError(
                 f"There are no times to interpolate {key!r} to. {did_you_mean(key, at)}"
             )
