@@ -7,7 +7,7 @@ import pandas as pd
 
 from calibro_jax._data.clock import elapsed_steps, seconds_per_step
 from calibro_jax._data.measurements import Measurements
-from calibro_jax._emulator.propagation import in_chunks
+from calibro_jax._emulator.propagation import output_means
 from calibro_jax._emulator.surrogate import Blended, Surrogate
 
 _NUDGE = 1e-3  # prior sds: far above an emulator's rounding, and far below its curvature
@@ -62,5 +62,5 @@ def linearise(
     """The series (N,) at z, and its slopes (N, P) per ``spread``, taken towards the priors' ``centre``."""
     way = np.where(z > centre, -_NUDGE, _NUDGE)
     points = np.vstack([z, z + np.diag(way * spread)])
-    series = np.vstack([means for means, _ in in_chunks(surrogate, points)])
+    series = output_means(surrogate, points)
     return series[0], np.nan_to_num((series[1:] - series[0]).T / way)

@@ -45,10 +45,21 @@ def _gaussian_terms_jvp(
     )
 
 
+def gaussian_terms_on_host(covariance: Array, columns: Array) -> tuple[Array, Array]:
+    """`gaussian_terms` in NumPy, for too few evaluations to repay compiling."""
+    factor, failed = linalg.lapack.dpotrf(covariance.T, lower=1, clean=0)
+    if failed:
+        return np.nan, np.full((columns.shape[1],) * 2, np.nan)
+    whitened = linalg.solve_triangular(factor, columns, lower=True, check_finite=False)
+    return 2 * np.log(np.diagonal(factor)).sum(), whitened.T @ whitened
+
+
 def stable_cholesky(matrix: np.ndarray, diagonal: float) -> np.ndarray:
     """The factor of ``matrix + diagonal I``, with the diagonal raised if rounding demands it."""
     for boost in 10.0 ** np.arange(12):
-        factor, failed = linalg.lapack.dpotrf(matrix + boost * diagonal * np.eye(len(matrix)), 1)
+        raised = matrix.T.copy(order="F")
+        raised[np.diag_indices(len(matrix))] += boost * diagonal
+        factor, failed = linalg.lapack.dpotrf(raised, lower=1, overwrite_a=1)
         if not failed:
             return factor
     raise FloatingPointError("A covariance matrix of the emulator is not positive definite.")

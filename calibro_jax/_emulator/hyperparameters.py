@@ -1,6 +1,9 @@
-"""Fitting one Gaussian process: its inputs by forward selection, the rest by L-BFGS."""
+"""Fitting a Gaussian process to each coefficient: its inputs by forward selection, the rest by L-BFGS."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,20 +13,23 @@ from scipy import linalg, special
 from calibro_jax._emulator.gaussian import gaussian_terms, stable_cholesky
 from calibro_jax._emulator.kernels import SMOOTH, correlation
 from calibro_jax._runtime.arrays import Array, pad, padded_size
+from calibro_jax._runtime.descent import descend
+from calibro_jax._runtime.devices import on_accelerator
 from calibro_jax._runtime.programs import Program
+from calibro_jax._runtime.threads import on_every_core
 
 # The paper's priors on σ², η² and β are uniform, so the posterior mode is the maximum of the
 # likelihood. These ranges only keep the factorisation sound.
 _AMPLITUDE, _NUGGET, _ROUGHNESS = (1e-4, 1e5), (1e-12, 1e1), (1e-7, 1e2)
 _JITTER = 2e-13  # of the amplitude: the least that keeps a float64 factorisation sound
-# Larger ensembles are searched on this many runs, and then polished on all of them.
-_SEARCH_RUNS, _POLISH_RUNS = 320, 1280
+# A large ensemble is searched on few runs first. Where the error still matters it is searched on
+# more, and then polished on the most.
+_FIRST_RUNS, _SEARCH_RUNS, _POLISH_RUNS = 160, 320, 1280
+_FIRST_ERROR = 0.2  # of a negligible error: what the first search must reach
 _SEARCH_STEPS, _POLISH_STEPS = 60, 10
-_SUFFICIENT_DECREASE = 1e-4  # Armijo's share of the gain that the slope promises
 _LONGEST_STEP = 2.0  # in the logarithm of any hyperparameter
-# The search ends after about four steps in a row that gain less than this in log likelihood. A
-# rejected step counts for half of one.
-_STALLED_GAIN, _STALLED_COUNT = 2e-3, 7
+_STALLED_GAIN = 2e-3  # in log likelihood
+SIDE_BY_SIDE = 16  # components that are fitted together
 # Starts, as (amplitude, nugget, roughness summed over the inputs). The rough one is tried when the
 # smooth one puts this share of the variance down to noise, which may be fine structure instead.
 _SMOOTH_START, _ROUGH_START, _SUSPECT_NUGGET = (5.0, 1e-3, 0.5), (1.0, 1e-3, 6.0), 0.02
@@ -84,108 +90,125 @@ def loss(
     return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
 
-def minimise(free: Array, steps: Array, *data: Array) -> tuple[Array, Array]:
-    """Up to ``steps`` of L-BFGS on `loss`, giving the best point seen and its loss.
-
-    The line search backtracks inside the one loop, so the loss is compiled once.
-    """
-    import optax  # slow to import, and needed only to compile
-
-    directions = optax.scale_by_lbfgs(memory_size=12)
-
-    def advance(state: dict[str, Array]) -> dict[str, Array]:
-        trial = state["point"] - state["length"] * state["direction"]
-        value, gradient = jax.value_and_grad(loss)(trial, *data)
-        promised = _SUFFICIENT_DECREASE * state["length"] * (state["gradient"] @ state["direction"])
-        better = (value < state["value"] - promised) & jnp.isfinite(gradient).all()
-        direction, memory = directions.update(gradient, state["memory"], trial)
-        # Where the curvature is negative the estimate points uphill.
-        direction = jnp.where(direction @ gradient > 0, direction, -direction)
-        accepted = {
-            "point": trial,
-            "value": value,
-            "gradient": gradient,
-            "direction": direction,
-            "memory": memory,
-            "length": jnp.minimum(1.0, _LONGEST_STEP / jnp.abs(direction).max()),
-            "stalls": jnp.where(state["value"] - value < _STALLED_GAIN, state["stalls"] + 2, 0),
-        }
-        rejected = {name: state[name] for name in accepted}
-        rejected |= {"length": state["length"] / 4, "stalls": state["stalls"] + 1}
-        chosen = jax.tree.map(lambda new, old: jnp.where(better, new, old), accepted, rejected)
-        return chosen | {"count": state["count"] + 1}
-
-    zero = jnp.zeros_like(free)
-    start = {"point": free, "value": jnp.inf, "gradient": zero, "direction": zero, "length": 0.0}
-    start |= {"memory": directions.init(free), "stalls": 0, "count": 0}
-    end = jax.lax.while_loop(
-        lambda s: (s["count"] <= steps) & (s["stalls"] < _STALLED_COUNT), advance, start
-    )
-    return end["point"], end["value"]
+def minimise(
+    steps: Array, design: Array, rows: Array, free: Array, target: Array, mask: Array, floor: Array
+) -> tuple[Array, Array]:
+    """Up to ``steps`` evaluations of `loss`, giving the best point seen and its loss."""
+    data = design, target, rows, mask, floor
+    return descend(lambda point: loss(point, *data), free, steps, _LONGEST_STEP, _STALLED_GAIN)
 
 
-class _Likelihood:
-    """One coefficient on some of the runs, padded to a shape that other fits share."""
+def minimise_each(steps: Array, design: Array, rows: Array, *own: Array) -> tuple[Array, Array]:
+    """`minimise` for several components side by side."""
+    return jax.vmap(functools.partial(minimise, steps, design, rows))(*own)
 
-    def __init__(self, design: np.ndarray, target: np.ndarray, floor: float) -> None:
+
+class _Likelihoods:
+    """Coefficients (M, q) on some of the runs, padded to a shape that other fits share."""
+
+    def __init__(self, design: np.ndarray, targets: np.ndarray, floors: np.ndarray) -> None:
         runs, width = padded_size(len(design), 8), padded_size(design.shape[1], 8)
-        self.data = jax.device_put(
-            (pad(design, runs, width), pad(target, runs), pad(np.ones(len(design)), runs))
-        )
-        self.floor = np.float64(floor)
+        self._shared = jax.device_put((pad(design, runs, width), pad(np.ones(len(design)), runs)))
+        self._targets, self._floors = pad(targets.T, len(floors), runs), floors
+        self.count, self.width = design.shape[1], width
 
-    def fit(self, free: np.ndarray, mask: np.ndarray, steps: int) -> tuple[np.ndarray, float]:
-        point, value = Program(minimise)(free, np.int64(steps), *self.data, mask, self.floor)
-        return np.asarray(point), float(value)
+    def fit(
+        self, which: np.ndarray, free: np.ndarray, masks: np.ndarray, steps: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The points and losses of the components ``which``, from their rows of ``free`` and ``masks``."""
+        shared, own = (np.int64(steps), *self._shared), (free, self._targets, masks, self._floors)
+
+        def run(function: Callable[..., Any], taken: Any) -> tuple[np.ndarray, np.ndarray]:
+            return jax.device_get(Program(function)(*shared, *(each[taken] for each in own)))
+
+        if not len(which):
+            return free[which], np.empty(0)
+        if on_accelerator():
+            groups = np.resize(which, padded_size(len(which), SIDE_BY_SIDE))
+            found = [run(minimise_each, group) for group in groups.reshape(-1, SIDE_BY_SIDE)]
+        else:
+            found = on_every_core(lambda q: run(minimise, q), which)
+        points, losses = zip(*found)
+        return np.vstack(points)[: len(which)], np.hstack(losses)[: len(which)]
 
 
-def _select_inputs(
-    likelihood: _Likelihood, free: np.ndarray, full: float, count: int
-) -> np.ndarray:
-    """Forward selection: add inputs, most relevant first, until the rest are worth a nat each.
+def _select_inputs(likelihoods: _Likelihoods, free: np.ndarray, full: np.ndarray) -> np.ndarray:
+    """Forward selection: the fewest inputs, most relevant first, that leave the rest worth a nat each.
 
     The order comes from a fit to all inputs. A search that starts from none would never find a
     pair that acts only through its product, as most of the higher components do.
     """
-    mask = np.zeros(len(free) - 2)
-    for taken, column in enumerate(np.argsort(-free[2 : 2 + count], kind="stable"), start=1):
-        mask[column] = 1
-        if taken == count or likelihood.fit(free, mask, 0)[1] <= full + (count - taken):
-            break
-    return mask
+    count, shape = likelihoods.count, (len(free), likelihoods.width)
+    places = np.argsort(np.argsort(-free[:, 2 : 2 + count], axis=1, kind="stable"), axis=1)
+    kept, hopeful = np.full(len(free), count), np.arange(len(free))
+    for taken in range(count - 1, 0, -1):
+        lost = likelihoods.fit(hopeful, free, pad(places < taken, *shape), 0)[1] - full[hopeful]
+        kept[hopeful[lost <= count - taken]] = taken
+        hopeful = hopeful[lost <= count]  # Still fewer inputs would not win that back.
+    return pad(places < kept[:, None], *shape)
+
+
+def _search(likelihoods: _Likelihoods, components: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each component's point, and its mask of the inputs."""
+    count, width = likelihoods.count, likelihoods.width
+    every = pad(np.ones((components, count)), components, width)
+
+    def starting(which: np.ndarray, start: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+        free = _encode(np.array([*start[:2], *[start[2] / count] * width]))
+        return likelihoods.fit(which, np.tile(free, (components, 1)), every, _SEARCH_STEPS)
+
+    free, losses = starting(np.arange(components), _SMOOTH_START)
+    noisy = np.flatnonzero([_decode(point, np)[1] > _SUSPECT_NUGGET for point in free])
+    for q, point, value in zip(noisy, *starting(noisy, _ROUGH_START)):
+        if value < losses[q]:
+            free[q], losses[q] = point, value
+    masks = _select_inputs(likelihoods, free, losses)
+    reduced = np.flatnonzero(masks.sum(1) < count)
+    free[reduced] = likelihoods.fit(reduced, free, masks, _POLISH_STEPS)[0]
+    return free, masks
+
+
+class Fitted(NamedTuple):
+    """A kernel, and how it does on each run (M,) when that is left out."""
+
+    kernel: Hyperparameters
+    loo_error: np.ndarray
+    loo_variance: np.ndarray
 
 
 def fit_hyperparameters(
-    design: np.ndarray, target: np.ndarray, floor: float, negligible: float = 0.0
-) -> Hyperparameters:
-    """Fit a standardised coefficient (M,) over a design (M, P) scaled to [-0.5, 0.5].
+    design: np.ndarray, targets: np.ndarray, floors: np.ndarray, negligible: np.ndarray
+) -> list[Fitted]:
+    """Fit standardised coefficients (M, q) over a design (M, P) scaled to [-0.5, 0.5].
 
-    A large ensemble is not polished if its leave-one-out error is already ``negligible``.
+    The work on a large ensemble ends once a coefficient's left-out error is ``negligible`` (q,).
     """
-    runs, count = design.shape
-    width = padded_size(count, 8)
-    some = np.random.default_rng(0).permutation(runs)
-    likelihood = _Likelihood(design[some[:_SEARCH_RUNS]], target[some[:_SEARCH_RUNS]], floor)
-    every = pad(np.ones(count), width)
+    (runs, count), fitted = design.shape, dict[int, Fitted]()
+    some, waiting = np.random.default_rng(0).permutation(runs), np.arange(len(floors))
 
-    def search(amplitude: float, nugget: float, roughness: float) -> tuple[np.ndarray, float]:
-        start = _encode(np.array([amplitude, nugget, *[roughness / count] * width]))
-        return likelihood.fit(start, every, _SEARCH_STEPS)
+    def judged(q: int, point: np.ndarray, mask: np.ndarray) -> Fitted:
+        values = _decode(point, np)
+        kernel = Hyperparameters(values[0], values[1], floors[q], (values[2:] * mask)[:count])
+        weights, variance = kernel.solve(design, targets[:, q])
+        return Fitted(kernel, weights * variance, variance)
 
-    free, value = search(*_SMOOTH_START)
-    if _decode(free, np)[1] > _SUSPECT_NUGGET:
-        free, value = min((free, value), search(*_ROUGH_START), key=lambda found: found[1])
-    mask = _select_inputs(likelihood, free, value, count)
-    if mask.sum() < count:
-        free, _ = likelihood.fit(free, mask, _POLISH_STEPS)
-
-    def kernel(free: np.ndarray) -> Hyperparameters:
-        values = _decode(free, np)
-        return Hyperparameters(values[0], values[1], floor, (values[2:] * mask)[:count])
-
-    if runs > _SEARCH_RUNS:
-        data = design[some[:_POLISH_RUNS]], target[some[:_POLISH_RUNS]]
-        weights, variance = kernel(free).solve(*data)
-        if np.sqrt(np.mean((weights * variance) ** 2)) > negligible:
-            free, _ = _Likelihood(*data, floor).fit(free, mask, _POLISH_STEPS)
-    return kernel(free)
+    rounds = [(_FIRST_RUNS, _FIRST_ERROR), (_SEARCH_RUNS, 1.0), (_POLISH_RUNS, np.inf)]
+    if runs <= _SEARCH_RUNS:
+        rounds = [(runs, np.inf)]
+    elif not negligible.any():
+        del rounds[0]
+    for size, allowed in rounds:
+        taken = some[:size]
+        likelihoods = _Likelihoods(design[taken], targets[taken][:, waiting], floors[waiting])
+        if size < _POLISH_RUNS:
+            free, masks = _search(likelihoods, len(waiting))
+        else:
+            free = likelihoods.fit(np.arange(len(waiting)), free, masks, _POLISH_STEPS)[0]
+        found = on_every_core(lambda row: judged(*row), zip(waiting, free, masks))
+        fitted |= zip(waiting.tolist(), found)
+        errors = np.array([np.sqrt(np.mean(each.loo_error**2)) for each in found])
+        poor = errors / allowed > negligible[waiting]
+        waiting, free, masks = waiting[poor], free[poor], masks[poor]
+        if not len(waiting):
+            break
+    return [fitted[q] for q in range(len(floors))]

@@ -57,13 +57,26 @@ class Processes:
     bend: Array  # (P,) as `warp` takes it, or (0,) if no input is warped
     kernel: str = field(metadata={"static": True})
 
-    @jax.jit  # Six of a fit's programs hold it, and share one trace.
+    def _scaled(self, z: Array) -> Array:
+        return ((warp(z, self.bend, jnp) if len(self.bend) else z) - self.centre) / self.span
+
+    @jax.jit
+    def means(self, z: Array) -> Array:
+        """The first of `moments`, in a quarter of the time."""
+        x = self._scaled(z)
+        if self.kernel != SMOOTH:
+            return self._rough_moments(x)[0]
+        stretched = self.stretch * x[None, :]
+        envelope = self.decay - jnp.sum(stretched * x[None, :], axis=1)[:, None] / 2
+        return _row_products(jnp.exp(envelope + stretched @ self.design.T), self.weights)
+
+    @jax.jit  # Several of a fit's programs hold it, and share one trace.
     def moments(self, z: Array) -> tuple[Array, Array]:
         """w' and σ'² (Q,) at padded z, before any measurement noise.
 
         Monari, section 2.1.2, Observation model: equation 2 conditioned on the runs.
         """
-        x = ((warp(z, self.bend, jnp) if len(self.bend) else z) - self.centre) / self.span
+        x = self._scaled(z)
         if self.kernel != SMOOTH:
             return self._rough_moments(x)
         stretched = self.stretch * x[None, :]

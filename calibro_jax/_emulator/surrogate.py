@@ -36,6 +36,8 @@ class Emulated:
     # runs near the posterior. (0,) for an emulator that is trusted everywhere.
     trusted_variance: Array
     sensor: Sensor | None = None
+    # (Q,): stands for the coefficients' variances at every z, where they are slight beside the noise
+    steady_variance: Array | None = None
 
     matrix_size = 1  # A prediction factorises nothing.
 
@@ -49,6 +51,8 @@ class Emulated:
 
         The weights can be 10⁸ times the sum that they cancel to, so float32 never sums them.
         """
+        if self.steady_variance is not None:
+            return self.processes.means(z), self.steady_variance
         if z.dtype == np.float64:
             return self.processes.moments(z)
         return in_float64(Processes.moments)(self.processes, self.remainder, z)
@@ -115,6 +119,7 @@ class Direct:
     offsets: int = field(default=0, metadata={"static": True})  # parameters after the simulator's
 
     matrix_size = None  # There is no knowing what a user's code factorises.
+    steady_variance = None
 
     @classmethod
     def of(

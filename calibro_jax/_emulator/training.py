@@ -6,13 +6,18 @@ from functools import cached_property
 import numpy as np
 
 from calibro_jax._emulator.basis import Basis, find_basis
-from calibro_jax._emulator.hyperparameters import Hyperparameters, fit_hyperparameters
+from calibro_jax._emulator.hyperparameters import (
+    SIDE_BY_SIDE,
+    Fitted,
+    Hyperparameters,
+    fit_hyperparameters,
+)
 from calibro_jax._emulator.processes import condition
 from calibro_jax._emulator.scaling import centre_and_span, standardise, warp
 from calibro_jax._emulator.surrogate import Emulated
 from calibro_jax._runtime.arrays import pad, spread_over
 from calibro_jax._runtime.precision import rounding_error
-from calibro_jax._runtime.threads import cores, fitting, on_every_core
+from calibro_jax._runtime.threads import fitting
 
 # A component is unpredictable when its leave-one-out error keeps this share of its variance.
 _UNPREDICTABLE = 0.7
@@ -106,21 +111,27 @@ def train(design: np.ndarray, outputs: np.ndarray, noise_sd: float | None, most:
     targets, _, sd = standardise(coefficients)
     truncation = _truncation_variance(outputs, basis)
 
-    def fit(q: int) -> tuple[Hyperparameters, np.ndarray, np.ndarray]:
-        kernel = Hyperparameters(1.0, 1.0, 0.0, np.zeros(len(columns)))
-        if sd[q] > 0:
-            floor = truncation / sd[q] ** 2
-            negligible = _NEGLIGIBLE_ERROR * (noise_sd or 0.0) / sd[q]
-            found = fit_hyperparameters(unit[rows][:, columns], targets[rows, q], floor, negligible)
-            roughness = found.roughness[np.argsort(columns)]
-            kernel = Hyperparameters(found.amplitude, found.nugget, floor, roughness)
-        weights, variance = kernel.solve(unit, targets[:, q])
-        return kernel, weights * variance, variance
+    def fit(group: np.ndarray) -> list[Fitted]:
+        varying = group[sd[group] > 0]
+        floors = truncation / sd[varying] ** 2
+        negligible = _NEGLIGIBLE_ERROR * (noise_sd or 0.0) / sd[varying]
+        data = unit[rows][:, columns], targets[rows][:, varying]
+        found = iter(fit_hyperparameters(*data, floors, negligible) if len(varying) else ())
+        return [in_users_order(next(found)) if sd[q] > 0 else constant(q) for q in group]
 
-    fitted: list[tuple[Hyperparameters, np.ndarray, np.ndarray]] = []
+    def in_users_order(found: Fitted) -> Fitted:
+        kernel = replace(found.kernel, roughness=found.kernel.roughness[np.argsort(columns)])
+        return Fitted(kernel, *(each[np.argsort(rows)] for each in found[1:]))
+
+    def constant(q: int) -> Fitted:
+        kernel = Hyperparameters(1.0, 1.0, 0.0, np.zeros(len(columns)))
+        weights, variance = kernel.solve(unit, targets[:, q])
+        return Fitted(kernel, weights * variance, variance)
+
+    fitted: list[Fitted] = []
     keep = len(sd)
     while len(fitted) < keep:
-        fitted += on_every_core(fit, range(len(fitted), min(keep, len(fitted) + 4 * cores())))
+        fitted += fit(np.arange(len(fitted), min(keep, len(fitted) + SIDE_BY_SIDE)))
         poor = [np.mean(error**2) > _UNPREDICTABLE for _, error, _ in fitted]
         for q in range(2, len(fitted) - _UNPREDICTABLE_IN_A_ROW + 1):
             if noise_sd is not None and all(poor[q : q + _UNPREDICTABLE_IN_A_ROW]):

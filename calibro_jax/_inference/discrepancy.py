@@ -1,6 +1,7 @@
-"""The paper's discrepancy analysis: choose a solver, sample the hyperparameters, and find R̃²."""
+"""The paper's discrepancy analysis: choose a solver, and sample the hyperparameters."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -10,18 +11,20 @@ from calibro_jax._data.noise import estimate_sd
 from calibro_jax._data.pairing import varying_conditions
 from calibro_jax._errors import InputError, Notice
 from calibro_jax._model import solvers
-from calibro_jax._model.discrepancy import DiscrepancyDensity, from_unbounded, sampler_density
+from calibro_jax._model.discrepancy import (
+    DiscrepancyDensity,
+    from_unbounded,
+    log_likelihood,
+    sampler_density,
+)
 from calibro_jax._model.observation import Observation
-from calibro_jax._model.r_squared import explained_share
+from calibro_jax._model.r_squared import excess_shares
 from calibro_jax._model.solvers import DiscrepancyData
-from calibro_jax._residuals.candidates import CALENDAR
-from calibro_jax._residuals.confirmation import Cause
-from calibro_jax._runtime.threads import on_every_core
 from calibro_jax._sampling.ais import AnnealedSample, Effort, sample
 from calibro_jax._sampling.costs import MILLISECONDS
 from calibro_jax._sampling.modes import find_modes
 from calibro_jax._sampling.target import Target
-from calibro_jax._sampling.weights import hdi, resample, temper
+from calibro_jax._sampling.weights import resample, temper
 
 _RANKS = (128, 256, 512, 1024)
 _STEPS_PER_RANK = 1.6  # With fewer, a compression saves too little over the exact solver.
@@ -30,7 +33,7 @@ _MOST_EXACT = 6000  # steps; an evaluation then takes seconds, and a gradient gi
 # second is looser because its check is noisy, and failing it throws a whole run away.
 _TOLERANCE, _ACCEPTED_ERROR, _WARNED_ERROR = 0.25, 0.375, 0.5
 _GUIDE_DRAWS = 12  # kernels that the pivots are chosen for; each adds a kernel matrix to the cost
-_R2_DRAWS = 256  # fix R̃² to about 0.01
+_SETTLED_SHARE = 0.025  # of R̃², between two ranks: about its posterior sd on a few hundred steps
 _SEARCHES = 2  # from the prior, beside three guesses
 _MINOR_MODE = 0.1  # of the best mode's share: not worth searching from again
 # Every variant must meet the same decoy, so it does not follow the fit's seed.
@@ -45,6 +48,7 @@ class DiscrepancyFit:
     rank: int  # 0 for the exact solver
     guide: np.ndarray  # hyperparameters that the pivots were chosen for
     solver_error: float  # nats between this rank and its double
+    shares_settled: bool = False  # The rank passed by its R̃², and not by that error.
 
 
 def gather(observation: Observation, measured: Measurements, offset: np.ndarray) -> DiscrepancyData:
@@ -123,24 +127,27 @@ def _finer(data: DiscrepancyData, rank: int) -> int:
     return 2 * rank if 3 * rank < len(data.outside) else 0
 
 
-def compile_ahead(data: DiscrepancyData, solver: str) -> None:
-    """Start on the programs of the first solver that `fit_discrepancy` tries, and of its check."""
-    first = next(iter(_ranks(data, solver)), 0)
-    if first or len(data.outside) <= _MOST_EXACT:
-        make_target(data, solvers.placeholder(data, first)).compile_ahead()
-    if first:
-        make_target(data, solvers.placeholder(data, _finer(data, first))).compile_ahead(
-            gradient=False
-        )
-
-
 def _difference(
     data: DiscrepancyData, density: DiscrepancyDensity, rank: int, draws: np.ndarray
 ) -> float:
     """How far a solver is from one of twice its rank that is tailored to these draws."""
-    checked = make_target(data, build(data, _finer(data, rank), from_unbounded(draws, np)))
-    gap = checked.evaluate(draws)[1] - make_target(data, density).evaluate(draws)[1]
+    points = from_unbounded(draws, np)
+    finer = build(data, _finer(data, rank), points)
+    gap = np.array([log_likelihood(finer, h, np) - log_likelihood(density, h, np) for h in points])
     return float(np.nan_to_num(abs(gap.mean()) + gap.std(), nan=np.inf))
+
+
+def accurate_density(data: DiscrepancyData, fit: DiscrepancyFit) -> DiscrepancyDensity:
+    """The density that was sampled, or one of a higher rank if that was only good enough for R̃²."""
+    density = build(data, fit.rank, fit.guide)
+    if not fit.shares_settled:
+        return density
+    draws = fit.run.resampled(_GUIDE_DRAWS, np.random.default_rng(0))
+    for rank in (rank for rank in _ranks(data, "auto") if rank > fit.rank):
+        density = build(data, rank, from_unbounded(draws, np))
+        if _is_last(data, rank, "auto") or _difference(data, density, rank, draws) <= _TOLERANCE:
+            return density
+    return solvers.exact(data)
 
 
 def _rough_draws(
@@ -155,42 +162,89 @@ def _rough_draws(
     return modes, pool[resample(log_weights, _GUIDE_DRAWS, generator)]
 
 
-def fit_discrepancy(
-    data: DiscrepancyData, solver: str, generator: np.random.Generator, effort: Effort
-) -> DiscrepancyFit:
-    """Sample with the cheapest solver that passes its own check."""
-    steps, guesses, searches = len(data.outside), _guesses(data), _SEARCHES
-    if solver == "exact" and steps > _MOST_EXACT:
-        raise InputError(
-            f"The exact solver takes up to {_MOST_EXACT:,} steps, and there are {steps:,}. "
-            'Use discrepancy="auto".'
-        )
-    ranks = _ranks(data, solver)
-    guide = from_unbounded(guesses, np)
-    for rank in ranks:
-        last = rank == _RANKS[-1] and steps > 2 * rank or solver == "scalable" and rank == ranks[-1]
+def _is_last(data: DiscrepancyData, rank: int, solver: str) -> bool:
+    """Whether nothing finer is to be tried."""
+    if solver == "scalable" and rank == _ranks(data, solver)[-1]:
+        return True
+    return rank == _RANKS[-1] and len(data.outside) > 2 * rank
+
+
+class _Trial:
+    """A solver, with a few draws that are roughly of the posterior under it."""
+
+    def __init__(
+        self,
+        data: DiscrepancyData,
+        rank: int,
+        generator: np.random.Generator,
+        before: "_Trial | None",
+    ) -> None:
+        self.data, self.rank, self._generator = data, rank, generator
+        guesses = before.modes if before else _guesses(data)
+        guide = before.guide if before else from_unbounded(guesses, np)
         target = make_target(data, build(data, rank, guide))
-        guesses, draws = _rough_draws(target, generator, guesses, searches)
-        guide, searches = from_unbounded(draws, np), 0
-        density = build(data, rank, guide)
-        if not last and _difference(data, density, rank, draws) > _TOLERANCE:
-            continue
-        target = make_target(data, density)
-        run = sample(target, generator, effort, find_modes(target, generator, guesses, 0))
-        draws = run.resampled(2 * _GUIDE_DRAWS, generator)
-        error = _difference(data, density, rank, draws)
-        if last or error <= _ACCEPTED_ERROR:
-            return DiscrepancyFit(run, rank, guide, error)
-        guide = from_unbounded(draws[:_GUIDE_DRAWS], np)
-    target = make_target(data, solvers.exact(data))
-    modes = find_modes(target, generator, guesses, searches)
-    return DiscrepancyFit(sample(target, generator, effort, modes), 0, guide, 0.0)
+        target.compile_ahead()
+        found = _rough_draws(target, generator, guesses, 0 if before else _SEARCHES)
+        self.modes: np.ndarray = found[0]
+        self.draws, self.guide = found[1], from_unbounded(found[1], np)
+
+    @cached_property
+    def density(self) -> DiscrepancyDensity:
+        return build(self.data, self.rank, self.guide)
+
+    @cached_property
+    def error(self) -> float:
+        return _difference(self.data, self.density, self.rank, self.draws)
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        return excess_shares(self.data, self.guide).mean(1)
+
+    def sampled(self, effort: Effort) -> AnnealedSample:
+        target, generator = make_target(self.data, self.density), self._generator
+        return sample(target, generator, effort, find_modes(target, generator, self.modes, 0))
+
+
+def fit_discrepancy(
+    data: DiscrepancyData,
+    solver: str,
+    generator: np.random.Generator,
+    effort: Effort,
+    only_shares: bool = False,
+) -> DiscrepancyFit:
+    """Sample with the cheapest solver that passes its own check.
+
+    If the draws serve ``only_shares``, it also passes when the next solver gives the same R̃².
+    """
+    if solver == "exact" and len(data.outside) > _MOST_EXACT:
+        raise InputError(
+            f"The exact solver takes up to {_MOST_EXACT:,} steps, and there are "
+            f'{len(data.outside):,}. Use discrepancy="auto".'
+        )
+    if not (ranks := _ranks(data, solver)):
+        target, guesses = make_target(data, solvers.exact(data)), _guesses(data)
+        run = sample(target, generator, effort, find_modes(target, generator, guesses, _SEARCHES))
+        return DiscrepancyFit(run, 0, from_unbounded(guesses, np), 0.0)
+    trial = _Trial(data, ranks[0], generator, None)
+    for finer in [*ranks[1:], 0]:
+        last = _is_last(data, trial.rank, solver)
+        if last or trial.error <= _TOLERANCE:
+            run = trial.sampled(effort)
+            draws = run.resampled(2 * _GUIDE_DRAWS, generator)
+            error = _difference(data, trial.density, trial.rank, draws)
+            if last or error <= _ACCEPTED_ERROR:
+                return DiscrepancyFit(run, trial.rank, trial.guide, error)
+        coarse, trial = trial, _Trial(data, finer, generator, trial)
+        if only_shares and np.abs(trial.shares - coarse.shares).max() <= _SETTLED_SHARE:
+            run = coarse.sampled(effort)
+            return DiscrepancyFit(run, coarse.rank, coarse.guide, coarse.error, True)
+    return DiscrepancyFit(trial.sampled(effort), 0, trial.guide, 0.0)
 
 
 def solver_notices(name: str, fit: DiscrepancyFit, paper: bool) -> list[Notice]:
     """Warnings about the sampling and the solver."""
     notices = fit.run.shortfall(f"the discrepancy analysis of {name!r}")
-    if fit.solver_error > _WARNED_ERROR:
+    if fit.solver_error > _WARNED_ERROR and not fit.shares_settled:
         affected = "R̃² and the evidence are" if paper else "R̃² (and nothing else) is"
         message = (
             f"The discrepancy of {name!r} is too intricate for the scalable solver: at its rank of "
@@ -199,32 +253,3 @@ def solver_notices(name: str, fit: DiscrepancyFit, paper: bool) -> list[Notice]:
         )
         notices.append(Notice("solver_rank", message, fit.solver_error))
     return notices
-
-
-def with_r2(
-    causes: tuple[Cause, ...],
-    names: list[str],
-    data: DiscrepancyData,
-    run: AnnealedSample,
-    generator: np.random.Generator,
-) -> tuple[Cause, ...]:
-    """The causes with R̃², each R² less the decoy's (Monari, section 2.3, Discrepancy analysis).
-
-    ``names`` are the conditions that vary.
-    """
-    draws = from_unbounded(run.resampled(_R2_DRAWS, generator), np)
-    *shares, decoy = on_every_core(
-        lambda index: explained_share(data, draws, index), range(len(names) + 1)
-    )
-    excess = {name: share - decoy for name, share in zip(names, shares)}
-    none = np.zeros(1)
-    return tuple(
-        replace(
-            cause,
-            r2=float(excess.get(cause.boundary, none).mean()),
-            r2_hdi=hdi(excess.get(cause.boundary, none)),
-        )
-        if cause.boundary in excess or cause.boundary not in CALENDAR
-        else cause
-        for cause in causes
-    )

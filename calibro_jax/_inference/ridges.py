@@ -3,7 +3,7 @@
 import numpy as np
 
 from calibro_jax._data.prior_table import PriorTable
-from calibro_jax._emulator.propagation import in_chunks
+from calibro_jax._emulator.propagation import output_means
 from calibro_jax._model.observation import Observation
 from calibro_jax._search.particles import allowance, gauss_newton_step
 
@@ -36,7 +36,7 @@ def ridge_draws(
 
     def misses(u: np.ndarray, rows: np.ndarray) -> np.ndarray:
         z = priors.to_parameters(u.reshape(-1, width), np)
-        means = [np.vstack([mean for mean, _ in in_chunks(o.surrogate, z)]) for o in observations]
+        means = [output_means(o.surrogate, z) for o in observations]
         found = weights * (np.hstack(means) - observed)
         return (
             np.nan_to_num(found, nan=1e9).clip(-1e9, 1e9).reshape(*u.shape[:-1], -1) + noise[rows]

@@ -7,13 +7,13 @@ import numpy as np
 
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
-from calibro_jax._data.pairing import varying_conditions
+from calibro_jax._data.prior_table import PriorTable
 from calibro_jax._data.priors import Priors
 from calibro_jax._emulator.propagation import compile_moments_ahead, output_moments
 from calibro_jax._emulator.snapshot import Snapshot
-from calibro_jax._inference import discrepancy
+from calibro_jax._inference.attribution import Attribution, attribute
 from calibro_jax._inference.correction import with_correction
-from calibro_jax._inference.discrepancy import DiscrepancyFit
+from calibro_jax._inference.discrepancy import solver_notices
 from calibro_jax._inference.emulation import is_wide
 from calibro_jax._inference.evidence import emulator_sd, paper_evidence, sample_robust_evidence
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
@@ -23,13 +23,16 @@ from calibro_jax._inference.offsets import fitted_offsets, with_idle_columns, wi
 from calibro_jax._inference.posterior import limit_widening, sample_posterior
 from calibro_jax._inference.residuals import analyse_residuals
 from calibro_jax._inference.ridges import ridge_draws
+from calibro_jax._inference.steady_variance import CHECKED_DRAWS, checked, steadied
 from calibro_jax._inference.targets import evidence_target, posterior_target
-from calibro_jax._inference.usable_runs import pair_runs
+from calibro_jax._inference.usable_runs import Pairing, pair_runs
 from calibro_jax._model.observation import Observation
-from calibro_jax._residuals.confirmation import Cause
+from calibro_jax._residuals.analysis import ResidualAnalysis
 from calibro_jax._residuals.envelope import envelope_notices
-from calibro_jax._sampling.ais import Effort
+from calibro_jax._runtime.threads import in_background
+from calibro_jax._sampling.ais import AnnealedSample, Effort
 from calibro_jax._search.failures import failure_notices
+from calibro_jax._search.focus import Focus
 from calibro_jax._version import versions
 
 STAGES = ("emulator", "residual", "posterior", "evidence", "discrepancy", "correction")
@@ -46,6 +49,22 @@ class Settings:
     solver: str = "auto"
     effort: Effort = Effort()
 
+    def stream(self, stage: str) -> np.random.Generator:
+        """Each stage draws from one of its own, so none disturbs another."""
+        return np.random.default_rng([self.seed, 1 + STAGES.index(stage)])
+
+
+@dataclass(frozen=True, eq=False)
+class _Parameters:
+    """What is learnt of the parameters, which the discrepancy plays no part in."""
+
+    best: np.ndarray
+    errors: list[ResidualAnalysis]
+    posterior: AnnealedSample
+    draws: np.ndarray
+    evidence: AnnealedSample | None = None
+    evidence_emulator_sd: float = 0.0
+
 
 def fit_model(
     runs: Ensemble,
@@ -58,81 +77,53 @@ def fit_model(
     """Calibrate one variant. With a ``simulator``, the ``runs`` only give K and starting points."""
     paper, effort = settings.method == "paper", settings.effort
 
-    def begin(stage: str) -> np.random.Generator:
-        """Each stage draws from a stream of its own, so none disturbs another."""
-        on_stage(stage)
-        return np.random.default_rng([settings.seed, 1 + STAGES.index(stage)])
-
-    begin("emulator")
+    on_stage("emulator")
     pairing = pair_runs(runs, measured, paper, simulator is not None)
     series, focus = prepare(pairing, priors, paper, simulator)
-    notices = runs._notices + pairing.notices
     offsets = fitted_offsets(pairing.records)
     all_priors = with_offsets(priors, offsets, pairing.measured)
     active = np.ones(len(all_priors.names), bool)
     active[: len(priors.names)] = True if focus is None else focus.active
     priors = all_priors.only(active)
-
-    begin("residual")
     plain = [each.observation(paper) for each in series]
-    _compile_ahead(series, plain, priors, settings)
-    best, hints, errors = analyse_residuals(series, plain, priors, pairing, focus)
-    guesses = priors.table.to_unbounded(np.vstack([best, hints]), np)
-    guesses = np.clip(guesses, -_FARTHEST_GUESS, _FARTHEST_GUESS)
 
-    generator = begin("posterior")
-    if paper:
-        errors = [replace(error, widened_variance=0.0) for error in errors]
-    errors = limit_widening(series, priors.table, errors, guesses[0], generator, effort.budget)
-    widened = [s.observation(paper, e) for s, e in zip(series, errors)]
-    anchors: tuple[np.ndarray | None, ...] = (None,)
-    if focus is not None and not offsets:
-        anchors = tuple(particles[:, active] for particles in focus.particles)
-    elif focus is not None or not paper and is_wide(pairing):
-        variances = [max(error.widened_variance, error.total_variance) for error in errors]
-        anchors = (ridge_draws(plain, variances, priors.table, guesses[0], generator),)
-    posterior = sample_posterior(
-        widened, priors.table, paper, guesses, anchors[0], generator, effort
-    )
-    notices += posterior.shortfall("the posterior")
-    draws = priors.table.to_parameters(posterior.resampled(_MOMENT_DRAWS, generator), np)
+    def attribute_each() -> list[Attribution]:
+        generator = settings.stream("discrepancy")
+        return [attribute(each, paper, settings.solver, effort, generator) for each in series]
 
-    generator, evidence = begin("evidence"), None
-    if not paper:
-        evidence = sample_robust_evidence(
-            plain, priors.table, errors, guesses, anchors[-1], generator, effort
-        )
-        notices += evidence.shortfall("the evidence")
-
-    generator, fitted = begin("discrepancy"), []
-    for each, o, error in zip(series, plain, errors):
-        found, causes = _analyse_discrepancy(each, error.causes, settings, generator)
-        notices += discrepancy.solver_notices(each.name, found, paper) if found else []
+    with in_background(attribute_each) as attributions:
+        found = _fit_parameters(series, plain, priors, pairing, focus, active, settings, on_stage)
+        moments = [output_moments(each.surrogate, found.draws) for each in series]
+        on_stage("discrepancy")
+        attributed = attributions()
+    notices = runs._notices + pairing.notices + found.posterior.shortfall("the posterior")
+    notices += found.evidence.shortfall("the evidence") if found.evidence else []
+    fitted = []
+    for each, o, error, own, moment in zip(series, plain, found.errors, attributed, moments):
+        notices += solver_notices(each.name, own.discrepancy, paper) if own.discrepancy else []
         notices += envelope_notices(each.name, each.outputs, o, error.white_variance)
         known = each.name, each.key, each.measured, each.training, each.basis, each.offset
-        moments = output_moments(each.surrogate, draws)
-        error = replace(error, causes=causes)
-        record, unit = pairing.records[each.name], runs._units.get(each.key)
-        fitted.append(FittedSeries(*known, error, found, *moments, each.overview, record, unit))
+        error = replace(error, causes=tuple(map(own.label, error.causes)))
+        rest = each.overview, pairing.records[each.name], runs._units.get(each.key)
+        fitted.append(FittedSeries(*known, error, own.discrepancy, *moment, *rest))
 
+    discrepancies = [each.discrepancy for each in fitted]
     model = FittedModel(
         method=settings.method,
         seed=settings.seed,
         priors=priors,
         several=len(fitted) > 1,
         series=tuple(fitted),
-        best_fit=best,
-        posterior=posterior,
-        evidence=evidence,
-        log_evidence=evidence.log_evidence
-        if evidence
-        else paper_evidence(posterior, [each.discrepancy for each in fitted], plain, best),
+        best_fit=found.best,
+        posterior=found.posterior,
+        evidence=found.evidence,
+        log_evidence=found.evidence.log_evidence
+        if found.evidence
+        else paper_evidence(found.posterior, discrepancies, plain, found.best),
         notices=(),
         versions=versions(),
         simulator=simulator,
-        evidence_emulator_sd=emulator_sd(plain, priors.table, errors, evidence)
-        if evidence
-        else 0.0,
+        evidence_emulator_sd=found.evidence_emulator_sd,
     )
     if focus is not None and not active.all():
         model = with_held(
@@ -141,35 +132,71 @@ def fit_model(
     if simulator is None:
         draws = model.sample(_MOMENT_DRAWS)[:, : pairing.design.shape[1]]
         notices += failure_notices(pairing.design, pairing.failed, draws)
-    return with_correction(replace(model, notices=tuple(notices)), begin("correction"), effort)
+    on_stage("correction")
+    model = replace(model, notices=tuple(notices))
+    return with_correction(model, settings.stream("correction"), effort)
 
 
-def _compile_ahead(
-    series: list[PairedSeries], observations: list[Observation], priors: Priors, settings: Settings
-) -> None:
-    """Once the emulators have their shapes, the later stages compile while the earlier ones run."""
-    paper = settings.method == "paper"
-    posterior_target(priors.table, observations, paper).compile_ahead()
-    if not paper:
-        evidence_target(priors.table, observations).compile_ahead()
-    for each in series:
-        if settings.solver != "skip" and varying_conditions(each.measured):
-            discrepancy.compile_ahead(each.outside_basis(paper), settings.solver)
-        compile_moments_ahead(each.surrogate)
-
-
-def _analyse_discrepancy(
-    series: PairedSeries,
-    causes: tuple[Cause, ...],
+def _fit_parameters(
+    series: list[PairedSeries],
+    plain: list[Observation],
+    priors: Priors,
+    pairing: Pairing,
+    focus: Focus | None,
+    active: np.ndarray,
     settings: Settings,
-    generator: np.random.Generator,
-) -> tuple[DiscrepancyFit | None, tuple[Cause, ...]]:
-    """The discrepancy's hyperparameters, and the causes with their R̃²."""
-    names, effort = list(varying_conditions(series.measured)), settings.effort
-    if settings.solver == "skip" or not names:
-        return None, causes
-    if settings.method != "paper":  # The draws then only give R̃², which half as many fix.
-        effort = replace(effort, ess=effort.ess // 2)
-    data = series.outside_basis(settings.method == "paper")
-    fitted = discrepancy.fit_discrepancy(data, settings.solver, generator, effort)
-    return fitted, discrepancy.with_r2(causes, names, data, fitted.run, generator)
+    on_stage: Callable[[str], object],
+) -> _Parameters:
+    """The residual, the posterior and, under the robust preset, the evidence."""
+    paper, effort, table = settings.method == "paper", settings.effort, priors.table
+
+    on_stage("residual")
+    quick = series if paper else list(map(steadied, series, plain))
+    _compile_ahead(quick, table, paper)
+    best, hints, errors = analyse_residuals(series, plain, priors, pairing, focus)
+    guesses = table.to_unbounded(np.vstack([best, hints]), np)
+    guesses = np.clip(guesses, -_FARTHEST_GUESS, _FARTHEST_GUESS)
+
+    def checked_at(draws: np.ndarray) -> list[PairedSeries]:
+        return [checked(*each, draws) for each in zip(quick, plain, errors)]
+
+    on_stage("posterior")
+    generator = settings.stream("posterior")
+    if paper:
+        errors = [replace(error, widened_variance=0.0) for error in errors]
+    if quick != series:
+        quick = checked_at(table.sample(np.random.default_rng(0), CHECKED_DRAWS))
+    errors = limit_widening(quick, table, errors, guesses[0], generator, effort.budget)
+    anchors: tuple[np.ndarray | None, ...] = (None,)
+    if focus is not None and not fitted_offsets(pairing.records):
+        anchors = tuple(particles[:, active] for particles in focus.particles)
+    elif focus is not None or not paper and is_wide(pairing):
+        variances = [max(error.widened_variance, error.total_variance) for error in errors]
+        anchors = (ridge_draws(plain, variances, table, guesses[0], generator),)
+    while True:  # Again, if the emulator proves less sure at the posterior than over the priors.
+        widened = [each.observation(paper, error) for each, error in zip(quick, errors)]
+        posterior = sample_posterior(widened, table, paper, guesses, anchors[0], generator, effort)
+        draws = table.to_parameters(posterior.resampled(_MOMENT_DRAWS, generator), np)
+        before, quick = quick, checked_at(draws)
+        if quick == before:
+            break
+
+    on_stage("evidence")
+    if paper:
+        return _Parameters(best, errors, posterior, draws)
+    taken = [replace(o, surrogate=each.surrogate) for o, each in zip(plain, quick)]
+    evidence = sample_robust_evidence(
+        taken, table, errors, guesses, anchors[-1], settings.stream("evidence"), effort
+    )
+    sd = emulator_sd(plain, table, errors, evidence)
+    return _Parameters(best, errors, posterior, draws, evidence, sd)
+
+
+def _compile_ahead(series: list[PairedSeries], priors: PriorTable, paper: bool) -> None:
+    """Once the emulators have their shapes, the later stages compile while the earlier ones run."""
+    observations = [each.observation(paper) for each in series]
+    for each in series:
+        compile_moments_ahead(each.surrogate)
+    posterior_target(priors, observations, paper).compile_ahead()
+    if not paper:
+        evidence_target(priors, observations).compile_ahead()

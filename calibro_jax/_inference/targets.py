@@ -79,7 +79,8 @@ def _bytes_per_chain(observation: Observation, whole_series: bool) -> float:
     surrogate = observation.surrogate
     if isinstance(surrogate, Direct):
         return 8 * 16 * len(observation.observed)
-    filtered = len(observation.observed) * (surrogate.basis.shape[1] + 4) if whole_series else 0
+    columns = surrogate.basis.shape[1] if surrogate.steady_variance is None else 0
+    filtered = len(observation.observed) * (columns + 4) if whole_series else 0
     filtered += 0 if surrogate.sensor is None else 4 * len(observation.observed)
     return 8 * (4 * surrogate.processes.decay.size + 4 * filtered)
 

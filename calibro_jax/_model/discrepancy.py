@@ -4,14 +4,16 @@ Its hyperparameters are the vector ``(ln λ*, ln((1 - τ²)/τ²), ln(-ln α_1),
 precision λ* in the user's units and the amplitude in units of var(y*).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from calibro_jax._emulator.gaussian import gaussian_terms
+from calibro_jax._emulator.gaussian import gaussian_terms, gaussian_terms_on_host
 from calibro_jax._emulator.kernels import correlation
 from calibro_jax._model.observation import log_gamma_density
 from calibro_jax._runtime.arrays import LOG_ROOT_TWO_PI, Array
@@ -64,24 +66,7 @@ class DiscrepancyDensity:
         Example:
             >>> value = fit.discrepancy_log_density.log_likelihood(-jax.numpy.ones(8))
         """
-        log_precision, size = hyperparameters[0], len(self.gain)
-        ratio = jnp.exp(log_precision + hyperparameters[1]) * self.variance
-        roughness = self.owner[:, : len(hyperparameters) - 2] @ jnp.exp(hyperparameters[2:])
-        kernel = correlation(self.points, self.points, roughness)
-        covariance = kernel * jnp.outer(ratio * self.gain, self.gain)
-        identity = jnp.eye(size, dtype=covariance.dtype)
-        covariance += identity if self.noise_shape is None else self.noise_shape
-        if covariance.dtype != jnp.float64:  # Keeps a float32 factorisation finite.
-            slack = jnp.finfo(covariance.dtype).eps * (size**0.5 + 16 * roughness.sum())
-            covariance += identity * (slack * ratio * self.gain**2)[None, :]
-        log_determinant, gram = gaussian_terms(covariance, self.columns)
-        gram += self.remainder
-        inner = gram[:-1, :-1] + jnp.diag(1 - self.used)
-        log_inner, explained = gaussian_terms(inner, gram[:-1, -1:])
-        square = jnp.exp(log_precision) * (gram[-1, -1] - explained[0, 0])
-        free = self.count - self.used.sum()
-        volume = log_determinant + self.log_volume + log_inner - free * log_precision
-        return -free * LOG_ROOT_TWO_PI - (volume + square) / 2
+        return log_likelihood(self, hyperparameters)
 
     def log_scale_prior(self, hyperparameters: Array) -> jax.Array:
         """The log prior of the noise precision and the amplitude (Monari, section 2.2).
@@ -101,6 +86,29 @@ class DiscrepancyDensity:
     def __call__(self, hyperparameters: Array) -> jax.Array:
         """The log posterior, a scalar, at hyperparameters (2 + S + 1,)."""
         return _log_posterior(new_views(self), jnp.asarray(hyperparameters, dtype=float))
+
+
+def log_likelihood(density: DiscrepancyDensity, hyperparameters: Array, xp: Array = jnp) -> Array:
+    """`DiscrepancyDensity.log_likelihood`, by JAX or by NumPy."""
+    terms: Callable[..., Any] = gaussian_terms if xp is jnp else gaussian_terms_on_host
+    log_precision, size = hyperparameters[0], len(density.gain)
+    ratio = xp.exp(log_precision + hyperparameters[1]) * density.variance
+    roughness = density.owner[:, : len(hyperparameters) - 2] @ xp.exp(hyperparameters[2:])
+    kernel = correlation(density.points, density.points, roughness, xp)
+    covariance = kernel * xp.outer(ratio * density.gain, density.gain)
+    identity = xp.eye(size, dtype=covariance.dtype)
+    covariance += identity if density.noise_shape is None else density.noise_shape
+    if covariance.dtype != np.float64:  # Keeps a float32 factorisation finite.
+        slack = xp.finfo(covariance.dtype).eps * (size**0.5 + 16 * roughness.sum())
+        covariance += identity * (slack * ratio * density.gain**2)[None, :]
+    log_determinant, gram = terms(covariance, density.columns)
+    gram += density.remainder
+    inner = gram[:-1, :-1] + xp.diag(1 - density.used)
+    log_inner, explained = terms(inner, gram[:-1, -1:])
+    square = xp.exp(log_precision) * (gram[-1, -1] - explained[0, 0])
+    free = density.count - density.used.sum()
+    volume = log_determinant + density.log_volume + log_inner - free * log_precision
+    return -free * LOG_ROOT_TWO_PI - (volume + square) / 2
 
 
 @jax.jit

@@ -4,6 +4,7 @@ import numpy as np
 
 from calibro_jax._emulator.kernels import correlation
 from calibro_jax._model.solvers import DiscrepancyData, pivoted_cholesky
+from calibro_jax._runtime.threads import on_every_core
 
 _RANK = 256  # more than one condition's kernel ever needs
 _LEAST_ROUGHNESS = 0.5  # that the interpolating steps are chosen for
@@ -33,3 +34,11 @@ def explained_share(data: DiscrepancyData, draws: np.ndarray, condition: int) ->
         predicted = signal @ np.linalg.solve(signal + np.eye(len(seen)), seen)
         squares.append(predicted @ predicted)
     return np.array(squares) / max(data.outside @ data.outside, np.finfo(float).tiny)
+
+
+def excess_shares(data: DiscrepancyData, draws: np.ndarray) -> np.ndarray:
+    """R̃² (S, draws): each condition's R² less the decoy's (Monari, section 2.3, Discrepancy analysis)."""
+    *shares, decoy = on_every_core(
+        lambda index: explained_share(data, draws, index), range(data.conditions)
+    )
+    return np.array(shares) - decoy

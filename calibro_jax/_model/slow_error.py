@@ -13,8 +13,10 @@ from jax.scipy.special import gammaln
 
 from calibro_jax._emulator.gaussian import gaussian_terms
 from calibro_jax._emulator.surrogate import STRAYING_COST
+from calibro_jax._model import kalman
 from calibro_jax._model.observation import Observation, log_gamma_density
 from calibro_jax._runtime.arrays import LOG_ROOT_TWO_PI, Array
+from calibro_jax._runtime.devices import on_accelerator
 
 # The beta-prime prior of the error's variance. Its first shape is below 1, so that a model with no
 # error loses little evidence to the possibility. Its tail exponent is half the steps that vouch for
@@ -69,25 +71,14 @@ def log_likelihood(observation: Observation, z: Array, error: Array) -> Array:
     o = observation
     offset, mean, variance = o.surrogate.parts(z)
     precision, ratio = jnp.exp(error[0]), jnp.exp(error[0] + error[1])
-    basis = o.surrogate.basis
     decays = jnp.exp(-o.elapsed * jnp.exp(-error[2]))
-    residual = o.observed - offset - basis @ mean
-
-    # Two loops, since the compiler makes one kernel of a loop only if its body is very small.
-    def next_spread(spread: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        decay, weight = row
-        spread = ratio + decay**2 * (spread - ratio)
-        return spread / (1 + weight**2 * spread), spread
-
-    def next_estimate(estimate: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        decay, gain, values = row
-        estimate = decay * estimate
-        return estimate + gain * (values - estimate), estimate
-
-    excess = o.weight**2 * jax.lax.scan(next_spread, ratio, (decays, o.weight))[1]
-    totals, columns = 1 + excess, jnp.column_stack([basis, residual])
-    start = jnp.zeros(columns.shape[1])
-    estimates = jax.lax.scan(next_estimate, start, (decays, excess / totals, columns))[1]
+    residual = o.observed - offset - o.surrogate.basis @ mean
+    # A steady variance is too slight to move the evidence, so its columns need no filtering.
+    basis = o.surrogate.basis[:, : None if o.surrogate.steady_variance is None else 0]
+    columns = jnp.column_stack([basis, residual])
+    run_filter = kalman.in_parallel if on_accelerator() else kalman.in_sequence
+    excess, estimates = run_filter(ratio, decays, o.weight, columns)
+    totals = 1 + excess
     whitened = (columns - estimates) * (o.weight * jax.lax.rsqrt(totals))[:, None]
     gram = precision * (whitened.T @ whitened)
     log_determinant, square = jnp.log(totals).sum() - o.count * error[0], gram[-1, -1]

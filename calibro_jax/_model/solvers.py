@@ -7,7 +7,7 @@ kernels drawn from the posterior, found by pivoted Cholesky.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
@@ -167,17 +167,4 @@ def compressed(data: DiscrepancyData, pivots: Pivots, rank: int) -> DiscrepancyD
         noise_shape=noise_shape,
         remainder=left.T @ left,
         log_volume=np.array(2 * np.log(np.diag(factor[0])).sum()),
-    )
-
-
-def placeholder(data: DiscrepancyData, rank: int) -> DiscrepancyDensity:
-    """A density with the shapes that a solver of this rank gives (0: exact), to compile for."""
-    density = exact(data)
-    if rank == 0:
-        return density
-    points, columns = (
-        np.zeros((rank, each.shape[1])) for each in (density.points, density.columns)
-    )
-    return replace(
-        density, points=points, columns=columns, gain=np.ones(rank), noise_shape=np.eye(rank)
     )

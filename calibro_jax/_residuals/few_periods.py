@@ -29,7 +29,7 @@ _FREEDOM = 2.0  # prior variances: the best fit and the truth may both lie anywh
 def has_few_periods(measured: Measurements) -> bool:
     """Whether it is of months, of stated periods or of energies, and short."""
     periodic = measured.periods is not None or clock.is_monthly(measured.time)
-    return (periodic or is_energy(measured.unit)) and measured._usable.sum() <= _MOST_PERIODS
+    return measured._usable.sum() <= _MOST_PERIODS and (periodic or is_energy(measured.unit))
 
 
 def error_levels(measured: Measurements) -> np.ndarray:

@@ -135,9 +135,9 @@ def likelihood_of(model: FittedModel) -> Likelihood:
 
 
 def discrepancy_density(model: FittedModel, series: FittedSeries) -> DiscrepancyDensity | None:
-    """The density that a series' discrepancy was sampled from, if it was."""
+    """The density of a series' discrepancy, if that was sampled."""
     if series.discrepancy is None:
         return None
     with fitting():
         data = model.outside_basis(series)
-        return discrepancy.build(data, series.discrepancy.rank, series.discrepancy.guide)
+        return discrepancy.accurate_density(data, series.discrepancy)

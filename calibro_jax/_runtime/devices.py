@@ -1,15 +1,29 @@
-"""How many chains a device takes at once."""
+"""What suits the device: the form of a program, and how many chains it takes at once."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
+from calibro_jax._errors import check_choice
+
 _CPU_CACHE_BYTES = 8 << 20  # A batch that spills out of the cache is slower than a loop.
 _ACCELERATOR_SHARE = 8  # One batch takes an eighth of its memory; gradients need several.
 _IN_PLACE_OPERATIONS = 70_000  # jaxlib factorises a batch this small without its thread pool.
+
+
+def on_accelerator() -> bool:
+    """Whether to run searches side by side and filters as associative scans.
+
+    Both do more arithmetic in far fewer calls, which is slower on a CPU. Setting
+    ``CALIBRO_JAX_DEVICE_STYLE`` to ``accelerator`` or ``cpu`` overrides the choice.
+    """
+    style = os.environ.get("CALIBRO_JAX_DEVICE_STYLE", "")
+    check_choice("CALIBRO_JAX_DEVICE_STYLE", style, ("", "cpu", "accelerator"))
+    return style == "accelerator" if style else jax.default_backend() != "cpu"
 
 
 @functools.cache

@@ -17,8 +17,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from calibro_jax._runtime.devices import on_accelerator
 from calibro_jax._runtime.program_cache import load_program, store_program
-from calibro_jax._runtime.threads import cores, fitting
+from calibro_jax._runtime.threads import cores, fitting, stop_if_abandoned
 from calibro_jax._version import source_digest
 
 _MOST_KEPT = 256  # in memory; each holds machine code, and perhaps a user's simulator
@@ -40,6 +41,7 @@ class Program:
         self.function, self.static, self.optimised = function, static, optimised
 
     def __call__(self, *arguments: Any) -> Any:
+        stop_if_abandoned()
         leaves, structure = jax.tree.flatten(arguments)
         future, compile_it = self._claim(leaves, structure)
         if compile_it:
@@ -56,7 +58,7 @@ class Program:
     ) -> tuple[Future[jax.stages.Compiled], Callable[[], None] | None]:
         """The program to come, and the work of making it if nobody has taken that on."""
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        key = self.function, self.static, self.optimised, structure, shapes
+        key = self.function, self.static, self.optimised, on_accelerator(), structure, shapes
         with _lock:
             known = _kept.pop(key, None)
             future = _kept[key] = known or Future()
@@ -87,9 +89,8 @@ class Program:
 
         options = _compiler_options(self.optimised)
         try:  # Our own code is known by its name, which saves tracing it.
-            identity = repr(
-                (_SOURCE, _name((self.function, self.static, structure)), shapes, options)
-            )
+            name = _name((self.function, self.static, structure))
+            identity = repr((_SOURCE, name, shapes, options, on_accelerator()))
         except LookupError:  # A user's is known by what it lowers to, constants included.
             if (content := _content(lowered())) is None:
                 return lowered().compile(options)

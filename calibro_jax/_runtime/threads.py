@@ -1,9 +1,11 @@
 """The settings in force during a fit, and work spread over the cores."""
 
+import contextvars
+import functools
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -45,6 +47,9 @@ class _SingleBlasThread:
 
 
 _single_blas_thread = _SingleBlasThread()
+_abandoned: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar(
+    "abandoned", default=None
+)
 
 
 @contextmanager
@@ -66,19 +71,55 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
+def _threads_help() -> bool:
+    # Programs that span several devices must not interleave their collectives.
+    return cores() > 1 and jax.local_device_count() == 1
+
+
 def on_every_core(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """Map over threads, in order. XLA and LAPACK release the interpreter lock."""
 
+    abandoned = _abandoned.get()
+
     def task(item: Item) -> Result:
+        _abandoned.set(abandoned)
         with fitting():
             return function(item)
 
     work = list(items)
-    # Programs that span several devices must not interleave their collectives.
-    if len(work) < 2 or cores() == 1 or jax.local_device_count() > 1:
+    if len(work) < 2 or not _threads_help():
         return [task(item) for item in work]
     pool = ThreadPoolExecutor(min(cores(), len(work)))
     try:
         return list(pool.map(task, work))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def stop_if_abandoned() -> None:
+    """End work in the background that nobody waits for any longer."""
+    if (abandoned := _abandoned.get()) is not None and abandoned.is_set():
+        raise CancelledError
+
+
+@contextmanager
+def in_background(function: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
+    """Start a function in a thread, and yield what waits for its result.
+
+    If the block is left early, as by an error or an interruption, it ends at its next program.
+    """
+    if not _threads_help():
+        yield functools.cache(function)
+        return
+    abandoned = threading.Event()
+
+    def task() -> Result:
+        _abandoned.set(abandoned)
+        with fitting():
+            return function()
+
+    with ThreadPoolExecutor(1, "calibro-background") as pool:
+        try:
+            yield pool.submit(task).result
+        finally:
+            abandoned.set()

@@ -69,12 +69,11 @@ class Target:
         width = vector_width(self.bytes_per_chain, self.batch, self.matrix_size)
         return Program(batched, chain, self.density, width)
 
-    def compile_ahead(self, gradient: bool = True) -> None:
+    def compile_ahead(self) -> None:
         """Start on the programs that every run needs. Only the shapes of the data matter."""
         positions = np.zeros((self._call_size, self.width))
         self._over_chains(_evaluate).compile_ahead((self.data, None), (positions,))
-        if gradient:
-            self._gradient.compile_ahead(self.data, positions[0])
+        self._gradient.compile_ahead(self.data, positions[0])
 
     def over_chains(self, chain: Callable[..., Any], shared: Any, *rows: np.ndarray) -> Any:
         """``chain(density, data, shared, *row)`` for each row, in batches of one fixed shape."""

@@ -77,7 +77,7 @@ _RECORDS: dict[str, tuple[type, dict[str, str]]] = {
     ),
     "LeftOut": (LeftOut, _alike("column reason rows steps time values")),
     "Cause": (Cause, _alike("boundary p_value confirmed alike delay shape r2 r2_hdi scales")),
-    "DiscrepancyFit": (DiscrepancyFit, _alike("run rank guide solver_error")),
+    "DiscrepancyFit": (DiscrepancyFit, _alike("run rank guide solver_error shares_settled")),
     "Training": (
         Training,
         _alike(

@@ -1,0 +1,51 @@
+"""Holding an emulator's variance constant where it is slight beside the noise.
+
+The variance takes three quarters of a prediction's time. If it adds a tenth to the noise's, summed
+over all components, then no change in it can move an sd by 5% or the evidence by a tenth of a nat.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from calibro_jax._emulator.propagation import coefficient_moments
+from calibro_jax._emulator.surrogate import Emulated
+from calibro_jax._inference.inputs import PairedSeries
+from calibro_jax._model.observation import Observation
+from calibro_jax._residuals.analysis import ResidualAnalysis
+from calibro_jax._runtime.arrays import pad
+
+_SLIGHT = 0.1
+CHECKED_DRAWS = 128
+
+
+def _weighted(o: Observation, variance: np.ndarray) -> float:
+    """The coefficients' variances (Q,), as a sum of squares over the weighted series."""
+    return float(np.sum(o.mixing**2 @ variance))
+
+
+def steadied(series: PairedSeries, o: Observation) -> PairedSeries:
+    """With the variance of the left-out runs at every z, if that is slight."""
+    emulator = series.surrogate
+    if not isinstance(emulator, Emulated) or len(emulator.trusted_variance):
+        return series
+    assert series.training is not None
+    variance = pad(series.training.loo_variance.mean(0), emulator.basis.shape[1])
+    if _weighted(o, variance) > _SLIGHT * o.noise_sd**2:
+        return series
+    return replace(series, surrogate=replace(emulator, steady_variance=variance))
+
+
+def checked(
+    series: PairedSeries, o: Observation, error: ResidualAnalysis, draws: np.ndarray
+) -> PairedSeries:
+    """As it is if the variance is slight at these parameters (n, P) too, and else with the true one."""
+    emulator = series.surrogate
+    if not isinstance(emulator, Emulated) or emulator.steady_variance is None:
+        return series
+    some = draws[:: max(1, len(draws) // CHECKED_DRAWS)]
+    # Under a gross error the evidence takes the emulator's mean, and the posterior is widened.
+    noise = error.total_variance if error.beyond_emulator else error.white_variance
+    if _weighted(o, coefficient_moments(emulator, some)[1].mean(0)) <= _SLIGHT * noise:
+        return series
+    return replace(series, surrogate=replace(emulator, steady_variance=None))

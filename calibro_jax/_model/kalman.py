@@ -1,0 +1,55 @@
+"""The Kalman filter of an Ornstein-Uhlenbeck process under white noise, step by step or in parallel.
+
+Variances are in units of the noise's. A step with a ``weight`` of 0 is a gap.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from calibro_jax._runtime.arrays import Array
+
+
+def in_sequence(ratio: Array, decays: Array, weight: Array, columns: Array) -> tuple[Array, Array]:
+    """The predicted variances (N,) over each step's noise, and the predictions of columns (N, k)."""
+
+    # Two loops, since the compiler makes one kernel of a loop only if its body is very small.
+    def next_spread(spread: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        decay, weight = row
+        spread = ratio + decay**2 * (spread - ratio)
+        return spread / (1 + weight**2 * spread), spread
+
+    def next_estimate(estimate: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        decay, gain, values = row
+        estimate = decay * estimate
+        return estimate + gain * (values - estimate), estimate
+
+    excess = weight**2 * jax.lax.scan(next_spread, ratio, (decays, weight))[1]
+    start, gains = jnp.zeros(columns.shape[1]), excess / (1 + excess)
+    return excess, jax.lax.scan(next_estimate, start, (decays, gains, columns))[1]
+
+
+def _compose_fractions(first: tuple[Array, ...], then: tuple[Array, ...]) -> tuple[Array, ...]:
+    """Of maps ``s -> (a s + b) / (c s + 1)``. No number is negative, so nothing cancels."""
+    (a, b, c), (next_a, next_b, next_c) = first, then
+    scale = next_c * b + 1
+    return (
+        (next_a * a + next_b * c) / scale,
+        (next_a * b + next_b) / scale,
+        (next_c * a + c) / scale,
+    )
+
+
+def _compose_lines(first: tuple[Array, Array], then: tuple[Array, Array]) -> tuple[Array, Array]:
+    return then[0] * first[0], then[0] * first[1] + then[1]
+
+
+def in_parallel(ratio: Array, decays: Array, weight: Array, columns: Array) -> tuple[Array, Array]:
+    """The same by associative scans, in log N rounds, where a device would launch a kernel per step."""
+    seen, fresh = jnp.append(0.0, weight[:-1] ** 2), ratio * (1 - decays**2)
+    a, b, c = jax.lax.associative_scan(_compose_fractions, (decays**2 + fresh * seen, fresh, seen))
+    excess = weight**2 * (a * ratio + b) / (c * ratio + 1)
+    kept, gains = decays / (1 + excess), excess / (1 + excess)
+    filtered = jax.lax.associative_scan(_compose_lines, (kept[:, None], gains[:, None] * columns))[
+        1
+    ]
+    return excess, decays[:, None] * jnp.pad(filtered[:-1], ((1, 0), (0, 0)))

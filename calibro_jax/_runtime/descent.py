@@ -1,0 +1,57 @@
+"""Minimising inside a compiled program, by optax's L-BFGS and line search."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from calibro_jax._runtime.arrays import Array
+
+_MEMORY, _BACKTRACKS, _SHORTENING = 12, 7, 0.25
+_STALLED_STEPS = 4
+
+
+def descend(
+    loss: Callable[[Array], Array], start: Array, evaluations: Array, longest: float, least: float
+) -> tuple[Array, Array]:
+    """The best point that about so many ``evaluations`` lead to, and its loss. It can be vmapped.
+
+    No step is ``longest`` in any coordinate, and a few in a row that gain under ``least`` end the search.
+    """
+    import optax  # slow to import, and needed only to compile
+
+    lbfgs = optax.scale_by_lbfgs(_MEMORY)
+    line_search = optax.scale_by_backtracking_linesearch(
+        _BACKTRACKS, decrease_factor=_SHORTENING, store_grad=True
+    )
+
+    def step(state: dict[str, Any]) -> dict[str, Any]:
+        point, value, gradient = state["point"], state["value"], state["gradient"]
+        update, line = line_search.update(
+            state["direction"], fresh, point, value=value, grad=gradient, value_fn=loss
+        )
+        better = (line.value < value) & jnp.isfinite(line.grad).all()
+        point, gain = jnp.where(better, point + update, point), value - line.value
+        direction, memory = lbfgs.update(line.grad, state["memory"], point)
+        # Where the curvature is negative the estimate points uphill.
+        direction = jnp.where(direction @ line.grad > 0, -direction, direction)
+        return {
+            "point": point,
+            "value": jnp.where(better, line.value, value),
+            "gradient": line.grad,
+            "direction": direction * jnp.minimum(1.0, longest / jnp.abs(direction).max()),
+            "memory": memory,
+            "stalls": jnp.where(better, (gain < least) * (state["stalls"] + 1), _STALLED_STEPS),
+            "spent": state["spent"] + line.info.num_linesearch_steps,
+        }
+
+    # The first step has no length and only evaluates, so the loss is compiled once.
+    fresh, zero = line_search.init(start), jnp.zeros_like(start)
+    first = {"point": start, "value": jnp.inf, "gradient": zero, "direction": zero}
+    end = jax.lax.while_loop(
+        lambda state: (state["spent"] <= evaluations) & (state["stalls"] < _STALLED_STEPS),
+        step,
+        first | {"memory": lbfgs.init(start), "stalls": 0, "spent": 0},
+    )
+    return end["point"], end["value"]
