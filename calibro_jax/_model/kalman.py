@@ -3,6 +3,9 @@
 Variances are in units of the noise's. A step with a ``weight`` of 0 is a gap.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -43,13 +46,28 @@ def _compose_lines(first: tuple[Array, Array], then: tuple[Array, Array]) -> tup
     return then[0] * first[0], then[0] * first[1] + then[1]
 
 
+def _running(compose: Callable[..., Any], maps: tuple[Array, ...]) -> tuple[Array, ...]:
+    """Each map composed with all before it: an associative scan, by doubling the reach each round.
+
+    ``jax.lax.associative_scan`` unrolls its rounds, and takes several times as long to compile.
+    """
+    steps = jnp.arange(len(maps[0]))
+
+    def double(maps: tuple[Array, ...], reach: Array) -> tuple[tuple[Array, ...], None]:
+        joined = compose(tuple(jnp.roll(each, reach, axis=0) for each in maps), maps)
+        return tuple(
+            jnp.where((steps >= reach)[:, None], *each) for each in zip(joined, maps)
+        ), None
+
+    return jax.lax.scan(double, maps, 2 ** jnp.arange(max(1, (len(steps) - 1).bit_length())))[0]
+
+
 def in_parallel(ratio: Array, decays: Array, weight: Array, columns: Array) -> tuple[Array, Array]:
-    """The same by associative scans, in log N rounds, where a device would launch a kernel per step."""
-    seen, fresh = jnp.append(0.0, weight[:-1] ** 2), ratio * (1 - decays**2)
-    a, b, c = jax.lax.associative_scan(_compose_fractions, (decays**2 + fresh * seen, fresh, seen))
-    excess = weight**2 * (a * ratio + b) / (c * ratio + 1)
-    kept, gains = decays / (1 + excess), excess / (1 + excess)
-    filtered = jax.lax.associative_scan(_compose_lines, (kept[:, None], gains[:, None] * columns))[
-        1
-    ]
-    return excess, decays[:, None] * jnp.pad(filtered[:-1], ((1, 0), (0, 0)))
+    """The same in log N rounds, where an accelerator would launch kernels for every step."""
+    decays, squares = decays[:, None], weight[:, None] ** 2
+    seen, fresh = jnp.pad(squares[:-1], ((1, 0), (0, 0))), ratio * (1 - decays**2)
+    a, b, c = _running(_compose_fractions, (decays**2 + fresh * seen, fresh, seen))
+    excess = squares * (a * ratio + b) / (c * ratio + 1)
+    lines = decays / (1 + excess), excess / (1 + excess) * columns
+    filtered = _running(_compose_lines, lines)[1]
+    return excess[:, 0], decays * jnp.pad(filtered[:-1], ((1, 0), (0, 0)))

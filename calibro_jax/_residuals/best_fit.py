@@ -10,7 +10,9 @@ from scipy import optimize
 from calibro_jax._data.prior_table import PriorTable
 from calibro_jax._emulator.surrogate import STRAYING_COST, Direct, Surrogate
 from calibro_jax._model.observation import Observation
+from calibro_jax._residuals.descents import best_end
 from calibro_jax._runtime.arrays import Array, pad
+from calibro_jax._runtime.devices import on_accelerator
 from calibro_jax._runtime.programs import Program
 from calibro_jax._runtime.threads import on_every_core
 
@@ -119,7 +121,10 @@ def find_best_fit(
         return result.cost, np.where(discrete, start, result.x)
 
     scales = [float(o.noise_sd) for o in observations]
-    found = on_every_core(lambda start: solve(start, scales), (starts - low) / span)
+    starts = (starts - low) / span
+    if on_accelerator() and not any(local) and not (priors and priors.parts):
+        starts, inset = best_end(observations, free, ranges, np.clip(starts, 0, 1))[None], 1e-6
+    found = on_every_core(lambda start: solve(start, scales), starts)
     unit = min(found, key=lambda each: each[0])[1]
     for _ in range(priors.option_rounds if priors else 0):
         assert priors is not None

@@ -1,13 +1,17 @@
 """A residual as fixed effects, white noise and an Ornstein-Uhlenbeck process, fitted in O(N)."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg, optimize
 
 _RANK_TOLERANCE = 1e-5  # of unit columns: the Gram matrices square it
 _LOG_RATIO_RANGE = (-9.0, 14.0)  # from a process that cannot be seen to a noise that cannot
+_LONG = 2000  # steps, from which a pass over many columns is worth avoiding
+_MOST_ROUNDS, _SETTLED, _DIFFERENCE = 12, 0.02, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +28,15 @@ class ErrorFit:
 def span(columns: np.ndarray) -> np.ndarray:
     """Orthonormal columns with the same span, less what is there only through rounding."""
     norms = np.linalg.norm(columns, axis=0)
-    left, singular, _ = np.linalg.svd(columns[:, norms > 0] / norms[norms > 0], full_matrices=False)
-    return left[:, singular > _RANK_TOLERANCE]
+    columns = columns[:, norms > 0] / norms[norms > 0]
+    if len(columns) < _LONG:
+        left, singular, _ = np.linalg.svd(columns, full_matrices=False)
+        return left[:, singular > _RANK_TOLERANCE]
+    for _ in range(2):  # The second pass restores the digits that squaring cost.
+        squares, turn = np.linalg.eigh(columns.T @ columns)
+        kept = squares > _RANK_TOLERANCE**2
+        columns = columns @ (turn[:, kept] / np.sqrt(squares[kept]))
+    return columns
 
 
 class ErrorModel:
@@ -34,6 +45,11 @@ class ErrorModel:
     def __init__(self, residual: np.ndarray, weight: np.ndarray, elapsed: np.ndarray) -> None:
         self.residual, self.weight, self.elapsed = residual, weight, elapsed
         self._bounds = [_LOG_RATIO_RANGE, (-1.0, np.log(elapsed.sum()) + 1)]
+        memories = np.linspace(0.5, self._bounds[1][1] - 1.5, 3)
+        self._grid = list(itertools.product([-8.0, -3.0, -1.0, 1.5, 5.0], memories))
+        self._gaps, self._gap_of, self._gap_counts = np.unique(
+            elapsed[1:], return_inverse=True, return_counts=True
+        )
 
     @classmethod
     def of(cls, residual: np.ndarray, weight: np.ndarray, elapsed: np.ndarray) -> "ErrorModel":
@@ -42,16 +58,23 @@ class ErrorModel:
         since = np.diff(np.cumsum(elapsed)[usable], prepend=0)
         return cls((weight * residual)[usable], weight[usable], since)
 
+    def solve(self, columns: np.ndarray, point: np.ndarray) -> tuple[np.ndarray, float]:
+        """``C⁻¹B`` and ``ln|C|``, through the process's tridiagonal precision matrix."""
+        decay = np.exp(-self._gaps / np.exp(point[1]))
+        inverse = np.exp(-point[0]) / -np.expm1(-2 * self._gaps / np.exp(point[1]))
+        diagonal = np.append(np.exp(-point[0]), inverse[self._gap_of]) + self.weight**2
+        diagonal[:-1] += (decay**2 * inverse)[self._gap_of]
+        pivots, lower, _ = linalg.lapack.dpttrf(diagonal, (-decay * inverse)[self._gap_of])
+        weighted = np.multiply(columns, self.weight[:, None], order="F")
+        solved, _ = linalg.lapack.dpttrs(pivots, lower, weighted, overwrite_b=1)
+        solved *= -self.weight[:, None]
+        solved += columns
+        return solved, np.log(pivots).sum() + point[0] - self._gap_counts @ np.log(inverse)
+
     def gram(self, columns: np.ndarray, point: np.ndarray) -> tuple[np.ndarray, float]:
-        """``BᵀC⁻¹B`` and ``ln|C|``, through the process's tridiagonal precision matrix."""
-        decay = np.exp(-self.elapsed[1:] / np.exp(point[1]))
-        inverse = np.exp(-point[0]) / -np.expm1(-2 * self.elapsed[1:] / np.exp(point[1]))
-        diagonal = np.append(np.exp(-point[0]), inverse) + np.append(decay**2 * inverse, 0)
-        pivots, lower, _ = linalg.lapack.dpttrf(diagonal + self.weight**2, -decay * inverse)
-        weighted = columns * self.weight[:, None]
-        solved, _ = linalg.lapack.dpttrs(pivots, lower, weighted)
-        log_determinant = np.log(pivots).sum() + point[0] - np.log(inverse).sum()
-        return columns.T @ (columns - solved * self.weight[:, None]), log_determinant
+        """``BᵀC⁻¹B`` and ``ln|C|``."""
+        solved, log_determinant = self.solve(columns, point)
+        return columns.T @ solved, log_determinant
 
     def _profile(self, columns: np.ndarray, point: np.ndarray) -> tuple[float, float]:
         gram, log_determinant = self.gram(columns, point)
@@ -70,7 +93,8 @@ class ErrorModel:
 
     def _columns(self, effects: np.ndarray) -> np.ndarray:
         basis = span(effects)
-        return np.asfortranarray(np.column_stack([basis, self.left_by(basis)]))
+        left = self.residual - basis @ (basis.T @ self.residual)
+        return np.asfortranarray(np.column_stack([basis, left]))
 
     def at(self, effects: np.ndarray, noise: ErrorFit) -> ErrorFit:
         """The fit of other effects, with the shape of the noise held as it is."""
@@ -84,23 +108,55 @@ class ErrorModel:
         Plain maximum likelihood forgets the slow error that smooth effects soak up by chance.
         """
         columns = self._columns(effects)
+        starts = [] if near is None else [(near.log_ratio, near.log_memory)]
+        if len(columns) < _LONG:
+            start = max(np.array(self._grid + starts), key=self._height(columns))
+            point = self._maximise(self._height(columns), start)
+        else:
+            point = self._alternate(columns, starts)
+        value, variance = self._profile(columns, point)
+        return ErrorFit(value, point[0], point[1], variance, columns.shape[1] - 1)
 
-        def loss(point: np.ndarray) -> float:
-            return -self._profile(columns, point)[0]
+    def _height(self, columns: np.ndarray) -> Callable[[Any], float]:
+        return lambda point: self._profile(columns, point)[0]
 
-        memories = np.linspace(0.5, self._bounds[1][1] - 1.5, 3)
-        starts = list(itertools.product([-8.0, -3.0, -1.0, 1.5, 5.0], memories))
-        if near is not None:
-            starts.append((near.log_ratio, near.log_memory))
-        start = min(np.array(starts), key=loss)
-        middle = np.mean(self._bounds, axis=1)
+    def _maximise(self, height: Callable[[np.ndarray], float], start: np.ndarray) -> np.ndarray:
+        start, middle = np.clip(start, *np.transpose(self._bounds)), np.mean(self._bounds, axis=1)
         simplex = start + np.vstack([np.zeros(2), np.diag(np.where(start > middle, -0.8, 0.8))])
-        options = {"initial_simplex": simplex, "xatol": 0.3, "fatol": 0.02, "maxfev": 120}
-        best = optimize.minimize(
-            loss, start, method="Nelder-Mead", bounds=self._bounds, options=options
-        )
-        value, variance = self._profile(columns, best.x)
-        return ErrorFit(value, best.x[0], best.x[1], variance, columns.shape[1] - 1)
+        options = {"initial_simplex": simplex, "xatol": 0.3, "fatol": _SETTLED, "maxfev": 120}
+        return optimize.minimize(
+            lambda p: -height(p), start, method="Nelder-Mead", bounds=self._bounds, options=options
+        ).x
+
+    def _alternate(self, columns: np.ndarray, starts: list[Any]) -> np.ndarray:
+        """The same maximum with few passes over all the columns.
+
+        Each round holds the effects' amounts, which leaves one column to fit the noise to. What that
+        omits of the likelihood changes slowly, and is taken as linear.
+        """
+        plain = self._height(columns[:, -1:])
+        point = self._maximise(plain, max(np.array(self._grid + starts), key=plain))
+        best = self._profile(columns, point)[0]
+        for _ in range(_MOST_ROUNDS):
+            gram = self.gram(columns, point)[0]
+            amounts = np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1])[0]
+            left = columns @ np.append(-amounts, 1)[:, None]
+            nearby = point + _DIFFERENCE * np.eye(2)
+            omitted = [self._profile(columns, p)[0] - self._profile(left, p)[0] for p in nearby]
+            slope = (np.array(omitted) - best + self._profile(left, point)[0]) / _DIFFERENCE
+
+            def height(p: np.ndarray, left: np.ndarray = left, slope: np.ndarray = slope) -> float:
+                return self._profile(left, p)[0] + slope @ p
+
+            step = self._maximise(height, point) - point
+            if height(point + step) - height(point) < _SETTLED:
+                break
+            tried = ((point + share * step) for share in (1, 0.4, 0.1))
+            higher = ((p, v) for p in tried if (v := self._profile(columns, p)[0]) > best)
+            if (found := next(higher, None)) is None:
+                break
+            point, best = found
+        return point
 
     def deviance(self, effects: np.ndarray) -> tuple[float, int]:
         """Minus twice the log likelihood, which unlike REML's compares across effects, and their rank."""

@@ -37,8 +37,14 @@ def _shares(
 ) -> np.ndarray:
     """The share that each group of columns explains, of the whitened residual that ``given`` leaves."""
     point, known, shares = np.array([noise.log_ratio, noise.log_memory]), given.shape[1], []
+    solved_given, solved_residual = (
+        model.solve(each, point)[0] for each in (given, model.residual[:, None])
+    )
+    common = given.T @ solved_given
     for group in groups:
-        gram = model.gram(np.column_stack([given, group, model.residual]), point)[0]
+        solved = np.hstack([model.solve(group, point)[0], solved_residual])
+        cross, own = given.T @ solved, np.column_stack([group, model.residual]).T @ solved
+        gram = np.block([[common, cross], [cross.T, own]])
         ridge = np.diag(_RIDGE * np.diag(gram) + 1e-300)
         last = np.linalg.cholesky(gram + ridge)[-1, known:] ** 2
         shares.append(1 - last[-1] / last.sum())

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import optimize, spatial
 
 from calibro_jax._errors import InputError
+from calibro_jax._runtime.devices import on_accelerator
 from calibro_jax._runtime.threads import on_every_core
 from calibro_jax._sampling.mixture import MOST_COMPONENTS, MOST_WITH_OPTIONS, Mixture
 from calibro_jax._sampling.shear import LOOSE, Shear, looseness
@@ -87,9 +88,8 @@ def _maximise(target: Target, start: np.ndarray, spread: np.ndarray) -> tuple[fl
 def _laplace_covariance(target: Target, mode: np.ndarray, spread: np.ndarray) -> np.ndarray:
     """Differences of the gradient reuse its compiled program, where a Hessian would need its own."""
     size = 1e-5 if target.differentiable else 1e-3
-    here = target.value_and_gradient(mode)[1]
-    rows = [here - target.value_and_gradient(mode + step)[1] for step in np.diag(size * spread)]
-    hessian = np.nan_to_num(np.array(rows) * spread / size, posinf=0, neginf=0)
+    gradients = target.gradients(np.vstack([mode, mode + np.diag(size * spread)]))
+    hessian = np.nan_to_num((gradients[0] - gradients[1:]) * spread / size, posinf=0, neginf=0)
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
     values = np.maximum(np.abs(values), max(_LEAST_CURVATURE, 1e-13 * np.abs(values).max()))
     return (vectors / values) @ vectors.T * np.outer(spread, spread)
@@ -144,12 +144,13 @@ def _climbed(
 ) -> list[tuple[float, np.ndarray]]:
     """Heights and ends, the highest first. No search changes an option, or ends on a wall."""
 
-    def climb(start: np.ndarray) -> tuple[float, np.ndarray]:
-        start, free = amid_options(target, start)
-        value, end = _maximise(target, start, spread * free)
-        return value, off_the_walls(target, end)
-
-    return sorted(on_every_core(climb, starts), key=lambda each: -each[0])
+    searches = [(start, spread * free) for start, free in (amid_options(target, s) for s in starts)]
+    if searches and target.differentiable and on_accelerator():
+        found = target.climb(*map(np.array, zip(*searches)), _STALLED_GAIN / _STALLED_STEPS)
+    else:
+        found = on_every_core(lambda search: _maximise(target, *search), searches)
+    ends = [(value, off_the_walls(target, end)) for value, end in found]
+    return sorted(ends, key=lambda each: -each[0])
 
 
 def _merged(modes: list[LaplaceMode]) -> list[LaplaceMode]:

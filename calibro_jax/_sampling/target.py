@@ -10,8 +10,9 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from calibro_jax._data.prior_table import PriorTable
-from calibro_jax._runtime.arrays import Array, pad
-from calibro_jax._runtime.devices import map_in_batches, vector_width
+from calibro_jax._runtime.arrays import Array, pad, padded_size
+from calibro_jax._runtime.descent import descend
+from calibro_jax._runtime.devices import map_in_batches, on_accelerator, vector_width
 from calibro_jax._runtime.programs import Program
 from calibro_jax._runtime.threads import on_every_core
 from calibro_jax._sampling.costs import MICROSECONDS, CostClass
@@ -19,6 +20,8 @@ from calibro_jax._sampling.logarithms import Logarithms
 
 # (data, x) -> (log prior, log unnormalised target). The prior must be normalised.
 Density = Callable[[Any, Array], tuple[Array, Array]]
+_SEARCHES_PER_CALL = 16
+_LONGEST_STEP = 1.0  # of a search, in prior sds
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +108,32 @@ class Target:
         value, gradient = self._gradient(self._on_device, padded)
         return float(value), np.asarray(gradient)[: self.dimension]
 
+    def _side_by_side(self, function: Callable[..., Any], shared: Any, *rows: np.ndarray) -> Any:
+        """Like `over_chains`, for a few rows (n, dimension) whose gradients are taken."""
+        count, size = len(rows[0]), padded_size(len(rows[0]), _SEARCHES_PER_CALL)
+        width = vector_width(4 * self.bytes_per_chain, _SEARCHES_PER_CALL, self.matrix_size)
+        filled = [pad(row[np.arange(size) % count], size, self.width) for row in rows]
+        program = Program(on_one_device, function, self.density, width)
+        parts = [
+            jax.device_get(program((self._on_device, shared), some))
+            for some in zip(*(np.split(row, size // _SEARCHES_PER_CALL) for row in filled))
+        ]
+        return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
+
+    def gradients(self, positions: np.ndarray) -> np.ndarray:
+        """Of the log target, at a few positions (n, dimension)."""
+        if self.differentiable and on_accelerator():
+            return self._side_by_side(_gradient, None, positions)[:, : self.dimension]
+        return np.array([self.value_and_gradient(position)[1] for position in positions])
+
+    def climb(
+        self, starts: np.ndarray, scales: np.ndarray, least: float
+    ) -> list[tuple[float, np.ndarray]]:
+        """Heights and ends of searches in one program, each in steps of its ``scales``."""
+        limits = np.int64(self.cost.search_evaluations), np.float64(least)
+        values, ends = self._side_by_side(_climb, limits, starts, scales)
+        return list(zip(values, ends[:, : self.dimension]))
+
 
 def _evaluate(density: Density, data: Any, _: None, position: Array) -> tuple[Array, Array]:
     return density(data, position)
@@ -114,6 +143,31 @@ def _value_and_gradient(density: Density, data: Any, position: Array) -> tuple[A
     return jax.value_and_grad(lambda x: density(data, x)[1])(position)
 
 
+def _gradient(density: Density, data: Any, _: None, position: Array) -> Array:
+    return _value_and_gradient(density, data, position)[1]
+
+
+def _climb(
+    density: Density, data: Any, limits: tuple[Array, Array], start: Array, scales: Array
+) -> tuple[Array, Array]:
+    def loss(step: Array) -> Array:
+        return -density(data, start + scales * step)[1]
+
+    step, value = descend(loss, 0 * start, limits[0], _LONGEST_STEP, limits[1])
+    return -value, start + scales * step
+
+
+def on_one_device(
+    chain: Callable[..., Any],
+    density: Density,
+    width: int,
+    shared: tuple[Any, Any],
+    rows: tuple[Array, ...],
+) -> Any:
+    """Chains vmapped ``width`` at a time."""
+    return map_in_batches(lambda row: chain(density, *shared, *row), rows, width)
+
+
 def batched(
     chain: Callable[..., Any],
     density: Density,
@@ -121,16 +175,13 @@ def batched(
     shared: tuple[Any, Any],
     rows: tuple[Array, ...],
 ) -> Any:
-    """Chains sharded over the devices, and vmapped ``width`` at a time."""
-
-    def on_one_device(shared: tuple[Any, Any], rows: tuple[Array, ...]) -> Any:
-        return map_in_batches(lambda row: chain(density, *shared, *row), rows, width)
-
+    """Chains sharded over the devices."""
+    own = functools.partial(on_one_device, chain, density, width)
     if jax.local_device_count() == 1:
-        return on_one_device(shared, rows)
+        return own(shared, rows)
     mesh, split = Mesh(np.array(jax.local_devices()), ("chains",)), PartitionSpec("chains")
     return jax.shard_map(
-        on_one_device,
+        own,
         mesh=mesh,
         in_specs=(PartitionSpec(), split),
         out_specs=split,

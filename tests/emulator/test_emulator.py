@@ -42,8 +42,8 @@ def test_forward_selection_drops_idle_inputs_and_keeps_a_pure_interaction():
     x = cj.design(dict.fromkeys("abcde", (-0.5, 0.5)), 100).to_numpy()
     target = x[:, 1] * x[:, 3] + 1e-4 * np.random.default_rng(0).standard_normal(100)
     with fitting():
-        found = fit_hyperparameters(x, target / target.std(), 0.0)
-    assert list(np.flatnonzero(found.roughness)) == [1, 3]
+        found = fit_hyperparameters(x, target[:, None] / target.std(), *np.zeros((2, 1)))
+    assert list(np.flatnonzero(found[0].kernel.roughness)) == [1, 3]
 
 
 def test_sobol_indices_of_the_ishigami_function():
