@@ -18,6 +18,8 @@ from benchmarks.common import hardware, markdown
 from benchmarks.known_targets import known_targets
 from calibro_jax import testbox
 from calibro_jax._inference import discrepancy
+from calibro_jax._model.discrepancy import from_unbounded
+from calibro_jax._model.r_squared import excess_shares
 from calibro_jax._runtime.threads import fitting
 from calibro_jax._sampling.ais import Effort, sample
 from calibro_jax._sampling.survey import survey_modes
@@ -87,12 +89,8 @@ def solver() -> None:
             names, r2 = list(series.measured.boundary), []
             for log_weights in (exact - ours, np.zeros(len(draws))):
                 run = replace(found.run, positions=draws, log_weights=log_weights)
-                causes = discrepancy.with_r2(series.error.causes, names, residuals, run, generator)
-                r2.append(
-                    pd.Series({cause.boundary: cause.r2 for cause in causes}).sort_values(
-                        ascending=False
-                    )
-                )
+                shares = excess_shares(residuals, from_unbounded(run.resampled(256, generator), np))
+                r2.append(pd.Series(shares.mean(1), names).sort_values(ascending=False))
         print(
             f"{variant}: rank {found.rank}, ln evidence off by {special.logsumexp(exact - ours) - np.log(128):.3f}, "
             f"reweighted ESS {effective_size(exact - ours):.0f} of 128, R̃² off by {abs(r2[0] - r2[1]).max():.4f}, "

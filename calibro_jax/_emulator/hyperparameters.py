@@ -52,10 +52,12 @@ class Hyperparameters:
 
     def solve(self, design: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """``K⁻¹ target`` and the leave-one-out variances ``1 / diag(K⁻¹)``."""
-        covariance = self.amplitude * correlation(design, design, self.roughness, np, self.kernel)
+        covariance = correlation(design, design, self.roughness, np, self.kernel)
+        covariance *= self.amplitude
         factor = stable_cholesky(covariance, self.diagonal)
-        root, _ = linalg.lapack.dtrtri(factor, lower=1)
-        return linalg.cho_solve((factor, True), target), 1 / np.sum(root**2, axis=0)
+        weights = linalg.cho_solve((factor, True), target, check_finite=False)
+        root, _ = linalg.lapack.dtrtri(factor, lower=1, overwrite_c=1)
+        return weights, 1 / np.einsum("ij,ij->j", root, root)
 
 
 def _log_ranges(width: int) -> tuple[np.ndarray, np.ndarray]:

@@ -25,7 +25,7 @@ def correlation(
     exponent = (2 * left * weights) @ right.T
     exponent -= (weights * left**2).sum(1)[:, None]
     exponent -= (weights * right**2).sum(1)[None, :]
-    return xp.exp(exponent)
+    return xp.exp(exponent) if xp is jnp else xp.exp(exponent, out=exponent)
 
 
 def squared_distances(left: Array, right: Array, roughness: Array, xp: Array = jnp) -> Array:

@@ -11,7 +11,7 @@ from scipy import special
 
 from calibro_jax._residuals import modulation
 from calibro_jax._residuals.candidates import Candidate
-from calibro_jax._residuals.errors_in_time import ErrorFit, ErrorModel, lagged, span
+from calibro_jax._residuals.errors_in_time import LONG, ErrorFit, ErrorModel, lagged, span
 
 LEVEL = 0.01  # A false cause sends a modeller off to build the wrong thing.
 _SCALING_SHARE = 0.1  # of that level, which is spent on causes that scale a parameter's effect
@@ -184,7 +184,10 @@ class CauseTests:
         def score(delay: float) -> float:
             columns = self._weighted(lagged(smooth, self.elapsed, delay))
             effects = np.hstack([self.effects(given), span(columns)])
-            return self._likelihood_ratio(given, self.model.fit(effects, self._fit([*given, name])))
+            noise = self._fit([*given, name])
+            if len(effects) >= LONG:  # The noise is then known well enough to be held.
+                return -self.model.at(effects, noise).white_variance
+            return self._likelihood_ratio(given, self.model.fit(effects, noise))
 
         return max((d for d in _SHAPE_DELAYS if d <= len(self.model.residual) / 4), key=score)
 

@@ -10,7 +10,7 @@ from scipy import linalg, optimize
 
 _RANK_TOLERANCE = 1e-5  # of unit columns: the Gram matrices square it
 _LOG_RATIO_RANGE = (-9.0, 14.0)  # from a process that cannot be seen to a noise that cannot
-_LONG = 2000  # steps, from which a pass over many columns is worth avoiding
+LONG = 2000  # steps, from which a pass over many columns is worth avoiding
 _MOST_ROUNDS, _SETTLED, _DIFFERENCE = 12, 0.02, 1e-3
 
 
@@ -29,7 +29,7 @@ def span(columns: np.ndarray) -> np.ndarray:
     """Orthonormal columns with the same span, less what is there only through rounding."""
     norms = np.linalg.norm(columns, axis=0)
     columns = columns[:, norms > 0] / norms[norms > 0]
-    if len(columns) < _LONG:
+    if len(columns) < LONG:
         left, singular, _ = np.linalg.svd(columns, full_matrices=False)
         return left[:, singular > _RANK_TOLERANCE]
     for _ in range(2):  # The second pass restores the digits that squaring cost.
@@ -109,7 +109,7 @@ class ErrorModel:
         """
         columns = self._columns(effects)
         starts = [] if near is None else [(near.log_ratio, near.log_memory)]
-        if len(columns) < _LONG:
+        if len(columns) < LONG:
             start = max(np.array(self._grid + starts), key=self._height(columns))
             point = self._maximise(self._height(columns), start)
         else:

@@ -21,6 +21,7 @@ _LEAST_FREEDOM = 5.0  # of the Student-t: heavy enough to bound the weights in a
 _LEAST_SHARE = 0.025  # keeps a component in play until the next round can judge it
 _REFIT_DRAWS = 2000  # More would only slow the fit.
 _SPARE_DRAWS = 20  # effective draws that a component needs beyond its number of parameters
+_ROOMY_DIMENSIONS = 12
 _SPLIT_DISTANCE = 0.7  # sds either way; the halves then keep about half of the variance
 _SCALE_PER_COVARIANCE = 0.9  # A Student-t is wider than its scale matrix.
 
@@ -148,6 +149,11 @@ def _split_heaviest(mixture: Mixture, positions: np.ndarray, weights: np.ndarray
     )
 
 
+def crowding(dimension: int) -> float:
+    """By how much more a start needs its draws in many dimensions, where overfitting spoils the weights."""
+    return max(1.0, dimension / _ROOMY_DIMENSIONS) ** 2
+
+
 def refit(
     mixture: Mixture,
     positions: np.ndarray,
@@ -161,7 +167,8 @@ def refit(
     size, dimension = effective_size(log_weights), positions.shape[1]
     if size < 2:
         return mixture
-    kept, counts = np.unique(resample(log_weights, _REFIT_DRAWS, generator), return_counts=True)
+    chosen = resample(log_weights, int(_REFIT_DRAWS * crowding(dimension)), generator)
+    kept, counts = np.unique(chosen, return_counts=True)
     positions, weights = positions[kept], normalise(np.log(counts))
     # The components keep their draws while the coordinates change under them.
     old, shear = (
@@ -178,7 +185,8 @@ def refit(
         mixture.scales * ratio[:, None] * ratio[..., None],
     )
     mixture = Mixture.of(mixture.shares, belongs @ positions, scales, shear)
-    affordable = min(MOST_COMPONENTS, int(size / (dimension * (dimension + 3) / 2 + _SPARE_DRAWS)))
+    needed = crowding(dimension) * (dimension * (dimension + 3) / 2 + _SPARE_DRAWS)
+    affordable = min(MOST_COMPONENTS, int(size / needed))
     for _ in range(min(2, affordable - len(mixture.shares))):
         mixture = _split_heaviest(mixture, positions, weights)
     # Each component is held to where it was by a few imaginary draws, so none can collapse.

@@ -10,7 +10,7 @@ from scipy import special
 
 from calibro_jax._runtime.arrays import padded_size
 from calibro_jax._sampling.kernel import MOST_TEMPERATURES
-from calibro_jax._sampling.mixture import Mixture, refit
+from calibro_jax._sampling.mixture import Mixture, crowding, refit
 from calibro_jax._sampling.modes import prior_spread
 from calibro_jax._sampling.paths import AnnealingPath
 from calibro_jax._sampling.target import Target
@@ -80,9 +80,8 @@ def fit_start(
             _FIRST_ANCHORED_FITS if target.anchors is not None and len(history) == 1 else 1
         ):
             mixture = refit(mixture, *draws, generator, spread, target.bounded, target.logarithms)
-        stalled = len(history) > 3 and good / 2 < min(history[-2:]) < _LEAST_GAIN * max(
-            history[:-2]
-        )
+        fair, recent = good / 2 / crowding(target.dimension), min(history[-2:])
+        stalled = len(history) > 3 and fair < recent < _LEAST_GAIN * max(history[:-2])
         trusted = target.anchors is None or len(history) > 1  # The first round has not seen them.
         if (
             trusted

@@ -8,10 +8,11 @@ import jax
 import numpy as np
 
 from calibro_jax._emulator import hyperparameters
+from calibro_jax._residuals import descents
 from calibro_jax._runtime.threads import fitting
 
 
-def test_every_compiled_stage_lowers_for_cuda_without_a_callback(fit):
+def test_every_compiled_stage_lowers_for_cuda_without_a_callback(fit, monkeypatch):
     from calibro_jax._inference import discrepancy, targets
     from calibro_jax._model import solvers
     from calibro_jax._sampling import kernel, mixture, paths, target
@@ -22,8 +23,13 @@ def test_every_compiled_stage_lowers_for_cuda_without_a_callback(fit):
         list(fit.log_likelihood._observations),
     )
     residuals = discrepancy.gather(observations[0], series.measured, series.offset)
-    data = np.zeros((16, 8)), np.zeros(16), np.ones(16), np.ones(8), 0.0
-    programs = [(jax.jit(hyperparameters.minimise), (np.zeros(10), 5, *data))]
+    monkeypatch.setenv("CALIBRO_JAX_DEVICE_STYLE", "accelerator")
+    own = np.zeros((2, 10)), np.zeros((2, 16)), np.ones((2, 8)), np.zeros(2)
+    o, cube = observations[0], (np.zeros(8), np.ones(8), np.zeros((2, 8)))
+    programs = [
+        (jax.jit(hyperparameters.minimise_each), (5, np.zeros((16, 8)), np.ones(16), *own)),
+        (jax.jit(descents.from_each), ([(o.surrogate, o.observed, o.weight, o.frame)], *cube)),
+    ]
     with fitting():
         for each in (
             targets.posterior_target(table, observations, paper=True),
@@ -39,6 +45,8 @@ def test_every_compiled_stage_lowers_for_cuda_without_a_callback(fit):
             programs.append(
                 (program, ((each.data, schedule), (np.zeros((8, each.width)), np.arange(8))))
             )
+        program = jax.jit(functools.partial(target.on_one_device, target._climb, each.density, 2))
+        programs.append((program, ((each.data, (5, 0.1)), (np.zeros((2, each.width)),) * 2)))
         for program, arguments in programs:
             text = jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module()
             calls = " ".join(re.findall(r"custom_call @(\w+)", text))
