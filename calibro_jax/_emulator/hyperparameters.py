@@ -188,7 +188,7 @@ def fit_hyperparameters(
     (runs, count), fitted = design.shape, dict[int, Fitted]()
     some, waiting = np.random.default_rng(0).permutation(runs), np.arange(len(floors))
 
-    def judged(q: int, point: np.ndarray, mask: np.ndarray) -> Fitted:
+    def judged(q: Array, point: np.ndarray, mask: np.ndarray) -> Fitted:
         values = _decode(point, np)
         kernel = Hyperparameters(values[0], values[1], floors[q], (values[2:] * mask)[:count])
         weights, variance = kernel.solve(design, targets[:, q])

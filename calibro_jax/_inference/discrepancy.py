@@ -186,7 +186,8 @@ class _Trial:
         target.compile_ahead()
         found = _rough_draws(target, generator, guesses, 0 if before else _SEARCHES)
         self.modes: np.ndarray = found[0]
-        self.draws, self.guide = found[1], from_unbounded(found[1], np)
+        self.draws: np.ndarray = found[1]
+        self.guide: np.ndarray = from_unbounded(self.draws, np)
 
     @cached_property
     def density(self) -> DiscrepancyDensity:

@@ -5,14 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from calibro_jax._data.prior_table import PriorTable
-from calibro_jax._emulator.surrogate import Emulated
 from calibro_jax._inference.discrepancy import DiscrepancyFit
 from calibro_jax._inference.targets import evidence_target
 from calibro_jax._model.calibration import white_log_evidence
 from calibro_jax._model.observation import Observation
 from calibro_jax._model.period_error import USUAL_MEMORY, USUAL_SHARE
 from calibro_jax._residuals.analysis import ResidualAnalysis
-from calibro_jax._residuals.errors_in_time import LONG
 from calibro_jax._runtime.arrays import pad
 from calibro_jax._runtime.programs import Program
 from calibro_jax._sampling.ais import AnnealedSample, Effort
@@ -38,15 +36,6 @@ def for_evidence(
     ]
 
 
-def _lightened(o: Observation) -> Observation:
-    """Without a variance that counts for nothing, if the series is long enough to repay a new program."""
-    emulator = o.surrogate
-    if o.emulator_doubt or o.count < LONG or not isinstance(emulator, Emulated):
-        return o
-    steady = None if len(emulator.trusted_variance) else np.zeros(emulator.basis.shape[1])
-    return replace(o, surrogate=replace(emulator, steady_variance=steady))
-
-
 def sample_robust_evidence(
     observations: list[Observation],
     priors: PriorTable,
@@ -70,8 +59,7 @@ def sample_robust_evidence(
         faint += [precision, e.total_variance / 20, o.elapsed.sum() / 4]
     starts = [np.append(np.log(error), guesses[0]) for error in (seen, faint)]
     starts += [np.append(np.log(seen), guess) for guess in guesses[1:]]
-    taken = list(map(_lightened, for_evidence(observations, errors)))
-    target = replace(evidence_target(priors, taken), anchors=anchors)
+    target = replace(evidence_target(priors, for_evidence(observations, errors)), anchors=anchors)
     return sample_from(target, generator, effort, starts, _SEARCHES)
 
 

@@ -104,8 +104,9 @@ def fit_model(
         notices += envelope_notices(each.name, each.outputs, o, error.white_variance)
         known = each.name, each.key, each.measured, each.training, each.basis, each.offset
         error = replace(error, causes=tuple(map(own.label, error.causes)))
-        rest = each.overview, pairing.records[each.name], runs._units.get(each.key)
-        fitted.append(FittedSeries(*known, error, own.discrepancy, *moment, *rest))
+        results = error, own.discrepancy, *moment, each.overview
+        record, unit = pairing.records[each.name], runs._units.get(each.key)
+        fitted.append(FittedSeries(*known, *results, record=record, simulated_unit=unit))
 
     discrepancies = [each.discrepancy for each in fitted]
     model = FittedModel(

@@ -146,7 +146,8 @@ def _climbed(
 
     searches = [(start, spread * free) for start, free in (amid_options(target, s) for s in starts)]
     if searches and target.differentiable and on_accelerator():
-        found = target.climb(*map(np.array, zip(*searches)), _STALLED_GAIN / _STALLED_STEPS)
+        points, scales = np.swapaxes(searches, 0, 1)
+        found = target.climb(points, scales, _STALLED_GAIN / _STALLED_STEPS)
     else:
         found = on_every_core(lambda search: _maximise(target, *search), searches)
     ends = [(value, off_the_walls(target, end)) for value, end in found]

@@ -116,4 +116,4 @@ def test_what_is_compiled_ahead_is_what_a_fit_runs(runs, measured, fit, monkeypa
     monkeypatch.setattr(Program, "compile_ahead", spy(ahead, Program.compile_ahead))
     monkeypatch.setattr(Program, "__call__", spy(called, Program.__call__))
     cj.calibrate(runs, measured)
-    assert len(ahead) == 8 and ahead <= called
+    assert len(ahead) == 7 and ahead <= called
