@@ -1,17 +1,30 @@
-"""The other tools in the speed benchmark, each given the same data."""
+"""The other tools in the benchmarks, each given the same data."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from calibro_jax._runtime.arrays import pad
-from calibro_jax._sampling.paths import AnnealingPath
+PTLMC = {"sampler": "PTLMC", "nChains": 16, "samplesPerChain": 400, "nTemperatures": 4}
 
 
-def surmise_fit(
-    unit: np.ndarray, outputs: np.ndarray, observed: np.ndarray, noise_sd: float, seed: int
-):
-    """Its emulator and its draws (chains, n, P), for runs over a uniform prior on the unit cube."""
+def surmise_emulator(unit: np.ndarray, outputs: np.ndarray, method: str = "PCGPwM", **settings):
+    """Of runs (M, N) over the unit cube."""
+    import surmise
+
+    steps = np.arange(outputs.shape[1], dtype=float)[:, None]
+    return surmise.emulator(steps, unit, outputs.T, method=method, args=settings)
+
+
+def surmise_draws(
+    unit: np.ndarray,
+    outputs: np.ndarray,
+    observed: np.ndarray,
+    noise_sd: float,
+    seed: int,
+    emulator: dict | None = None,
+    sampler: dict = PTLMC,
+) -> np.ndarray:
+    """Draws (chains, n, P) under a uniform prior on the unit cube."""
     import surmise
 
     generator = np.random.default_rng(seed)
@@ -30,91 +43,89 @@ def surmise_fit(
         def rnd(count):
             return generator.random((count, unit.shape[1]))
 
-    steps = np.arange(len(observed), dtype=float)[:, None]
-    emulator = surmise.emulator(steps, unit, outputs.T, method="PCGPwM")
-    sampler = {"sampler": "PTLMC", "theta0": None, "verbose": False, "nChains": 16}
-    sampler |= {"samplesPerChain": 400, "nSamples": 6400, "nTemperatures": 4, "maxTemperature": 30}
-    variance = np.full(len(observed), noise_sd**2)
+    chains, settings = sampler.get("nChains", 1), {"theta0": None, "verbose": False} | sampler
+    if "nChains" in sampler:
+        settings |= {"nSamples": chains * sampler["samplesPerChain"], "maxTemperature": 30}
+    steps, variance = np.arange(len(observed), dtype=float), np.full(len(observed), noise_sd**2)
+    fitted = surmise_emulator(unit, outputs, **emulator or {})
     calibrator = surmise.calibrator(
-        steps, observed, variance, Uniform, sampler, emulator, "directbayeswoodbury"
+        steps[:, None], observed, variance, Uniform, settings, fitted, "directbayeswoodbury"
     )
-    draws = calibrator.info["thetarnd"].reshape(16, 400, -1)
-    return lambda points: emulator.predict(steps, points).mean().T, draws
+    return calibrator.info["thetarnd"].reshape(chains, -1, unit.shape[1])
 
 
-def surmise_posterior(runs, measured, bounds: np.ndarray, seed: int):
-    """Its emulator as a function of parameters (n, P), and its smallest ESS over the parameters."""
-    from numpyro.diagnostics import effective_sample_size
+def nuts(target, warmup: int, draws: int, acceptance: float):
+    """A function from a seed to one chain (n, D) of NumPyro's NUTS, with a dense mass matrix."""
+    from numpyro.infer.hmc import hmc
 
-    low, span = bounds[:, 0], np.ptp(bounds, axis=1)
-    unit = (runs.parameters.to_numpy() - low) / span
-    predict, draws = surmise_fit(unit, runs.outputs, measured.observed, measured.noise_sd, seed)
-    return lambda z: predict((z - low) / span), float(effective_sample_size(draws).min())
+    def potential(x):
+        return -target.density(target.data, jnp.pad(x, (0, target.width - target.dimension)))[1]
+
+    start, step = hmc(potential)
+
+    @jax.jit
+    def chain(key):
+        state = start(
+            jnp.zeros(target.dimension),
+            warmup,
+            dense_mass=True,
+            target_accept_prob=acceptance,
+            rng_key=key,
+        )
+        return jax.lax.scan(lambda s, _: (step(s), s.z), state, length=warmup + draws)[1][warmup:]
+
+    return lambda seed: np.asarray(chain(jax.random.key(seed)))
 
 
-def blackjax_evidence(target, particles: int, moves: int):
+def blackjax_evidence(target, particles: int, moves: int, leapfrogs: int, target_ess: float):
     """A function from a seed to ln evidence, by adaptive tempered SMC on one of our targets.
 
-    Its moves are random-walk steps shaped by the particles' covariance, at one evaluation each.
+    Its moves are Hamiltonian, with the particles' covariance for an inverse mass, and a step size
+    that is steered from one temperature to the next to accept seven in ten.
     """
     import blackjax
     from blackjax.smc import resampling
 
-    extra = target.width - target.dimension
-
     def terms(x):
-        return target.density(target.data, jnp.pad(x, (0, extra)))
+        return target.density(target.data, jnp.pad(x, (0, target.width - target.dimension)))
 
     def log_likelihood(x):
         prior, joint = terms(x)
         return jnp.nan_to_num(joint - prior, nan=-1e12, neginf=-1e12)
 
-    walk = blackjax.mcmc.random_walk.build_additive_step()
-
-    def algorithm(root):
+    def algorithm(step_size, covariance):
         def move(key, state, density):
-            return walk(key, state, density, lambda key, x: root @ jax.random.normal(key, x.shape))
+            key, jitter = jax.random.split(key)
+            size = step_size * jax.random.uniform(jitter, minval=0.3, maxval=1.5)
+            return blackjax.hmc.build_kernel()(key, state, density, size, covariance, leapfrogs)
 
         return blackjax.adaptive_tempered_smc(
             lambda x: terms(x)[0],
             log_likelihood,
             move,
-            blackjax.mcmc.random_walk.init,
+            blackjax.hmc.init,
             {},
             resampling.systematic,
-            0.5,
+            target_ess,
             num_mcmc_steps=moves,
+            batch_size=64,
         )
 
     @jax.jit
-    def step(key, state):
-        root = jnp.linalg.cholesky(jnp.cov(state.particles.T)) * 2.38 / np.sqrt(target.dimension)
-        state, info = algorithm(root).step(key, state)
-        return state, info.log_likelihood_increment
+    def step(key, state, step_size):
+        covariance = jnp.cov(state.particles.T, aweights=state.weights)
+        state, info = algorithm(step_size, covariance).step(key, state)
+        step_size *= jnp.exp(1.5 * (info.update_info.acceptance_rate.mean() - 0.7))
+        return state, step_size, info.log_likelihood_increment
 
     def run(seed: int) -> float:
-        start = target.sample_prior(np.random.default_rng(seed), particles)
-        state, total, key = algorithm(None).init(jnp.asarray(start)), 0.0, jax.random.key(seed)
+        start = jnp.asarray(target.sample_prior(np.random.default_rng(seed), particles))
+        state, total, key = algorithm(None, None).init(start), 0.0, jax.random.key(seed)
+        step_size = np.float64(0.4)
         while state.tempering_param < 1:
             key, own = jax.random.split(key)
-            state, increment = step(own, state)
+            state, step_size, increment = step(own, state, step_size)
             total += float(increment)
         return total
 
     return run
-
-
-def our_random_walk(
-    target, chains: int, temperatures: np.ndarray, step_sizes: np.ndarray, seed: int
-):
-    """Our kernel restricted to the reference's algorithm: from the prior, by fixed random-walk steps."""
-    from dataclasses import replace
-
-    from calibro_jax._sampling.mixture import Mixture
-
-    identity = np.eye(target.dimension)
-    start = Mixture.of(np.ones(1), pad(np.zeros((1, 1)), 1, target.dimension), identity[None])
-    path = AnnealingPath(start.only_prior(), temperatures, step_sizes, np.stack([identity] * 2), 1)
-    return path.run(
-        replace(target, differentiable=False), np.random.default_rng(seed), chains
-    ).log_weights

@@ -18,7 +18,7 @@ import calibro_jax as cj
 from benchmarks import black_boxes, direct_posterior
 from benchmarks.black_boxes import BOXES, FIVE, THERMOSTAT, THIRTY, UNTUNED
 from benchmarks.common import hardware, in_processes, markdown
-from benchmarks.contenders import surmise_fit
+from benchmarks.contenders import surmise_draws
 from calibro_jax._atomic import write_atomically
 from calibro_jax._data.priors import make_priors
 from calibro_jax._simulators.digests import digest_of
@@ -83,7 +83,7 @@ def surmise(box, seed: int) -> dict:
     unit = qmc.Sobol(len(box.priors), rng=seed).random(512)[:RUNS]
     outputs = np.array([box.function(dict(zip(box.priors, z))) for z in table.quantile(unit)])
     scaled = measured._transform.simulated(outputs), measured._transformed
-    draws = surmise_fit(unit, *scaled, box.noise_sd, seed)[1].reshape(-1, len(box.priors))
+    draws = surmise_draws(unit, *scaled, box.noise_sd, seed).reshape(-1, len(box.priors))
     return _moments(table.quantile(draws), box.priors)
 
 
