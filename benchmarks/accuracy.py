@@ -1,6 +1,6 @@
 """Statistical checks that take too long for the tests.
 
-python -m benchmarks.accuracy [--only ais solver free_float flux float32 workers]
+python -m benchmarks.accuracy [--only ais annealed solver free_float flux float32 workers]
 """
 
 import argparse
@@ -8,6 +8,8 @@ import sys
 import tempfile
 import time
 import warnings
+from dataclasses import replace
+from unittest import mock
 
 import jax
 import numpy as np
@@ -16,8 +18,10 @@ import pandas as pd
 import calibro_jax as cj
 from benchmarks.common import hardware, markdown
 from benchmarks.known_targets import known_targets
+from benchmarks.sizes import many_parameters
 from calibro_jax import testbox
-from calibro_jax._inference import discrepancy
+from calibro_jax._inference import discrepancy, stages
+from calibro_jax._inference.evidence import sample_robust_evidence
 from calibro_jax._model.discrepancy import from_unbounded
 from calibro_jax._model.r_squared import excess_shares
 from calibro_jax._runtime.threads import fitting
@@ -54,14 +58,29 @@ def ais() -> None:
     print(markdown(rows))
 
 
+def annealed() -> None:
+    """The evidence of 20 loosely informed parameters, from the fitted start and annealed from the prior."""
+    for start, ess in (("fitted", 400), ("prior", 100)):
+        # Only the evidence is annealed: the posterior would take as long again.
+        def evidence(*arguments, start=start):
+            *given, effort = arguments
+            return sample_robust_evidence(*given, replace(effort, from_prior=start == "prior"))
+
+        with mock.patch.object(stages, "sample_robust_evidence", evidence):
+            run = cj.calibrate(*many_parameters(), discrepancy="skip", ess=ess)._model.evidence
+        print(
+            f"start {start}: ln evidence {run.log_evidence.estimate:.2f} ± {run.log_evidence.se:.2f}, "
+            f"{len(run.temperatures) - 1} temperatures, {run.evaluations:,} evaluations",
+            flush=True,
+        )
+
+
 def solver() -> None:
     """The scalable solver against the exact one, at 1,500 steps.
 
     The exact posterior is the scalable one's draws reweighted by the exact density, which takes
     the Monte Carlo error of two separate runs out of the comparison.
     """
-    from dataclasses import replace
-
     from scipy import special
 
     from calibro_jax._sampling.weights import effective_size, resample
@@ -170,7 +189,7 @@ def workers() -> None:
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (ais, solver, free_float, flux, float32, workers)}
+    sections = {f.__name__: f for f in (ais, annealed, solver, free_float, flux, float32, workers)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(sections), default=list(sections))
     warnings.simplefilter("ignore", cj.CalibrationWarning)

@@ -113,8 +113,9 @@ def _compiled(name: str, settings: tuple):
 
 
 def _moments(draws: np.ndarray) -> dict:
-    flat = draws.reshape(-1, draws.shape[-1])
-    ess = float(effective_sample_size(draws).min())
+    """PTLMC swaps states between chains, which hides their memory. Their mean at each step keeps it."""
+    flat, together = draws.reshape(-1, draws.shape[-1]), draws.mean(0)
+    ess = float(np.min(effective_sample_size(together[None]) * flat.var(0) / together.var(0)))
     return {"mean": flat.mean(0).tolist(), "sd": flat.std(0).tolist(), "ess": ess}
 
 

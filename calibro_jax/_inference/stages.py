@@ -31,12 +31,14 @@ from calibro_jax._residuals.analysis import ResidualAnalysis
 from calibro_jax._residuals.envelope import envelope_notices
 from calibro_jax._runtime.threads import in_background
 from calibro_jax._sampling.ais import AnnealedSample, Effort
+from calibro_jax._sampling.mixture import crowding
 from calibro_jax._search.failures import failure_notices
 from calibro_jax._search.focus import Focus
 from calibro_jax._version import versions
 
 STAGES = ("emulator", "residual", "posterior", "evidence", "discrepancy", "correction")
 _FARTHEST_GUESS = 3.0  # prior sds: a fit on a bound lies at infinity, where there is no gradient
+_ANCHORS = 512
 _MOMENT_DRAWS = 1024  # fix the simulator's posterior mean to 3% of its sd
 
 
@@ -186,9 +188,10 @@ def _fit_parameters(
     if paper:
         return _Parameters(best, errors, posterior, draws)
     taken = [replace(o, surrogate=each.surrogate) for o, each in zip(plain, quick)]
-    evidence = sample_robust_evidence(
-        taken, table, errors, guesses, anchors[-1], settings.stream("evidence"), effort
-    )
+    generator, anchor = settings.stream("evidence"), anchors[-1]
+    if anchor is None and crowding(len(table.kind)) > 1:  # A pilot would be slow to find its way.
+        anchor = posterior.resampled(_ANCHORS, generator)
+    evidence = sample_robust_evidence(taken, table, errors, guesses, anchor, generator, effort)
     sd = emulator_sd(plain, table, errors, evidence)
     return _Parameters(best, errors, posterior, draws, evidence, sd)
 
