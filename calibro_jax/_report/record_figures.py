@@ -11,9 +11,8 @@ from calibro_jax._screening.record import SUSPECT_REASONS, Record
 
 _DRAWN_RUNS = 30
 _MOST_CONDITIONS = 8  # more would not fit a page
-_MARGIN = (
-    0.3  # of the axis: a reading further out is drawn on the edge, or it would flatten the rest
-)
+# Of the axis: a reading further out is drawn on the edge, or it would flatten the rest.
+_MARGIN = 0.3
 
 
 def mark_left_out(ax: Any, time: pd.Index, record: Record, column: str | None = None) -> None:
@@ -31,7 +30,9 @@ def mark_left_out(ax: Any, time: pd.Index, record: Record, column: str | None = 
             rows = np.concatenate([each.rows for each in groups])
             values = np.concatenate([each.values for each in groups])
             values = values - record.subtracted * (column is None)
-            ax.plot(time[rows], np.clip(values, *reach), marker, color=colour, ms=size, label=title)
+            shown = np.clip(values, *reach)
+            title += ", some off the scale" * bool(np.any(np.abs(shown - values) > 0))
+            ax.plot(time[rows], shown, marker, color=colour, ms=size, label=title)
     elsewhere = [
         each.rows for each in record.suspects if column is None and each.column is not None
     ]

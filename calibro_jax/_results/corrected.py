@@ -9,6 +9,7 @@ import pandas as pd
 from calibro_jax._correction.drivers import Drivers, condition_columns, linearise
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.noise import noise_prior
+from calibro_jax._data.transforms import Transform
 from calibro_jax._emulator.propagation import in_chunks
 from calibro_jax._errors import InputError, Notice
 from calibro_jax._inference.correction_records import MissingTerm
@@ -31,8 +32,7 @@ def terms_of(model: FittedModel) -> list[tuple[FittedSeries, MissingTerm]]:
     return list(zip(model.series, model.correction.terms)) if model.correction else []
 
 
-def _added(measured: Measurements | HeldOut, simulated: np.ndarray, term: np.ndarray) -> np.ndarray:
-    transform = measured.transform if isinstance(measured, HeldOut) else measured._transform
+def _added(transform: Transform, simulated: np.ndarray, term: np.ndarray) -> np.ndarray:
     return transform.restore(simulated + term) - transform.restore(simulated)
 
 
@@ -41,7 +41,8 @@ def term_table(series: FittedSeries, term: MissingTerm) -> pd.DataFrame:
     mean, half = term.term[0], Z_95 * np.sqrt(term.term[1])
     columns = {"mean": mean, "low": mean - half, "high": mean + half}
     added = {
-        name: _added(series.measured, term.simulated[0], each) for name, each in columns.items()
+        name: _added(series.measured._transform, term.simulated[0], each)
+        for name, each in columns.items()
     }
     return pd.DataFrame(added, series.measured._index)
 
@@ -70,7 +71,7 @@ def predict_fitted(series: FittedSeries, term: MissingTerm) -> Prediction:
         m.observed,
         m._transform,
     )
-    table["term"] = _added(m, term.simulated[0], term.term[0])
+    table["term"] = _added(m._transform, term.simulated[0], term.term[0])
     return Prediction(table, series.name, m.unit, (), series.record)
 
 
@@ -146,7 +147,9 @@ def _held_out(model: FittedModel, held: HeldOut, boundary: Any) -> Prediction:
         notices.append(Notice("gaps", message, float(unknown)))
     moments = (means + terms).mean(0), (means + terms).var(0) + variances.mean(0)
     found = held_out_result(model, held, moments, term.slow_variance + noise, notices)
-    return replace(found, table=found.table.assign(term=_added(held, means.mean(0), terms.mean(0))))
+    return replace(
+        found, table=found.table.assign(term=_added(held.transform, means.mean(0), terms.mean(0)))
+    )
 
 
 def predict_held_out(

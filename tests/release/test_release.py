@@ -115,3 +115,13 @@ def test_format_3_opens_whole():
     np.testing.assert_allclose(again.table["term"], fit.corrected.term["mean"], atol=0.03)
     z = np.array(list(stored["mean"].values()))
     assert float(fit.log_density(z)) == pytest.approx(stored["log_density"], abs=0.01)
+
+
+def test_format_3_keeps_options_joint_priors_and_constraints():
+    fit = cj.load(surface.FIXTURES / "format-3" / "priors.nc")
+    stored = json.loads((surface.FIXTURES / "format-3" / "priors.json").read_text())
+    assert fit.probabilities("kind").to_dict() == pytest.approx(stored["kind"])
+    assert fit.summary()["prior"].tolist() == stored["priors"]
+    assert fit.draws.drop(columns="kind").mean().to_dict() == pytest.approx(stored["mean"])
+    assert fit.draws.eval("a < b and abs(f + g - 1) < 1e-9").all()
+    assert float(fit.log_density(stored["point"])) == pytest.approx(stored["log_density"], abs=0.01)
