@@ -80,8 +80,10 @@ def _find_delimiter(lines: list[str], path: Path, settings: TableSettings) -> st
     best = next(
         (each for each in _DELIMITERS[:3] if scores[each] > 0), max(scores, key=scores.__getitem__)
     )
-    if scores[best] == 0:
-        return "\t"
+    if scores[best] == 0:  # One column, or else nothing but words.
+        words = not any(map(is_value, map(str.strip, sample)))
+        every = (each for each in "\t;," if words and all(each in line for line in sample))
+        return next(every, "\t")
     single = [line.strip() for line in filled if is_number(line.strip())]
     if (
         best == ","

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,6 +16,7 @@ UNIT = re.compile(
     r"(?i)[\[(].*[\])]|.*[°%²³µ].*|\S{1,5}/\S{1,7}|[yd]{2,4}[-/.].*|hh:.*|deg.*|units?|-|"
     r"[kmc]?(m[23]?|w|wh|j|g|s|l|v|a|pa|bar)|[ckfh1]|hrs?|sec|lux|min|ppm|ach|rad|utc|ts|rn|avg|smp|tot|max|std"
 )
+_WORD = re.compile(r"(?![\[(]).*\w")  # and not a dash or a bracket, which would stand for its unit
 _MOST_HEAD_ROWS = 60  # of titles and notes above the data; loggers write up to a few dozen
 _LEAST_NAMED = 0.6  # of the columns, for a row to be a header rather than a title
 _LEAST_UNITS = 0.5  # of its cells, for a row to be one of units rather than of names
@@ -85,6 +87,17 @@ def _find_start(rows: list[list[str]], width: int, wanted: set[str]) -> int:
     return start
 
 
+def _words_as_values(rows: list[list[str]], texts: set[str]) -> list[list[str]]:
+    """With a number for each word under the names ``texts``, so that such rows count as data."""
+    for at, row in enumerate(rows[:_MOST_HEAD_ROWS] if texts else []):
+        if own := {i for i, cell in enumerate(row) if simplified(cell) in texts}:
+            return rows[: at + 1] + [
+                ["0" if i in own and _WORD.match(cell) else cell for i, cell in enumerate(each)]
+                for each in rows[at + 1 :]
+            ]
+    return rows
+
+
 def _are_units(row: list[str]) -> bool:
     return sum(bool(UNIT.fullmatch(cell)) for cell in row if cell) >= _LEAST_UNITS * _filled(row)
 
@@ -116,8 +129,10 @@ def _header(
     return above[best], next((row for row in above[best + 1 :] + over if any(row)), None)
 
 
-def find_layout(grid: Grid, path: Path, wanted: list[str], notes: list[str]) -> Layout:
-    """``wanted`` are names that the header is known to hold, if any."""
+def find_layout(
+    grid: Grid, path: Path, wanted: list[str], notes: list[str], texts: Collection[str] = ()
+) -> Layout:
+    """``wanted`` are names that the header is known to hold, and ``texts`` those of columns of words."""
     rows, lines, keys = grid.rows, grid.lines, set(map(simplified, wanted))
     filled = [row for row in rows if any(row)]
     if not filled:
@@ -131,7 +146,7 @@ def find_layout(grid: Grid, path: Path, wanted: list[str], notes: list[str]) -> 
         [right - left]
     )
     width = usual.most_common(1)[0][0]
-    start = _find_start(rows, width, keys)
+    start = _find_start(_words_as_values(rows, set(map(simplified, texts))), width, keys)
     if start == len(rows):
         raise InputError(f"{path} holds no row of numbers. If it should, set `delimiter`.")
     first, second = rows[start], next((row for row in rows[start + 1 :] if any(row)), [])

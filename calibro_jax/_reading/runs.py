@@ -45,7 +45,7 @@ def read_parameters(
 
     The columns that ``texts`` names hold options, and are not read as numbers.
     """
-    table = Table(path, settings, notes, list(priors), limit_of("runs"))
+    table = Table(path, settings, notes, list(priors), limit_of("runs"), texts)
     check_limit("runs", len(table) + table.grid.unread, at_least=table.grid.unread > 0)
     table.check_alignment()
     names = {table.find(name): name for name in priors}

@@ -27,7 +27,8 @@ _SENTINEL_FACTOR = 3  # A value such as 9999 is a reading unless it dwarfs all t
 class Table:
     """Reads a file once. What had to be guessed is appended to ``notes``.
 
-    ``wanted`` are names that it should have. With over ``most`` rows, only the first are read.
+    ``wanted`` are names that it should have, and ``texts`` those of any columns whose data are words.
+    With over ``most`` rows, only the first are read.
     """
 
     def __init__(
@@ -37,13 +38,15 @@ class Table:
         notes: list[str],
         wanted: Sequence[str] = (),
         most: int | None = None,
+        texts: Collection[str] = (),
     ) -> None:
         self.path, self.settings, self.notes = path, settings, notes
         self.grid = grid = as_plain_table(
             read_grid(path, settings, notes, most), path, settings, notes
         )
         self._wanted = wanted
-        self._delimiter, self._layout = grid.delimiter, find_layout(grid, path, list(wanted), notes)
+        self._delimiter = grid.delimiter
+        self._layout = find_layout(grid, path, list(wanted), notes, texts)
         self.has_header = self._layout.names is not None
         self.keep_empty_rows(())
         if not len(self):

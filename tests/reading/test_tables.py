@@ -231,3 +231,20 @@ def test_a_numeric_mark_masks_any_spelling_of_it_but_not_the_time(tmp_path, text
     measured = read(tmp_path, text, missing=(mark,))
     np.testing.assert_array_equal(measured.observed, [1.5, np.nan, 2.5])
     assert list(measured.time) == [0, 1, 2]
+
+
+@pytest.mark.parametrize("delimiter", [",", ";", "\t"])
+@pytest.mark.parametrize("units", [[], [["-", "[type]", "m"]]])
+@pytest.mark.parametrize("width", [1, 2, 3])
+def test_runs_that_are_mostly_words_are_all_read(tmp_path, delimiter, units, width):
+    names, rows = ["glazing", "wall", "depth"], [["a", "brick", "0.5"], ["low e", "cob", "1.5"]] * 3
+    path = tmp_path / "runs.csv"
+    path.write_text("".join(delimiter.join(row[:width]) + "\n" for row in [names, *units, *rows]))
+    table = read_parameters(path, TableSettings(), [], names[:width], names[:2])
+    assert table.astype(str).to_numpy().tolist() == [row[:width] for row in rows]
+
+
+def test_a_bad_number_beside_words_does_not_make_the_first_run_a_header(tmp_path):
+    (path := tmp_path / "runs.csv").write_text("glazing,n,depth\na,1,about 2\nb,2,3\na,3,4\n")
+    with pytest.raises(cj.InputError, match="line 2"):
+        read_parameters(path, TableSettings(), [], ["n", "depth"], ["glazing"])
