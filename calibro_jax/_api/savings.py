@@ -70,7 +70,7 @@ def savings(
         >>> def use(p):
         ...     return p["heat_loss"] * np.array([900.0, 700, 400, 200, 500, 800])
         >>> bills = cj.Measurements([1085, 838, 482, 245, 610, 955], noise_sd=10)
-        >>> heating = cj.calibrate(use, bills, priors={"heat_loss": (0.5, 2)})
+        >>> heating = cj.calibrate(use, bills, priors={"heat_loss": (0.5, 2)}, max_runs=40)
         >>> saved = cj.savings(heating, use, {"insulated": {"heat_loss": 0.8}}, draws=10)
         >>> round(float(saved["share"].iloc[0]), 1)
         0.3
