@@ -20,7 +20,7 @@ from calibro_jax._sampling.logarithms import Logarithms
 
 # (data, x) -> (log prior, log unnormalised target). The prior must be normalised.
 Density = Callable[[Any, Array], tuple[Array, Array]]
-_SEARCHES_PER_CALL = 16
+_SEARCHES_PER_CALL, _FEWEST_CHAINS = 16, 4
 _LONGEST_STEP = 1.0  # of a search, in prior sds
 
 
@@ -68,9 +68,12 @@ class Target:
     def _gradient(self) -> Program:
         return Program(_value_and_gradient, self.density, optimised=not self.small)
 
+    @property
+    def _vector_width(self) -> int:
+        return vector_width(self.bytes_per_chain, self.batch, self.matrix_size)
+
     def _over_chains(self, chain: Callable[..., Any]) -> Program:
-        width = vector_width(self.bytes_per_chain, self.batch, self.matrix_size)
-        return Program(batched, chain, self.density, width)
+        return Program(batched, chain, self.density, self._vector_width)
 
     def compile_ahead(self) -> None:
         """Start on the programs that every run needs. Only the shapes of the data matter."""
@@ -81,6 +84,9 @@ class Target:
     def over_chains(self, chain: Callable[..., Any], shared: Any, *rows: np.ndarray) -> Any:
         """``chain(density, data, shared, *row)`` for each row, in batches of one fixed shape."""
         size, count = self._call_size, len(rows[0])
+        if chain is not _evaluate:
+            # A call's memory grows with the passes of its loops until it returns, so long chains go few at a time.
+            size = max(self._vector_width, _FEWEST_CHAINS) * jax.local_device_count()
         program, shared = self._over_chains(chain), (self._on_device, jax.device_put(shared))
 
         def run(first: int) -> Any:
