@@ -32,12 +32,12 @@ def _on_host(tree) -> int:
 
 @contextmanager
 def watching():
-    """Yields a `Traffic` that fills as programs run. Compiling counts as running, so warm up first."""
-    traffic, call, put = Traffic(), Program.__call__, jax.device_put
+    """Yields a `Traffic` that fills as programs run. Compiling counts as the host's, so warm up first."""
+    traffic, call, put = Traffic(), Program._run, jax.device_put
 
-    def watched_call(program, *arguments):
+    def watched_call(program, compiled, arguments):
         start = time.perf_counter()
-        result = jax.block_until_ready(call(program, *arguments))
+        result = jax.block_until_ready(call(program, compiled, arguments))
         traffic.calls.append((start, time.perf_counter()))
         traffic.sent.append(_on_host(arguments))
         traffic.fetched.append(sum(leaf.nbytes for leaf in jax.tree.leaves(result)))
@@ -49,7 +49,7 @@ def watching():
         return put(tree, *rest, **options)
 
     with (
-        mock.patch.object(Program, "__call__", watched_call),
+        mock.patch.object(Program, "_run", watched_call),
         mock.patch.object(jax, "device_put", watched_put),
     ):
         yield traffic

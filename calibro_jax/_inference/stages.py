@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -63,9 +64,9 @@ class _Parameters:
     best: np.ndarray
     errors: list[ResidualAnalysis]
     posterior: AnnealedSample
-    draws: np.ndarray
-    evidence: AnnealedSample | None = None
-    evidence_emulator_sd: float = 0.0
+    moments: list[tuple[np.ndarray, np.ndarray]]  # of each series' output, under the posterior
+    evidence: AnnealedSample | None
+    evidence_emulator_sd: float
 
 
 def fit_model(
@@ -95,13 +96,12 @@ def fit_model(
 
     with in_background(attribute_each) as attributions:
         found = _fit_parameters(series, plain, priors, pairing, focus, active, settings, on_stage)
-        moments = [output_moments(each.surrogate, found.draws) for each in series]
         on_stage("discrepancy")
         attributed = attributions()
     notices = runs._notices + pairing.notices + found.posterior.shortfall("the posterior")
     notices += found.evidence.shortfall("the evidence") if found.evidence else []
     fitted = []
-    for each, o, error, own, moment in zip(series, plain, found.errors, attributed, moments):
+    for each, o, error, own, moment in zip(series, plain, found.errors, attributed, found.moments):
         notices += solver_notices(each.name, own.discrepancy, paper) if own.discrepancy else []
         notices += envelope_notices(each.name, each.outputs, o, error.white_variance)
         known = each.name, each.key, each.measured, each.training, each.basis, each.offset
@@ -176,24 +176,34 @@ def _fit_parameters(
     elif focus is not None or not paper and is_wide(pairing):
         variances = [max(error.widened_variance, error.total_variance) for error in errors]
         anchors = (ridge_draws(plain, variances, table, guesses[0], generator),)
-    while True:  # Again, if the emulator proves less sure at the posterior than over the priors.
-        widened = [each.observation(paper, error) for each, error in zip(quick, errors)]
-        posterior = sample_posterior(widened, table, paper, guesses, anchors[0], generator, effort)
-        draws = table.to_parameters(posterior.resampled(_MOMENT_DRAWS, generator), np)
-        before, quick = quick, checked_at(draws)
-        if quick == before:
-            break
 
-    on_stage("evidence")
-    if paper:
-        return _Parameters(best, errors, posterior, draws)
-    taken = [replace(o, surrogate=each.surrogate) for o, each in zip(plain, quick)]
-    generator, anchor = settings.stream("evidence"), anchors[-1]
-    if anchor is None and crowding(len(table.kind)) > 1:  # A pilot would be slow to find its way.
-        anchor = posterior.resampled(_ANCHORS, generator)
-    evidence = sample_robust_evidence(taken, table, errors, guesses, anchor, generator, effort)
-    sd = emulator_sd(plain, table, errors, evidence)
-    return _Parameters(best, errors, posterior, draws, evidence, sd)
+    def integrate(
+        held: list[PairedSeries], posterior: AnnealedSample | None = None
+    ) -> AnnealedSample | None:
+        """The evidence, unless it must wait for the posterior to guide a pilot in many dimensions."""
+        own, anchor = settings.stream("evidence"), anchors[-1]
+        if anchor is None and crowding(len(table.kind)) > 1:
+            if posterior is None:
+                return None
+            anchor = posterior.resampled(_ANCHORS, own)
+        taken = [replace(o, surrogate=each.surrogate) for o, each in zip(plain, held)]
+        return sample_robust_evidence(taken, table, errors, guesses, anchor, own, effort)
+
+    while True:  # Again, if the emulator proves less sure at the posterior than over the priors.
+        with in_background((lambda: None) if paper else partial(integrate, quick)) as beside:
+            widened = [each.observation(paper, error) for each, error in zip(quick, errors)]
+            posterior = sample_posterior(
+                widened, table, paper, guesses, anchors[0], generator, effort
+            )
+            draws = table.to_parameters(posterior.resampled(_MOMENT_DRAWS, generator), np)
+            before, quick = quick, checked_at(draws)
+            if quick == before:
+                moments = [output_moments(each.surrogate, draws) for each in series]
+                on_stage("evidence")
+                evidence = None if paper else beside() or integrate(quick, posterior)
+                break
+    sd = 0.0 if evidence is None else emulator_sd(plain, table, errors, evidence)
+    return _Parameters(best, errors, posterior, moments, evidence, sd)
 
 
 def _compile_ahead(series: list[PairedSeries], priors: PriorTable, paper: bool) -> None:

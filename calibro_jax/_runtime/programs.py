@@ -41,12 +41,28 @@ class Program:
         self.function, self.static, self.optimised = function, static, optimised
 
     def __call__(self, *arguments: Any) -> Any:
-        stop_if_abandoned()
         leaves, structure = jax.tree.flatten(arguments)
+        return self._run(self._compiled(leaves, structure), leaves)
+
+    def of_last(self, *arguments: Any) -> Callable[[np.ndarray], Any]:
+        """The program as a function of its last argument alone, an array that keeps its shape.
+
+        Sorting out a large pytree again at each call can take as long as the call itself.
+        """
+        leaves, structure = jax.tree.flatten(arguments)
+        compiled = self._compiled(leaves, structure)
+        return lambda last: self._run(compiled, [*leaves[:-1], last])
+
+    def _run(self, compiled: jax.stages.Compiled, leaves: list[Any]) -> Any:
+        stop_if_abandoned()
+        return compiled(*leaves)
+
+    def _compiled(self, leaves: list[Any], structure: Any) -> jax.stages.Compiled:
+        stop_if_abandoned()
         future, compile_it = self._claim(leaves, structure)
         if compile_it:
             compile_it()
-        return future.result()(*leaves)
+        return future.result()
 
     def compile_ahead(self, *arguments: Any) -> None:
         """Start on the program for arguments of these shapes, in a thread."""

@@ -100,12 +100,14 @@ def _flat_regions(target: Target, best: LaplaceMode) -> list[LaplaceMode]:
 
     Such a region has no mode to find, and is too low to be met by a pilot but too wide to ignore.
     """
-    regions = []
-    for j in np.flatnonzero([] if target.flat_below_zero is None else target.flat_below_zero):
+    if target.flat_below_zero is None:
+        return []
+    regions, peak = [], target.value_and_gradient(best.position)[0]
+    for j in np.flatnonzero(target.flat_below_zero):
         position, scale = best.position.copy(), _FLAT_INFLATION * best.covariance
         position[j], scale[j], scale[:, j] = _FLAT_MEAN, 0, 0
         scale[j, j], variance = _FLAT_VARIANCE, best.covariance[j, j]
-        drop = target.value_and_gradient(best.position)[0] - target.value_and_gradient(position)[0]
+        drop = peak - target.value_and_gradient(position)[0]
         if variance < _FLAT_VARIANCE and drop < _NEGLIGIBLE_LOG_MASS:
             log_mass = best.log_mass - max(drop + np.log(variance) / 2, _FLAT_LEAST_DROP)
             regions.append(LaplaceMode(log_mass, position, scale))

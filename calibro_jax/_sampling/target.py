@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from calibro_jax._data.prior_table import PriorTable
-from calibro_jax._runtime.arrays import Array, pad, padded_size
+from calibro_jax._runtime.arrays import Array, pad
 from calibro_jax._runtime.descent import descend
 from calibro_jax._runtime.devices import map_in_batches, on_accelerator, vector_width
 from calibro_jax._runtime.programs import Program
@@ -81,13 +82,13 @@ class Target:
         self._over_chains(_evaluate).compile_ahead((self.data, None), (positions,))
         self._gradient.compile_ahead(self.data, positions[0])
 
-    def over_chains(self, chain: Callable[..., Any], shared: Any, *rows: np.ndarray) -> Any:
-        """``chain(density, data, shared, *row)`` for each row, in batches of one fixed shape."""
-        size, count = self._call_size, len(rows[0])
-        if chain is not _evaluate:
-            # A call's memory grows with the passes of its loops until it returns, so long chains go few at a time.
-            size = max(self._vector_width, _FEWEST_CHAINS) * jax.local_device_count()
-        program, shared = self._over_chains(chain), (self._on_device, jax.device_put(shared))
+    @functools.cached_property
+    def _gradient_at(self) -> Callable[[np.ndarray], Any]:
+        return self._gradient.of_last(self._on_device, np.zeros(self.width))
+
+    def _in_calls(self, program: Program, size: int, shared: Any, *rows: np.ndarray) -> Any:
+        """A program's results for each row. The last call is filled up with copies."""
+        count, shared = len(rows[0]), (self._on_device, jax.device_put(shared))
 
         def run(first: int) -> Any:
             taken = np.minimum(np.arange(first, first + size), count - 1)
@@ -96,9 +97,16 @@ class Target:
         parts = on_every_core(run, range(0, count, size))
         return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
 
+    def over_chains(self, chain: Callable[..., Any], shared: Any, *rows: np.ndarray) -> Any:
+        """``chain(density, data, shared, *row)`` for each row, in batches of one fixed shape."""
+        # A call's memory grows with the passes of its loops until it returns, so chains go few at a time.
+        size = max(self._vector_width, _FEWEST_CHAINS) * jax.local_device_count()
+        return self._in_calls(self._over_chains(chain), size, shared, *rows)
+
     def evaluate(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Log prior and log target (n,) at positions (n, dimension). NaN counts as zero density."""
-        values = self.over_chains(_evaluate, None, pad(positions, len(positions), self.width))
+        padded = pad(positions, len(positions), self.width)
+        values = self._in_calls(self._over_chains(_evaluate), self._call_size, None, padded)
         prior, target = (np.where(np.isnan(value), -np.inf, value) for value in values)
         return prior, target
 
@@ -111,20 +119,15 @@ class Target:
                 return values[0], (values[1:] - values[0]) / steps
         padded = np.zeros(self.width)
         padded[: self.dimension] = position
-        value, gradient = self._gradient(self._on_device, padded)
-        return float(value), np.asarray(gradient)[: self.dimension]
+        both = np.asarray(self._gradient_at(padded))
+        return float(both[-1]), both[: self.dimension]
 
     def _side_by_side(self, function: Callable[..., Any], shared: Any, *rows: np.ndarray) -> Any:
         """Like `over_chains`, for a few rows (n, dimension) whose gradients are taken."""
-        count, size = len(rows[0]), padded_size(len(rows[0]), _SEARCHES_PER_CALL)
         width = vector_width(4 * self.bytes_per_chain, _SEARCHES_PER_CALL, self.matrix_size)
-        filled = [pad(row[np.arange(size) % count], size, self.width) for row in rows]
         program = Program(on_one_device, function, self.density, width)
-        parts = [
-            jax.device_get(program((self._on_device, shared), some))
-            for some in zip(*(np.split(row, size // _SEARCHES_PER_CALL) for row in filled))
-        ]
-        return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
+        padded = [pad(row, len(row), self.width) for row in rows]
+        return self._in_calls(program, _SEARCHES_PER_CALL, shared, *padded)
 
     def gradients(self, positions: np.ndarray) -> np.ndarray:
         """Of the log target, at a few positions (n, dimension)."""
@@ -145,12 +148,14 @@ def _evaluate(density: Density, data: Any, _: None, position: Array) -> tuple[Ar
     return density(data, position)
 
 
-def _value_and_gradient(density: Density, data: Any, position: Array) -> tuple[Array, Array]:
-    return jax.value_and_grad(lambda x: density(data, x)[1])(position)
+def _value_and_gradient(density: Density, data: Any, position: Array) -> Array:
+    """The gradient and then the value, in one array, since each result is a transfer."""
+    value, gradient = jax.value_and_grad(lambda x: density(data, x)[1])(position)
+    return jnp.append(gradient, value)
 
 
 def _gradient(density: Density, data: Any, _: None, position: Array) -> Array:
-    return _value_and_gradient(density, data, position)[1]
+    return _value_and_gradient(density, data, position)[:-1]
 
 
 def _climb(
