@@ -4,8 +4,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.pairing import varying_conditions
-from calibro_jax._inference.discrepancy import DiscrepancyFit, fit_discrepancy
+from calibro_jax._inference.discrepancy import (
+    DiscrepancyFit,
+    compile_first_solver_ahead,
+    fit_discrepancy,
+)
 from calibro_jax._inference.inputs import PairedSeries
 from calibro_jax._model.discrepancy import from_unbounded
 from calibro_jax._model.r_squared import excess_shares
@@ -31,6 +36,12 @@ class Attribution:
             return cause
         shares = np.zeros(1) if shares is None else shares
         return replace(cause, r2=float(shares.mean()), r2_hdi=hdi(shares))
+
+
+def compile_attribution_ahead(measured: Measurements, solver: str) -> None:
+    """Start on the programs that `attribute` is likely to need."""
+    if solver in ("auto", "scalable") and varying_conditions(measured):
+        compile_first_solver_ahead(measured, solver)
 
 
 def attribute(

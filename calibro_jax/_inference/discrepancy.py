@@ -51,17 +51,21 @@ class DiscrepancyFit:
     shares_settled: bool = False  # The rank passed by its R̃², and not by that error.
 
 
-def gather(observation: Observation, measured: Measurements, offset: np.ndarray) -> DiscrepancyData:
-    """What lies outside K, beside the varying boundary conditions and the decoy."""
-    o, usable = observation, observation.weight > 0
+def _conditions(measured: Measurements, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The varying boundary conditions and the decoy as points (N, F), and each column's owner."""
     decoy = np.random.default_rng(_DECOY_SEED).standard_normal((int(usable.sum()), 1))
     blocks = [points[usable] for points in varying_conditions(measured).values()]
     blocks.append((decoy - decoy.min()) / np.ptp(decoy) - 0.5)
+    return np.hstack(blocks), np.repeat(np.arange(len(blocks)), [len(b.T) for b in blocks])
+
+
+def gather(observation: Observation, measured: Measurements, offset: np.ndarray) -> DiscrepancyData:
+    """What lies outside K, beside the conditions."""
+    o, usable = observation, observation.weight > 0
     frame = o.frame[usable][:, o.used > 0]
     weighted = (o.weight * (o.observed - offset))[usable]
     return DiscrepancyData(
-        points=np.hstack(blocks),
-        owner=np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks]),
+        *_conditions(measured, usable),
         weight=o.weight[usable],
         frame=frame,
         outside=weighted - frame @ (frame.T @ weighted),
@@ -122,6 +126,16 @@ def _ranks(data: DiscrepancyData, solver: str) -> list[int]:
     ]
 
 
+def compile_first_solver_ahead(measured: Measurements, solver: str) -> None:
+    """Before K is known, and so for one of the usual size. Only the shapes here matter."""
+    points, owner = _conditions(measured, measured._usable)
+    ones = np.ones((len(points), 1))
+    data = DiscrepancyData(points, owner, ones[:, 0], ones, ones[:, 0], 1.0, 1.0, 1.0)
+    ranks, pivot = _ranks(data, solver), solvers.Pivots(np.zeros(1, int), ones)
+    density = solvers.compressed(data, pivot, ranks[0]) if ranks else solvers.exact(data)
+    make_target(data, density).compile_ahead()
+
+
 def _finer(data: DiscrepancyData, rank: int) -> int:
     """Twice the rank, or 0 where the exact solver costs little more."""
     return 2 * rank if 3 * rank < len(data.outside) else 0
@@ -139,9 +153,8 @@ def _difference(
 
 def accurate_density(data: DiscrepancyData, fit: DiscrepancyFit) -> DiscrepancyDensity:
     """The density that was sampled, or one of a higher rank if that was only good enough for R̃²."""
-    density = build(data, fit.rank, fit.guide)
     if not fit.shares_settled:
-        return density
+        return build(data, fit.rank, fit.guide)
     draws = fit.run.resampled(_GUIDE_DRAWS, np.random.default_rng(0))
     for rank in (rank for rank in _ranks(data, "auto") if rank > fit.rank):
         density = build(data, rank, from_unbounded(draws, np))

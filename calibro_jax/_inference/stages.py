@@ -12,7 +12,7 @@ from calibro_jax._data.prior_table import PriorTable
 from calibro_jax._data.priors import Priors
 from calibro_jax._emulator.propagation import compile_moments_ahead, output_moments
 from calibro_jax._emulator.snapshot import Snapshot
-from calibro_jax._inference.attribution import Attribution, attribute
+from calibro_jax._inference.attribution import Attribution, attribute, compile_attribution_ahead
 from calibro_jax._inference.correction import with_correction
 from calibro_jax._inference.discrepancy import solver_notices
 from calibro_jax._inference.emulation import is_wide
@@ -82,6 +82,9 @@ def fit_model(
 
     on_stage("emulator")
     pairing = pair_runs(runs, measured, paper, simulator is not None)
+    if not is_wide(pairing):  # The emulator's one program would leave the other cores idle.
+        for record in pairing.measured.values():
+            compile_attribution_ahead(record, settings.solver)
     series, focus = prepare(pairing, priors, paper, simulator)
     offsets = fitted_offsets(pairing.records)
     all_priors = with_offsets(priors, offsets, pairing.measured)
