@@ -177,6 +177,12 @@ class Fitted(NamedTuple):
     loo_error: np.ndarray
     loo_variance: np.ndarray
 
+    @classmethod
+    def of(cls, kernel: Hyperparameters, design: np.ndarray, target: np.ndarray) -> "Fitted":
+        """From one factorisation."""
+        weights, variance = kernel.solve(design, target)
+        return cls(kernel, weights * variance, variance)
+
 
 def fit_hyperparameters(
     design: np.ndarray, targets: np.ndarray, floors: np.ndarray, negligible: np.ndarray
@@ -191,8 +197,7 @@ def fit_hyperparameters(
     def judged(q: Array, point: np.ndarray, mask: np.ndarray) -> Fitted:
         values = _decode(point, np)
         kernel = Hyperparameters(values[0], values[1], floors[q], (values[2:] * mask)[:count])
-        weights, variance = kernel.solve(design, targets[:, q])
-        return Fitted(kernel, weights * variance, variance)
+        return Fitted.of(kernel, design, targets[:, q])
 
     rounds = [(_FIRST_RUNS, _FIRST_ERROR), (_SEARCH_RUNS, 1.0), (_POLISH_RUNS, np.inf)]
     if runs <= _SEARCH_RUNS:

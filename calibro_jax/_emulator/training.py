@@ -125,8 +125,7 @@ def train(design: np.ndarray, outputs: np.ndarray, noise_sd: float | None, most:
 
     def constant(q: int) -> Fitted:
         kernel = Hyperparameters(1.0, 1.0, 0.0, np.zeros(len(columns)))
-        weights, variance = kernel.solve(unit, targets[:, q])
-        return Fitted(kernel, weights * variance, variance)
+        return Fitted.of(kernel, unit, targets[:, q])
 
     fitted: list[Fitted] = []
     keep = len(sd)

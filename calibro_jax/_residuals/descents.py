@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from calibro_jax._model.observation import Observation
-from calibro_jax._residuals.errors_in_time import span
+from calibro_jax._residuals.errors_in_time import weighted_span
 from calibro_jax._runtime.arrays import Array, pad, padded_size
 from calibro_jax._runtime.programs import Program
 
@@ -63,7 +63,7 @@ def best_end(
     """Where the best of the searches from ``starts`` (n, P) ends, all as shares of the ranges (2, P)."""
     series = []
     for o, columns in zip(observations, free):
-        frame = span(o.weight[:, None] * columns) if columns.size else columns
+        frame = weighted_span(o.weight, columns)
         frame = pad(frame, len(frame), padded_size(frame.shape[1], 4))
         series.append((o.surrogate, o.observed, o.weight / o.noise_sd, frame))
     width, size = observations[0].surrogate.width, padded_size(len(starts), 8)

@@ -39,6 +39,11 @@ def span(columns: np.ndarray) -> np.ndarray:
     return columns
 
 
+def weighted_span(weight: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """`span` of columns (N, k) under the steps' weights. There may be none."""
+    return span(weight[:, None] * columns) if columns.size else columns
+
+
 class ErrorModel:
     """One weighted residual (N,), with the time before each of its steps."""
 

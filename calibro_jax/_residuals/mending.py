@@ -22,7 +22,7 @@ from calibro_jax._residuals.best_fit import BestFit, find_best_fit
 from calibro_jax._residuals.candidates import candidate_causes
 from calibro_jax._residuals.clock_scan import ClockScan, Lateness
 from calibro_jax._residuals.confirmation import STEPS_PER_COLUMN
-from calibro_jax._residuals.errors_in_time import ErrorModel, lagged, span
+from calibro_jax._residuals.errors_in_time import ErrorModel, lagged, weighted_span
 from calibro_jax._residuals.modulation import scaled_effects
 from calibro_jax._residuals.record_faults import Version
 
@@ -66,7 +66,7 @@ class _Attempt:
         misfit = np.zeros(len(search.design))
         for outputs, o, columns in zip(search.outputs, self.observations, free):
             misses = o.weight * (outputs - o.observed) / o.noise_sd
-            frame = span(o.weight[:, None] * columns) if columns.size else columns
+            frame = weighted_span(o.weight, columns)
             misfit += np.sum(misses**2, axis=1) - np.sum((misses @ frame) ** 2, axis=1)
         nearest = search.design[np.argsort(misfit)[: _STARTS if near is None else 2]]
         starts = np.vstack([nearest, search.hints if near is None else near.parameters])
@@ -102,7 +102,7 @@ class _Attempt:
         weight = self.observations[index].weight
         left = weight * self.best.residuals[index]
         if extra is not None:
-            frame = span(weight[:, None] * np.hstack([self.directions(index), extra]))
+            frame = weighted_span(weight, np.hstack([self.directions(index), extra]))
             left = left - frame @ (frame.T @ left)
         return max(float(left @ left / np.sum(weight > 0)), 1e-300)
 
