@@ -29,8 +29,8 @@ from benchmarks.common import hardware, in_processes, markdown, spread
 from benchmarks.sizes import box
 from calibro_jax import reference, testbox
 from calibro_jax._atomic import write_atomically
+from calibro_jax._inference.steady_variance import with_steady_variance
 from calibro_jax._inference.targets import evidence_target, posterior_target
-from calibro_jax._runtime.arrays import pad
 from calibro_jax._runtime.threads import cores, fitting
 from calibro_jax._sampling.ais import Effort
 from calibro_jax._sampling.strata import sample_from
@@ -93,9 +93,8 @@ def _targets():
     """The priors, and the very densities that the default preset samples."""
     model = cj.calibrate(*_without_conditions(), ess=100)._model
     fitted = model.series[0]
-    o, training = model.observation(fitted), fitted.training
-    variance = pad(training.loo_variance.mean(0), len(o.used))
-    steady = [replace(o, surrogate=replace(o.surrogate, steady_variance=variance))]
+    o = model.observation(fitted)
+    steady = [replace(o, surrogate=with_steady_variance(o.surrogate, fitted.training))]
     table = model.priors.table
     return table, posterior_target(table, steady, False), evidence_target(table, steady)
 

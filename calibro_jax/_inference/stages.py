@@ -83,8 +83,8 @@ def fit_model(
     on_stage("emulator")
     pairing = pair_runs(runs, measured, paper, simulator is not None)
     if not is_wide(pairing):  # The emulator's one program would leave the other cores idle.
-        for record in pairing.measured.values():
-            compile_attribution_ahead(record, settings.solver)
+        for paired in pairing.measured.values():
+            compile_attribution_ahead(paired, settings.solver)
     series, focus = prepare(pairing, priors, paper, simulator)
     offsets = fitted_offsets(pairing.records)
     all_priors = with_offsets(priors, offsets, pairing.measured)
@@ -158,7 +158,7 @@ def _fit_parameters(
 
     on_stage("residual")
     quick = series if paper else list(map(steadied, series, plain))
-    _compile_ahead(quick, table, paper)
+    _compile_ahead(_observing(plain, quick), table, paper)
     best, hints, errors = analyse_residuals(series, plain, priors, pairing, focus)
     guesses = table.to_unbounded(np.vstack([best, hints]), np)
     guesses = np.clip(guesses, -_FARTHEST_GUESS, _FARTHEST_GUESS)
@@ -189,7 +189,7 @@ def _fit_parameters(
             if posterior is None:
                 return None
             anchor = posterior.resampled(_ANCHORS, own)
-        taken = [replace(o, surrogate=each.surrogate) for o, each in zip(plain, held)]
+        taken = _observing(plain, held)
         return sample_robust_evidence(taken, table, errors, guesses, anchor, own, effort)
 
     while True:  # Again, if the emulator proves less sure at the posterior than over the priors.
@@ -209,10 +209,14 @@ def _fit_parameters(
     return _Parameters(best, errors, posterior, moments, evidence, sd)
 
 
-def _compile_ahead(series: list[PairedSeries], priors: PriorTable, paper: bool) -> None:
+def _observing(plain: list[Observation], series: list[PairedSeries]) -> list[Observation]:
+    """The same observations of these series' surrogates."""
+    return [replace(o, surrogate=each.surrogate) for o, each in zip(plain, series)]
+
+
+def _compile_ahead(observations: list[Observation], priors: PriorTable, paper: bool) -> None:
     """Once the emulators have their shapes, the later stages compile while the earlier ones run."""
-    observations = [each.observation(paper) for each in series]
-    for each in series:
+    for each in observations:
         compile_moments_ahead(each.surrogate)
     posterior_target(priors, observations, paper).compile_ahead()
     if not paper:

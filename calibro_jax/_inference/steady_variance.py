@@ -1,7 +1,7 @@
 """Holding an emulator's variance constant where it is slight beside the noise.
 
 The variance takes three quarters of a prediction's time. If it adds a tenth to the noise's, summed
-over all components, then no change in it can move an sd by 5% or the evidence by a tenth of a nat.
+over all components, it widens no sd by over 5%, and moves the evidence by about a tenth of a nat.
 """
 
 from dataclasses import replace
@@ -10,30 +10,37 @@ import numpy as np
 
 from calibro_jax._emulator.propagation import coefficient_moments
 from calibro_jax._emulator.surrogate import Emulated
+from calibro_jax._emulator.training import Training
 from calibro_jax._inference.inputs import PairedSeries
 from calibro_jax._model.observation import Observation
 from calibro_jax._residuals.analysis import ResidualAnalysis
-from calibro_jax._runtime.arrays import pad
+from calibro_jax._runtime.arrays import Array, pad
 
 _SLIGHT = 0.1
 CHECKED_DRAWS = 128
 
 
-def _weighted(o: Observation, variance: np.ndarray) -> float:
+def _weighted(o: Observation, variance: Array) -> float:
     """The coefficients' variances (Q,), as a sum of squares over the weighted series."""
     return float(np.sum(o.mixing**2 @ variance))
 
 
+def with_steady_variance(emulator: Emulated, training: Training) -> Emulated:
+    """With the variance of the left-out runs at every z."""
+    variance = pad(training.loo_variance.mean(0), emulator.basis.shape[1])
+    return replace(emulator, steady_variance=variance)
+
+
 def steadied(series: PairedSeries, o: Observation) -> PairedSeries:
-    """With the variance of the left-out runs at every z, if that is slight."""
+    """`with_steady_variance`, if that is slight."""
     emulator = series.surrogate
     if not isinstance(emulator, Emulated) or len(emulator.trusted_variance):
         return series
     assert series.training is not None
-    variance = pad(series.training.loo_variance.mean(0), emulator.basis.shape[1])
-    if _weighted(o, variance) > _SLIGHT * o.noise_sd**2:
+    steady = with_steady_variance(emulator, series.training)
+    if _weighted(o, steady.steady_variance) > _SLIGHT * o.noise_sd**2:
         return series
-    return replace(series, surrogate=replace(emulator, steady_variance=variance))
+    return replace(series, surrogate=steady)
 
 
 def checked(

@@ -9,11 +9,12 @@ from scipy import ndimage, signal
 import calibro_jax as cj
 from calibro_jax._inference import discrepancy, stages
 from calibro_jax._inference.posterior import sample_posterior
+from calibro_jax._inference.steady_variance import with_steady_variance
 from calibro_jax._inference.targets import evidence_target, posterior_target
 from calibro_jax._model import solvers
 from calibro_jax._model.discrepancy import from_unbounded, log_likelihood
 from calibro_jax._residuals import errors_in_time
-from calibro_jax._runtime.arrays import pad
+from calibro_jax._runtime import threads
 from calibro_jax._runtime.threads import fitting
 from tests import toy
 
@@ -22,8 +23,7 @@ from tests import toy
 def test_a_steady_variance_leaves_both_densities_as_they_are(fit):
     model = fit._model
     exact, training = model.observation(model.series[0]), model.series[0].training
-    variance = pad(training.loo_variance.mean(0), len(exact.used))
-    steady = replace(exact, surrogate=replace(exact.surrogate, steady_variance=variance))
+    steady = replace(exact, surrogate=with_steady_variance(exact.surrogate, training))
     for make, run in (
         (lambda o: posterior_target(model.priors.table, [o], False), model.posterior),
         (lambda o: evidence_target(model.priors.table, [o]), model.evidence),
@@ -96,3 +96,13 @@ def test_an_accelerators_programs_give_the_cpus_answer(monkeypatch):
     assert ((one["mean"] - other["mean"]).abs() < 0.1 * one["sd"]).all()
     np.testing.assert_allclose(one["sd"], other["sd"], rtol=0.1)
     np.testing.assert_allclose(*(fit.log10_evidence.estimate for fit in fits), atol=0.08)
+
+
+def test_stages_side_by_side_give_what_they_give_in_turn(monkeypatch):
+    given = {"values": toy.observed(), "boundary": {"wind": toy.WIND}, "discrepancy": "auto"}
+    together = toy.calibrate(**given)
+    monkeypatch.setattr(threads, "cores", lambda: 1)
+    in_turn = toy.calibrate(**given)
+    assert together.log10_evidence == in_turn.log10_evidence
+    assert together.summary().equals(in_turn.summary())
+    assert together.attribution.equals(in_turn.attribution)

@@ -114,6 +114,7 @@ def test_what_is_compiled_ahead_is_what_a_fit_runs(runs, measured, fit, monkeypa
         return record
 
     monkeypatch.setattr(Program, "compile_ahead", spy(ahead, Program.compile_ahead))
-    monkeypatch.setattr(Program, "__call__", spy(called, Program.__call__))
+    for way in ("__call__", "of_last"):
+        monkeypatch.setattr(Program, way, spy(called, getattr(Program, way)))
     cj.calibrate(runs, measured)
     assert len(ahead) == 7 and ahead <= called
