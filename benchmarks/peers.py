@@ -58,9 +58,10 @@ SETTINGS = {
         *({"emulator": each, "sampler": _ptlmc(16, 400, 4)} for each in _EMULATORS),
         *(
             {"emulator": each, "sampler": sampler}
-            for each in _EMULATORS[1:3]
-            for sampler in (_ptlmc(16, 1000, 1), _ptlmc(64, 400, 2), _metropolis(0.1))
+            for each in _EMULATORS[1:]
+            for sampler in (_ptlmc(16, 1000, 1), _ptlmc(64, 400, 2))
         ),
+        {"emulator": _EMULATORS[1], "sampler": _metropolis(0.1)},
     ],
     "nuts": [
         {"warmup": warmup, "draws": 2000, "acceptance": acceptance}
@@ -75,6 +76,8 @@ SETTINGS = {
             (512, 1, 10, 0.8),
             (512, 3, 20, 0.5),
             (2048, 2, 10, 0.5),
+            (256, 3, 20, 0.95),
+            (256, 1, 20, 0.995),
         )
     ],
     "reference": [{"chains": 24, "temperatures": 500}, {"chains": 8, "temperatures": 1500}],
@@ -214,7 +217,7 @@ def race_to_posterior(names: list[str], out: Path) -> None:
     with fitting():
         error = np.asarray(jax.vmap(fits[0].emulator)(new.parameters.to_numpy())) - new.outputs
     print(
-        f"\n{markdown(rows)}\n\nOur emulator's RMSE on new runs: {np.sqrt(np.mean(error**2)):.3g}"
+        f"\n{markdown(rows)}\n\nOur emulator's RMSE on new runs: {np.sqrt(np.mean(error**2)):.4g}"
     )
 
 
