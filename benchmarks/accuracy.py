@@ -20,12 +20,12 @@ from benchmarks.common import hardware, markdown
 from benchmarks.known_targets import known_targets
 from benchmarks.sizes import many_parameters
 from calibro_jax import testbox
-from calibro_jax._inference import discrepancy, stages
-from calibro_jax._inference.evidence import sample_robust_evidence
+from calibro_jax._inference import discrepancy, evidence
 from calibro_jax._model.discrepancy import from_unbounded
 from calibro_jax._model.r_squared import excess_shares
 from calibro_jax._runtime.threads import fitting
 from calibro_jax._sampling.ais import Effort, sample
+from calibro_jax._sampling.strata import sample_from
 from calibro_jax._sampling.survey import survey_modes
 from calibro_jax._sampling.unbounded import from_density
 
@@ -59,20 +59,21 @@ def ais() -> None:
 
 
 def annealed() -> None:
-    """The evidence of 20 loosely informed parameters, from the fitted start and annealed from the prior."""
-    for start, ess in (("fitted", 400), ("prior", 100)):
-        # Only the evidence is annealed: the posterior would take as long again.
-        def evidence(*arguments, start=start):
-            *given, effort = arguments
-            return sample_robust_evidence(*given, replace(effort, from_prior=start == "prior"))
+    """The evidence of 20 loosely informed parameters: weighed directly, and annealed from that start."""
 
-        with mock.patch.object(stages, "sample_robust_evidence", evidence):
-            run = cj.calibrate(*many_parameters(), discrepancy="skip", ess=ess)._model.evidence
-        print(
-            f"start {start}: ln evidence {run.log_evidence.estimate:.2f} ± {run.log_evidence.se:.2f}, "
-            f"{len(run.temperatures) - 1} temperatures, {run.evaluations:,} evaluations",
-            flush=True,
-        )
+    def both(target, generator, *rest):
+        always = replace(target.cost, annealing_efficiency=1.0, annealing_chains=256)
+        for each in (target, replace(target, cost=always)):
+            start, run = time.perf_counter(), sample_from(each, generator, *rest)
+            print(
+                f"{len(run.temperatures) - 1} temperatures: ln evidence {run.log_evidence.estimate:.2f}"
+                f" ± {run.log_evidence.se:.2f}, efficiency {run.ess / len(run.positions):.0%},"
+                f" {time.perf_counter() - start:.0f} s"
+            )
+        return run
+
+    with mock.patch.object(evidence, "sample_from", both):
+        cj.calibrate(*many_parameters(), discrepancy="skip")
 
 
 def solver() -> None:
