@@ -44,16 +44,25 @@ def _clipped(values: np.ndarray) -> list[np.ndarray]:
     return found
 
 
+def _flat_reasons(values: np.ndarray, angle: bool) -> np.ndarray:
+    """Only true readings are judged, since two that happen to tie make a long flat once interpolated."""
+    knots = flats.knots(values)
+    readings, reasons = values[knots], np.full(len(knots), "", object)
+    if not flats.can_repeat(readings):
+        for steps in flats.stuck_stretches(readings):
+            switched = readings[steps[0]] in (readings.min(), readings.max())
+            reasons[steps] = "" if switched else "stuck"
+        for steps in [] if angle else _clipped(readings):
+            reasons[steps] = "clipped"
+    place = np.interp(np.arange(len(values)), knots, np.arange(len(knots)))
+    before, after = reasons[np.floor(place).astype(int)], reasons[np.ceil(place).astype(int)]
+    return np.where(before != "", before, after)
+
+
 def _reasons(values: np.ndarray, angle: bool) -> np.ndarray:
-    reasons = np.full(len(values), "", object)
     if len(values) < FEWEST_READINGS or flats.can_repeat(values):
-        return reasons
-    clipped = [] if angle else _clipped(values)
-    for steps in flats.stuck_stretches(values):
-        switched = values[steps[0]] in (values.min(), values.max())
-        reasons[steps] = "" if switched else "stuck"
-    for steps in clipped:
-        reasons[steps] = "clipped"
+        return np.full(len(values), "", object)
+    reasons = _flat_reasons(values, angle)
     if angle:
         return reasons
     live = values[(values != 0) & (reasons == "")]

@@ -5,6 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import calibro_jax as cj
+from calibro_jax._screening.conditions import judge_conditions
 from calibro_jax._screening.preparation import prepare_record
 from calibro_jax._screening.unit_slips import find_unit_slip
 
@@ -123,3 +124,21 @@ def test_bad_settings_are_explained(measured, setting, message):
 def test_a_slip_of_the_unit_is_named(runs, measured, scale, shift, words):
     assert words in find_unit_slip(scale * measured.observed + shift, runs.outputs).finding
     assert find_unit_slip(measured.observed + 3, runs.outputs) is None
+
+
+@settings(max_examples=20)
+@given(st.integers(0, 999), st.sampled_from([4, 6, 12]), st.sampled_from([3, 12]))
+def test_interpolated_weather_is_judged_by_its_own_readings(seed, spacing, decimals):
+    generator, hours = np.random.default_rng(seed), np.arange(96)
+    hourly = np.round(15 + 6 * np.sin(hours * np.pi / 12) + generator.normal(0, 0.5, 96), 1)
+    hourly[31] = hourly[30]
+
+    def stuck(hourly, spacing):
+        fine = np.interp(np.arange(95 * spacing + 1) / spacing, hours, hourly).round(decimals)
+        measured = cj.Measurements(generator.standard_normal(len(fine)), {"Te": fine})
+        return judge_conditions(measured)["Te"] == "stuck"
+
+    assert not stuck(hourly, spacing).any()
+    frozen = edited(hourly, range(51, 66), hourly[50])  # from the morning to the night
+    assert stuck(frozen, spacing)[::spacing].tolist() == stuck(frozen, 1).tolist()
+    assert stuck(frozen, spacing)[51 * spacing : 65 * spacing].all()
