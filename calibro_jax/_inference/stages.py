@@ -42,6 +42,8 @@ _FARTHEST_GUESS = 3.0  # prior sds: a fit on a bound lies at infinity, where the
 _ANCHORS = 512
 _MOMENT_DRAWS = 1024  # fix the simulator's posterior mean to 3% of its sd
 
+_Moments = tuple[np.ndarray, np.ndarray]  # of a series' output, under the posterior
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -64,9 +66,48 @@ class _Parameters:
     best: np.ndarray
     errors: list[ResidualAnalysis]
     posterior: AnnealedSample
-    moments: list[tuple[np.ndarray, np.ndarray]]  # of each series' output, under the posterior
+    moments: list[_Moments]
     evidence: AnnealedSample | None
     evidence_emulator_sd: float
+
+
+@dataclass(frozen=True, eq=False)
+class _Densities:
+    """The two densities of the parameters, for series whose emulators may be `steadied`."""
+
+    plain: list[Observation]
+    priors: PriorTable
+    errors: list[ResidualAnalysis]
+    guesses: np.ndarray
+    anchors: tuple[np.ndarray | None, ...]  # the first for the posterior, the last for the evidence
+    settings: Settings
+
+    @property
+    def paper(self) -> bool:
+        return self.settings.method == "paper"
+
+    @property
+    def evidence_needs_posterior(self) -> bool:
+        """In many dimensions a pilot needs draws to guide it."""
+        return self.anchors[-1] is None and crowding(len(self.priors.kind)) > 1
+
+    def posterior(
+        self, series: list[PairedSeries], generator: np.random.Generator
+    ) -> AnnealedSample:
+        widened = [each.observation(self.paper, error) for each, error in zip(series, self.errors)]
+        starts = self.guesses, self.anchors[0]
+        return sample_posterior(
+            widened, self.priors, self.paper, *starts, generator, self.settings.effort
+        )
+
+    def evidence(
+        self, series: list[PairedSeries], guide: AnnealedSample | None = None
+    ) -> AnnealedSample:
+        generator, taken = self.settings.stream("evidence"), _observing(self.plain, series)
+        anchor = self.anchors[-1] if guide is None else guide.resampled(_ANCHORS, generator)
+        return sample_robust_evidence(
+            taken, self.priors, self.errors, self.guesses, anchor, generator, self.settings.effort
+        )
 
 
 def fit_model(
@@ -163,15 +204,13 @@ def _fit_parameters(
     guesses = table.to_unbounded(np.vstack([best, hints]), np)
     guesses = np.clip(guesses, -_FARTHEST_GUESS, _FARTHEST_GUESS)
 
-    def checked_at(draws: np.ndarray) -> list[PairedSeries]:
-        return [checked(*each, draws) for each in zip(quick, plain, errors)]
-
     on_stage("posterior")
     generator = settings.stream("posterior")
     if paper:
         errors = [replace(error, widened_variance=0.0) for error in errors]
     if quick != series:
-        quick = checked_at(table.sample(np.random.default_rng(0), CHECKED_DRAWS))
+        draws = table.sample(np.random.default_rng(0), CHECKED_DRAWS)
+        quick = [checked(*each, draws) for each in zip(quick, plain, errors)]
     errors = limit_widening(quick, table, errors, guesses[0], generator, effort.budget)
     anchors: tuple[np.ndarray | None, ...] = (None,)
     if focus is not None and not fitted_offsets(pairing.records):
@@ -180,33 +219,35 @@ def _fit_parameters(
         variances = [max(error.widened_variance, error.total_variance) for error in errors]
         anchors = (ridge_draws(plain, variances, table, guesses[0], generator),)
 
-    def integrate(
-        held: list[PairedSeries], posterior: AnnealedSample | None = None
-    ) -> AnnealedSample | None:
-        """The evidence, unless it must wait for the posterior to guide a pilot in many dimensions."""
-        own, anchor = settings.stream("evidence"), anchors[-1]
-        if anchor is None and crowding(len(table.kind)) > 1:
-            if posterior is None:
-                return None
-            anchor = posterior.resampled(_ANCHORS, own)
-        taken = _observing(plain, held)
-        return sample_robust_evidence(taken, table, errors, guesses, anchor, own, effort)
+    densities = _Densities(plain, table, errors, guesses, anchors, settings)
+    posterior, moments, evidence = _sample(densities, series, quick, generator, on_stage)
+    sd = 0.0 if evidence is None else emulator_sd(plain, table, errors, evidence)
+    return _Parameters(best, errors, posterior, moments, evidence, sd)
 
+
+def _sample(
+    densities: _Densities,
+    series: list[PairedSeries],
+    quick: list[PairedSeries],
+    generator: np.random.Generator,
+    on_stage: Callable[[str], object],
+) -> tuple[AnnealedSample, list[_Moments], AnnealedSample | None]:
+    """The posterior and the outputs' moments under it, with the evidence beside them if it can be."""
+    beside = not densities.paper and not densities.evidence_needs_posterior
     while True:  # Again, if the emulator proves less sure at the posterior than over the priors.
-        with in_background((lambda: None) if paper else partial(integrate, quick)) as beside:
-            widened = [each.observation(paper, error) for each, error in zip(quick, errors)]
-            posterior = sample_posterior(
-                widened, table, paper, guesses, anchors[0], generator, effort
+        with in_background(partial(densities.evidence, quick) if beside else lambda: None) as wait:
+            posterior = densities.posterior(quick, generator)
+            draws = densities.priors.to_parameters(
+                posterior.resampled(_MOMENT_DRAWS, generator), np
             )
-            draws = table.to_parameters(posterior.resampled(_MOMENT_DRAWS, generator), np)
-            before, quick = quick, checked_at(draws)
+            before = quick
+            quick = [checked(*e, draws) for e in zip(quick, densities.plain, densities.errors)]
             if quick == before:
                 moments = [output_moments(each.surrogate, draws) for each in series]
                 on_stage("evidence")
-                evidence = None if paper else beside() or integrate(quick, posterior)
-                break
-    sd = 0.0 if evidence is None else emulator_sd(plain, table, errors, evidence)
-    return _Parameters(best, errors, posterior, moments, evidence, sd)
+                if beside or densities.paper:
+                    return posterior, moments, wait()
+                return posterior, moments, densities.evidence(quick, posterior)
 
 
 def _observing(plain: list[Observation], series: list[PairedSeries]) -> list[Observation]:
