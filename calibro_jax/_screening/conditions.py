@@ -5,9 +5,11 @@ column is doubted only in ways that it otherwise never behaves.
 """
 
 import numpy as np
+import pandas as pd
 
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._screening import flats
+from calibro_jax._screening.interpolation import find_knots
 from calibro_jax._screening.neighbours import departure, levels, resolution, robust_sd, stretches
 from calibro_jax._screening.spikes import find_spikes, local_sd
 from calibro_jax._screening.target import FEWEST_READINGS
@@ -44,25 +46,22 @@ def _clipped(values: np.ndarray) -> list[np.ndarray]:
     return found
 
 
-def _flat_reasons(values: np.ndarray, angle: bool) -> np.ndarray:
-    """Only true readings are judged, since two that happen to tie make a long flat once interpolated."""
-    knots = flats.knots(values)
-    readings, reasons = values[knots], np.full(len(knots), "", object)
+def _flat_reasons(values: np.ndarray, time: pd.Index, angle: bool) -> np.ndarray:
+    knots, reasons = find_knots(values, time), np.full(len(values), "", object)
+    readings = values[knots.positions]
     if not flats.can_repeat(readings):
         for steps in flats.stuck_stretches(readings):
             switched = readings[steps[0]] in (readings.min(), readings.max())
-            reasons[steps] = "" if switched else "stuck"
+            reasons[knots.around(steps)] = "" if switched else "stuck"
         for steps in [] if angle else _clipped(readings):
-            reasons[steps] = "clipped"
-    place = np.interp(np.arange(len(values)), knots, np.arange(len(knots)))
-    before, after = reasons[np.floor(place).astype(int)], reasons[np.ceil(place).astype(int)]
-    return np.where(before != "", before, after)
+            reasons[knots.around(steps)] = "clipped"
+    return reasons
 
 
-def _reasons(values: np.ndarray, angle: bool) -> np.ndarray:
+def _reasons(values: np.ndarray, time: pd.Index, angle: bool) -> np.ndarray:
     if len(values) < FEWEST_READINGS or flats.can_repeat(values):
         return np.full(len(values), "", object)
-    reasons = _flat_reasons(values, angle)
+    reasons = _flat_reasons(values, time, angle)
     if angle:
         return reasons
     live = values[(values != 0) & (reasons == "")]
@@ -105,7 +104,9 @@ def judge_conditions(measured: Measurements) -> dict[str, np.ndarray]:
     found = {}
     for name, column in measured.boundary.items():
         found[name], known = np.full(len(column), "", object), np.isfinite(column)
-        found[name][known] = _reasons(column[known], name in measured.angles)
+        found[name][known] = _reasons(
+            column[known], measured._index[known], name in measured.angles
+        )
     # Where several columns leap at once, it is the logger that did.
     leaping = sum(np.isin(reasons, ("spike", "dropout")) for reasons in found.values())
     for reasons in found.values():

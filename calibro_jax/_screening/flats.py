@@ -12,18 +12,6 @@ _LONGER = 3  # Its stuck stretch is this many times as long as nearly all others
 _MOVED = 4  # and hides a change of this many of its steps.
 _STATE = 3  # A value that is held on so many separate occasions is a setting.
 _PILED = 5  # times as many readings at a limit as at each of the values beside it
-_FEWEST_KINKS, _ON_KNOTS = 20, 0.9  # An angle that wraps round has a few kinks elsewhere.
-_LONGEST_SPACING = 60  # steps between knots: hours to minutes
-
-
-def knots(values: np.ndarray) -> np.ndarray:
-    """The positions of the true readings: all, unless straight lines were drawn between coarser ones."""
-    kinks = 1 + np.flatnonzero(np.abs(np.diff(values, 2)) > 2.01 * resolution(values))
-    for spacing in range(_LONGEST_SPACING, 1, -1) if len(kinks) >= _FEWEST_KINKS else ():
-        counts = np.bincount(kinks % spacing)
-        if counts.max() >= _ON_KNOTS * len(kinks):
-            return np.arange(counts.argmax(), len(values), spacing)
-    return np.arange(len(values))
 
 
 def can_repeat(values: np.ndarray) -> bool:

@@ -9,6 +9,7 @@ from scipy import ndimage
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._screening import flats
 from calibro_jax._screening.baseline import find_baseline, nearest_runs, with_slow_error
+from calibro_jax._screening.interpolation import find_knots
 from calibro_jax._screening.neighbours import departure, resolution, robust_sd, stretches
 from calibro_jax._screening.spikes import SPIKE_SDS, find_spikes, local_sd
 
@@ -81,19 +82,23 @@ def judge_target(measured: Measurements, outputs: np.ndarray) -> Verdict:
     runs = outputs[nearest]
     conditions = [c for key, c in measured.boundary.items() if key not in measured.angles]
 
-    def flag(steps: np.ndarray, reason: str) -> None:
-        steps = steps[reasons[steps] == ""]
-        if len(steps) and _runs_are_flat(runs, steps):
+    knots = find_knots(raw, measured._index)
+    read = knots.positions
+
+    def flag(flat: np.ndarray, reason: str) -> None:
+        """For a flat among the knots."""
+        steps, judged = (each[reasons[each] == ""] for each in (knots.around(flat), read[flat]))
+        if len(judged) and _runs_are_flat(runs, judged):
             borne_out[steps] = True
         else:
             reasons[steps] = reason
 
     zero = raw == 0
     doubtful = zero & (zero.any() and not _zeros_are_natural(raw, runs, conditions))
-    limits = [flats.at_limit(raw, True), flats.at_limit(raw, False)]
+    limits = [flats.at_limit(raw[read], True), flats.at_limit(raw[read], False)]
     trusted = ~doubtful
-    for steps in [*flats.stuck_stretches(raw, np.median(runs, axis=0)), *limits]:
-        trusted[steps] = False
+    for flat in [*flats.stuck_stretches(raw[read], np.median(runs, axis=0)[read]), *limits]:
+        trusted[knots.around(flat)] = False
     trusted |= trusted.sum() < FEWEST_READINGS / 2
     baseline = find_baseline(values, trusted, scaled[nearest], conditions)
     expected, miss = with_slow_error(baseline, values, trusted), values - baseline.expected
@@ -104,14 +109,14 @@ def judge_target(measured: Measurements, outputs: np.ndarray) -> Verdict:
     below = zero.any() and np.median(runs[:_WITNESSES, zero]) < -typical
     if not (below and raw.min() == 0):
         reasons[dropped & ~_daily(dropped, measured._index)] = "dropout"
-    for steps in limits:
-        if len(steps) and (raw[steps[0]] != 0 or below):
-            whole = len(stretches(steps - np.arange(len(steps)))[0]) == 1
+    for flat in limits:
+        if len(steps := read[flat]) and (raw[steps[0]] != 0 or below):
+            whole = len(stretches(flat - np.arange(len(flat)))[0]) == 1
             beyond = np.abs(expected[steps] - np.median(values)).mean()
             inside = beyond < abs(values[steps[0]] - np.median(values)) - _DROPPED_SDS * typical
-            flag(steps, "clipped" if not inside else "stuck" if whole else "dropout")
-    for steps in flats.stuck_stretches(raw, measured._transform.restore(expected)):
-        flag(steps, "stuck")
+            flag(flat, "clipped" if not inside else "stuck" if whole else "dropout")
+    for flat in flats.stuck_stretches(raw[read], measured._transform.restore(expected)[read]):
+        flag(flat, "stuck")
 
     rest = np.flatnonzero((reasons == "") & ~borne_out)
     if len(rest) >= FEWEST_READINGS:

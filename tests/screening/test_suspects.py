@@ -3,9 +3,11 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import signal
 
 import calibro_jax as cj
 from calibro_jax._screening.conditions import judge_conditions
+from calibro_jax._screening.interpolation import find_knots
 from calibro_jax._screening.preparation import prepare_record
 from calibro_jax._screening.unit_slips import find_unit_slip
 
@@ -127,14 +129,18 @@ def test_a_slip_of_the_unit_is_named(runs, measured, scale, shift, words):
 
 
 @settings(max_examples=20)
-@given(st.integers(0, 999), st.sampled_from([4, 6, 12]), st.sampled_from([3, 12]))
-def test_interpolated_weather_is_judged_by_its_own_readings(seed, spacing, decimals):
+@given(
+    st.integers(0, 999), st.sampled_from([4, 6, 12]), st.sampled_from([3, 12]), st.integers(0, 5)
+)
+def test_interpolated_weather_is_judged_by_its_own_readings(seed, spacing, decimals, missing):
     generator, hours = np.random.default_rng(seed), np.arange(96)
     hourly = np.round(15 + 6 * np.sin(hours * np.pi / 12) + generator.normal(0, 0.5, 96), 1)
     hourly[31] = hourly[30]
+    gaps = generator.integers(96, 45 * spacing, missing)
 
     def stuck(hourly, spacing):
         fine = np.interp(np.arange(95 * spacing + 1) / spacing, hours, hourly).round(decimals)
+        fine[gaps[gaps < len(fine)]] = np.nan
         measured = cj.Measurements(generator.standard_normal(len(fine)), {"Te": fine})
         return judge_conditions(measured)["Te"] == "stuck"
 
@@ -142,3 +148,23 @@ def test_interpolated_weather_is_judged_by_its_own_readings(seed, spacing, decim
     frozen = edited(hourly, range(51, 66), hourly[50])  # from the morning to the night
     assert stuck(frozen, spacing)[::spacing].tolist() == stuck(frozen, 1).tolist()
     assert stuck(frozen, spacing)[51 * spacing : 65 * spacing].all()
+
+
+@pytest.mark.parametrize("gaps", [[], [7, 8, 9, 90, 250]])
+def test_interpolated_measurements_are_judged_by_their_own_readings(suspects, measured, gaps):
+    def interpolated(hourly):
+        return edited(np.interp(np.arange(384) / 4, np.arange(96), hourly), gaps, np.nan)
+
+    hourly = measured.observed[::4].round(1)
+    hourly = edited(hourly, 31, hourly[30])
+    assert suspects(interpolated(hourly)) == {}
+    found = suspects(interpolated(edited(hourly, range(41, 56), hourly[40])))
+    assert found == {(None, "stuck"): list(range(40 * 4 + 1, 56 * 4))}
+
+
+def test_a_curve_that_only_turns_sharply_on_the_hour_was_not_interpolated():
+    heat = np.repeat(np.arange(96) % 2, 4)
+    warmed = signal.lfilter([0.2], [1, -0.8], heat) * 6 + np.arange(384) / 50
+    assert len(find_knots(warmed.round(1), pd.RangeIndex(384)).positions) == 384
+    lines = np.interp(np.arange(384), np.arange(3, 384, 4), warmed[3::4]).round(1)
+    assert find_knots(lines, pd.RangeIndex(384)).positions.tolist() == list(range(3, 384, 4))

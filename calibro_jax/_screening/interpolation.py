@@ -1,0 +1,49 @@
+"""Series in which straight lines were drawn between coarser readings.
+
+Two readings that happen to tie then make a long flat, which would pass for a stuck sensor.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from calibro_jax._data import clock
+from calibro_jax._screening.neighbours import resolution
+
+_FEWEST_KINKS = 20
+_MOSTLY = 0.9  # A spike, or an angle that wraps round, leaves the lines here and there.
+_LONGEST_SPACING = 60  # steps between knots: hours to minutes
+
+
+@dataclass(frozen=True, eq=False)
+class Knots:
+    """The true readings among ``length`` values: all of them, unless the rest were interpolated."""
+
+    positions: np.ndarray
+    length: int
+
+    def around(self, chosen: np.ndarray) -> np.ndarray:
+        """The positions of the values that these knots, given by their numbers, had a part in."""
+        marked = np.isin(np.arange(len(self.positions)), chosen)
+        return np.flatnonzero(np.interp(np.arange(self.length), self.positions, marked) > 0)
+
+
+def find_knots(values: np.ndarray, time: pd.Index) -> Knots:
+    """For known values (n,) at these times, which may have gaps between them."""
+    steps = np.round(np.cumsum(clock.elapsed_steps(time)[0])).astype(int)
+    rounding = 1.005 * resolution(values)
+    bent = np.abs(np.diff(values, 2)) > 2 * rounding
+    kinks = steps[1:-1][bent & (steps[2:] - steps[:-2] == 2)]
+    for spacing in range(_LONGEST_SPACING, 1, -1) if len(kinks) >= _FEWEST_KINKS else ():
+        counts = np.bincount(kinks % spacing)
+        if counts.max() < _MOSTLY * len(kinks):
+            continue
+        positions = np.flatnonzero(steps % spacing == counts.argmax())
+        off_line = np.abs(values - np.interp(steps, steps[positions], values[positions]))
+        # A gap may have taken a knot, and the lines to it cannot be drawn again.
+        line = (steps - counts.argmax()) // spacing
+        drawn = np.isin(line, line[positions]) & np.isin(line + 1, line[positions])
+        if drawn.any() and np.mean(off_line[drawn] <= rounding) >= _MOSTLY:
+            return Knots(positions, len(values))
+    return Knots(np.arange(len(values)), len(values))
