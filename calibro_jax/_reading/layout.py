@@ -129,6 +129,19 @@ def _header(
     return above[best], next((row for row in above[best + 1 :] + over if any(row)), None)
 
 
+def _holds(row: list[str], wanted: set[str]) -> bool:
+    """A wanted name may leave out a unit or a serial number."""
+    return bool(wanted) and all(any(simplified(c).startswith(key) for c in row) for key in wanted)
+
+
+def _is_header(comment: list[str], other: list[str] | None, wanted: set[str]) -> bool:
+    """Whether a line that begins with "#" holds the names, rather than a title or a row of units."""
+    if other is None or wanted and wanted <= set(map(simplified, comment)):
+        return True
+    no_names = _are_units(other) or _filled(other) == 1
+    return no_names and _holds(comment, wanted) and not _holds(other, wanted)
+
+
 def find_layout(
     grid: Grid, path: Path, wanted: list[str], notes: list[str], texts: Collection[str] = ()
 ) -> Layout:
@@ -140,6 +153,9 @@ def find_layout(
     # Spreadsheets pad every row with the same empty cells, on either side.
     left = min(next(i for i, cell in enumerate(row) if cell) for row in filled)
     right = max(max(i for i, cell in enumerate(row) if cell) for row in filled) + 1
+    comment = grid.comment or []
+    if len(comment) == len(filled[-1]) and _holds(comment, keys):  # It may name empty columns.
+        right = max(right, *(i + 1 for i, cell in enumerate(comment) if cell))
     if left or any(len(row) > right for row in filled):
         rows = [row[left:right] for row in rows]
     usual = Counter(len(row) for row in rows[len(rows) // 3 :] if any(row)) or Counter(
@@ -161,13 +177,8 @@ def find_layout(
         names, units, start = first, None, start + 1
     else:
         names, units = _header(rows[:start], width, keys)
-    comment = grid.comment or []
     comment = comment[:width] if len(comment) >= width and not any(comment[width:]) else []
-    if (
-        comment
-        and not is_value(comment[0])
-        and (names is None or keys and keys <= set(map(simplified, comment)))
-    ):
+    if comment and not is_value(comment[0]) and _is_header(comment, names, keys):
         names, units = comment, names
 
     body = list(zip(rows[start:], lines[start:]))

@@ -176,8 +176,9 @@ def test_an_influx_export_is_timed_by_its_own_column(read):
     assert_paired(read(log, time=TIME.tz_localize("UTC"), target="_value"))
 
 
-def test_a_loggers_mark_is_a_gap_and_its_header_gives_the_unit(read):
-    head = '"#","Date Time, GMT+01:00","T, °C (LGR S/N: 1, SEN S/N: 1)"'
+@pytest.mark.parametrize("units", ["", "\n[-],[-],[°C]"])
+def test_a_loggers_mark_is_a_gap_and_its_header_gives_the_unit(read, units):
+    head = '"#","Date Time, GMT+01:00","T, °C (LGR S/N: 1, SEN S/N: 1)"' + units
     found = read(lines(head, HOURS + 1, TIME, np.where(HOURS == 3, -7999, 10 + HOURS)))
     assert found.measured.unit == "°C"
     assert np.flatnonzero(np.isnan(found.measured.observed)).tolist() == [3]
@@ -216,3 +217,9 @@ def test_too_many_rows_are_refused_before_the_rest_is_parsed(read):
 )
 def test_edited_copies_read_the_same(read, log):
     assert_paired(read(log))
+
+
+@pytest.mark.parametrize("title", ["", '"Plot Title: room"\n'])
+def test_a_loggers_column_of_events_may_be_empty(read, title):
+    head = title + '"#","Date Time","T, °C (LGR S/N: 1)","Coupler Attached (LGR S/N: 1)"'
+    assert_paired(read(lines(head, HOURS + 1, TIME, 10 + HOURS, [""] * 10)))
