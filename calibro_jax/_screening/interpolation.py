@@ -22,6 +22,7 @@ class Knots:
 
     positions: np.ndarray
     length: int
+    spacing: int = 1  # in steps
 
     def around(self, chosen: np.ndarray) -> np.ndarray:
         """The positions of the values that these knots, given by their numbers, had a part in."""
@@ -31,6 +32,9 @@ class Knots:
 
 def find_knots(values: np.ndarray, time: pd.Index) -> Knots:
     """For known values (n,) at these times, which may have gaps between them."""
+    every = Knots(np.arange(len(values)), len(values))
+    if len(values) < 2 * _FEWEST_KINKS:
+        return every
     steps = np.round(np.cumsum(clock.elapsed_steps(time)[0])).astype(int)
     rounding = 1.005 * resolution(values)
     bent = np.abs(np.diff(values, 2)) > 2 * rounding
@@ -45,5 +49,5 @@ def find_knots(values: np.ndarray, time: pd.Index) -> Knots:
         line = (steps - counts.argmax()) // spacing
         drawn = np.isin(line, line[positions]) & np.isin(line + 1, line[positions])
         if drawn.any() and np.mean(off_line[drawn] <= rounding) >= _MOSTLY:
-            return Knots(positions, len(values))
-    return Knots(np.arange(len(values)), len(values))
+            return Knots(positions, len(values), spacing)
+    return every

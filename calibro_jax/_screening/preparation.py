@@ -15,7 +15,7 @@ from calibro_jax._screening.conditions import judge_conditions
 from calibro_jax._screening.neighbours import local_level
 from calibro_jax._screening.record import SUSPECT_REASONS, LeftOut, Record, without
 from calibro_jax._screening.target import judge_target
-from calibro_jax._screening.warnings import suspect_notices
+from calibro_jax._screening.warnings import interpolation_notices, suspect_notices
 
 _WHOLE = 0.01  # An offset this near to a whole number of steps is that number.
 
@@ -169,4 +169,5 @@ def _prepare(name: str, pairing: Paired, given: Measurements, paper: bool) -> Pr
         _bins=None,
     )
     notices = [*suspect_notices(name, record), *notices, *gap_notices(name, paired)]
+    notices += interpolation_notices(name, paired)
     return Prepared(measured, outputs, record, notices)

@@ -1,8 +1,10 @@
-"""Suspect readings in words."""
+"""Doubts about the readings, in words."""
 
 import numpy as np
 
+from calibro_jax._data.measurements import Measurements
 from calibro_jax._errors import Notice
+from calibro_jax._screening.interpolation import find_knots
 from calibro_jax._screening.neighbours import stretches
 from calibro_jax._screening.record import LeftOut, Record
 
@@ -50,3 +52,18 @@ def suspect_notices(name: str, record: Record) -> list[Notice]:
             " If the same boundary conditions drove the simulator, mend them and run it again."
         )
     return [Notice("suspect_readings", message, float(count))]
+
+
+def interpolation_notices(name: str, measured: Measurements) -> list[Notice]:
+    """A warning if most of a series' values are no readings, since they would be counted as such."""
+    known = np.isfinite(measured.observed)
+    knots = find_knots(measured.observed[known], measured._index[known])
+    if knots.spacing == 1:
+        return []
+    first = measured._steps[known][knots.positions[0]]
+    message = (
+        f"The values of {name!r} lie on straight lines between one step in {knots.spacing}, from "
+        f"step {first} on. If they were interpolated, give only the original readings: the rest "
+        "repeat their noise, which makes intervals too narrow and passes for an error of the model."
+    )
+    return [Notice("interpolated_readings", message, float(knots.spacing))]

@@ -168,3 +168,13 @@ def test_a_curve_that_only_turns_sharply_on_the_hour_was_not_interpolated():
     assert len(find_knots(warmed.round(1), pd.RangeIndex(384)).positions) == 384
     lines = np.interp(np.arange(384), np.arange(3, 384, 4), warmed[3::4]).round(1)
     assert find_knots(lines, pd.RangeIndex(384)).positions.tolist() == list(range(3, 384, 4))
+
+
+def test_interpolated_measurements_are_warned_of_and_their_readings_alone_are_not(runs, measured):
+    def spacings(values):
+        notices = prepare_record("y", runs, None, cj.Measurements(values), False).notices
+        return [each.figure for each in notices if each.code == "interpolated_readings"]
+
+    steps, y = np.arange(384), measured.observed
+    assert spacings(np.interp(steps, steps[1::6], y[1::6])) == [6]
+    assert spacings(np.where(steps % 6 == 1, y, np.nan)) == spacings(y) == []
