@@ -112,6 +112,9 @@ def main() -> None:
     print(cj.compare(fits).round(2), fits["M6"], fits["M7"], sep="\n\n")
     if options.method == "robust":
         print(f"\n{markdown(corrected_rows(indoor, weather))}")
+        box, priors = testbox.simulator("M7", weather), testbox.PRIORS["M7"]
+        direct = cj.calibrate(box, indoor, priors=priors, discrepancy="skip").log10_evidence
+        print(f"\nM7 with no emulator: log10 evidence {direct.estimate:.2f} ± {direct.se:.2f}")
 
 
 if __name__ == "__main__":

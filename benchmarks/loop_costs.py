@@ -72,8 +72,8 @@ def runner_overhead() -> float:
         return (time.perf_counter() - start) / 300 * 1000
 
 
-def blown_up(seed: int) -> tuple[float, float]:
-    """The largest shift of a mean in sd, and the ratio of the times, with 3 of 100 runs blown up."""
+def blown_up(seed: int) -> tuple[float, float, float]:
+    """With 3 of 100 runs blown up: the largest shift in sd, and two fits' times over a clean warm one's."""
     warnings.simplefilter("ignore", cj.CalibrationWarning)
     weather = testbox.weather(seed=seed)
     runs, measured = (
@@ -83,16 +83,13 @@ def blown_up(seed: int) -> tuple[float, float]:
     outputs = runs.outputs.copy()
     outputs[np.random.default_rng(seed).choice(100, 3, replace=False)] *= 1000
     spoilt, results = cj.Ensemble(runs.parameters, outputs, testbox.PRIORS["M3"]), []
-    for each in (runs, runs, spoilt):  # The first compiles.
+    for each in (runs, runs, spoilt, spoilt):  # The first of each may compile.
         start = time.perf_counter()
-        results.append(
-            (
-                cj.calibrate(each, measured, discrepancy="skip").summary(),
-                time.perf_counter() - start,
-            )
-        )
-    (clean, before), (found, after) = results[1:]
-    return ((found["mean"] - clean["mean"]) / clean["sd"]).abs().max(), after / before
+        summary = cj.calibrate(each, measured, discrepancy="skip").summary()
+        results.append((summary, time.perf_counter() - start))
+    (clean, before), (found, first), (_, again) = results[1:]
+    shift = ((found["mean"] - clean["mean"]) / clean["sd"]).abs().max()
+    return shift, first / before, again / before
 
 
 def _tenfold_box(folder: Path):
@@ -137,9 +134,10 @@ def main() -> None:
         f"{hardware()}\nA whole job: {job:.1f} s, or {job / fit:.2f} first fits of 300 runs ({fit:.1f} s)"
     )
     print(f"The runner: {runner_overhead():.1f} ms a run")
-    shifts, times = np.transpose(in_processes(blown_up, range(options.seeds)))
+    shifts, first, again = np.transpose(in_processes(blown_up, range(options.seeds)))
     print(
-        f"Blown-up runs: means move {spread(shifts)} sd, in {spread(times)} times the time",
+        f"Blown-up runs: means move {spread(shifts)} sd, in {spread(first)} times the time, "
+        f"and {spread(again)} when fitted again",
         flush=True,
     )
     if options.annex58 is None or not (options.annex58 / "measurements.csv").exists():
