@@ -209,8 +209,9 @@ def _fit_parameters(
     if paper:
         errors = [replace(error, widened_variance=0.0) for error in errors]
     if quick != series:
-        draws = table.sample(np.random.default_rng(0), CHECKED_DRAWS)
-        quick = [checked(*each, draws) for each in zip(quick, plain, errors)]
+        quick = _checked(
+            quick, plain, errors, table.sample(np.random.default_rng(0), CHECKED_DRAWS)
+        )
     errors = limit_widening(quick, table, errors, guesses[0], generator, effort.budget)
     anchors: tuple[np.ndarray | None, ...] = (None,)
     if focus is not None and not fitted_offsets(pairing.records):
@@ -240,14 +241,22 @@ def _sample(
             draws = densities.priors.to_parameters(
                 posterior.resampled(_MOMENT_DRAWS, generator), np
             )
-            before = quick
-            quick = [checked(*e, draws) for e in zip(quick, densities.plain, densities.errors)]
+            before, quick = quick, _checked(quick, densities.plain, densities.errors, draws)
             if quick == before:
                 moments = [output_moments(each.surrogate, draws) for each in series]
                 on_stage("evidence")
                 if beside or densities.paper:
                     return posterior, moments, wait()
                 return posterior, moments, densities.evidence(quick, posterior)
+
+
+def _checked(
+    series: list[PairedSeries],
+    plain: list[Observation],
+    errors: list[ResidualAnalysis],
+    draws: np.ndarray,
+) -> list[PairedSeries]:
+    return [checked(*each, draws) for each in zip(series, plain, errors)]
 
 
 def _observing(plain: list[Observation], series: list[PairedSeries]) -> list[Observation]:
