@@ -1,6 +1,6 @@
 """What a release offers, and what its saved fits hold, as JSON values.
 
-Run from the root of a release, `python -m tests.release.surface FOLDER` records both.
+Run from the root of a release, `python -m tests.release.surface FOLDER FIT.nc...` records both.
 """
 
 import argparse
@@ -40,7 +40,12 @@ def _results():
     """An instance of each kind of result, by the expression that gives it."""
     fit = cj.load(FIXTURES / "format-1" / "full.nc")
     table = cj.design({"a": (0, 1)}, 4)
+    looped, faulty = (cj.load(FIXTURES / p) for p in ("format-2/looped.nc", "format-3/faulty.nc"))
     return {
+        "fit.corrected": faulty.corrected,
+        "fit.expected_rmse": fit.expected_rmse,
+        "fit.search": looped.search,
+        "fit.verification": looped.verification,
         "Ensemble()": cj.Ensemble(table, table.to_numpy()),
         "fit.measured": fit.measured,
         "fit.emulator": fit.emulator,
@@ -107,6 +112,8 @@ def values(fit):
         "rmse": list(by_series(fit.rmse).values()),
     }
     tables = {"summary": fit.summary(), "attribution": fit.attribution, "effects": fit.effects}
+    tables |= {"suspect": fit.suspect[["step", "value", "reason"]]}
+    tables |= {"corrected": fit.corrected.summary()} if fit.corrected else {}
     tables |= {f"prediction {k}": p.table for k, p in by_series(fit.predict()).items()}
     for title, table in tables.items():
         found |= {f"{title} {name}": column for name, column in table.items()}
@@ -128,5 +135,5 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1])
     _write(folder / "names.json", names())
     _write(folder / "flags.json", flags())
-    for name in ("full", "paper"):
-        _write(folder / f"{name}.json", values(cj.load(FIXTURES / "format-1" / f"{name}.nc")))
+    for path in map(Path, sys.argv[2:]):
+        _write(folder / f"{path.stem}.json", values(cj.load(path)))

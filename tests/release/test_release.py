@@ -1,6 +1,7 @@
 """Programs written against a release keep working, and what it stored opens whole."""
 
 import json
+import shutil
 
 import h5py
 import numpy as np
@@ -8,15 +9,22 @@ import pytest
 
 import calibro_jax as cj
 from calibro_jax._studies.inputs import read_inputs
+from calibro_jax._studies.running import run_study
 from calibro_jax._studies.study_file import read_study
 from tests import toy
 from tests.release import surface
 
-RELEASE = surface.FIXTURES / "release-0.1"
+RELEASES = ("release-0.1", "release-0.2")
+SAVED_FITS = [
+    ("release-0.1", "format-1/full"),
+    ("release-0.1", "format-1/paper"),
+    ("release-0.2", "format-3/faulty"),
+    ("release-0.2", "format-3/bills"),
+]
 
 
-def recorded(name):
-    return json.loads((RELEASE / f"{name}.json").read_text())
+def recorded(release, name):
+    return json.loads((surface.FIXTURES / release / f"{name.split('/')[-1]}.json").read_text())
 
 
 def accepts_the_same_calls(old, new):
@@ -38,18 +46,20 @@ def test_the_check_of_signatures_sees_each_kind_of_break():
         assert not accepts_the_same_calls([a, seed], new)
 
 
-def test_released_names_take_the_same_calls():
+@pytest.mark.parametrize("release", RELEASES)
+def test_released_names_take_the_same_calls(release):
     now = surface.names()
     broken = [
         name
-        for name, old in recorded("names").items()
+        for name, old in recorded(release, "names").items()
         if name not in now or old is not None and not accepts_the_same_calls(old, now[name])
     ]
     assert not broken
 
 
-def test_released_flags_mean_the_same():
-    now, old = surface.flags(), recorded("flags")
+@pytest.mark.parametrize("release", RELEASES)
+def test_released_flags_mean_the_same(release):
+    now, old = surface.flags(), recorded(release, "flags")
     for flag, meaning in old.items():
         assert set(meaning.pop("choices") or ()) <= set(now[flag].pop("choices") or ()), flag
         assert now[flag] == meaning, flag
@@ -58,18 +68,18 @@ def test_released_flags_mean_the_same():
     assert not [flag for flag in added if now[flag]["required"]]
 
 
-@pytest.mark.parametrize("name", ["full", "paper"])
-def test_format_1_fits_give_the_values_that_the_release_read(name):
-    now = surface.values(cj.load(surface.FIXTURES / "format-1" / f"{name}.nc"))
-    for key, old in recorded(name).items():
+@pytest.mark.parametrize(("release", "name"), SAVED_FITS)
+def test_saved_fits_give_the_values_that_the_release_read(release, name):
+    now = surface.values(cj.load(surface.FIXTURES / f"{name}.nc"))
+    for key, old in recorded(release, name).items():
         # These are computed again from the stored kernels, on another processor's rounding.
         computed = key.startswith(("emulator", "log density", "discrepancy"))
         close = {"rel": 1e-9, "abs": 1e-4 * computed, "nan_ok": True}
         assert now[key] == [pytest.approx(v, **close) if type(v) is float else v for v in old], key
 
 
-@pytest.mark.parametrize("name", ["full", "paper"])
-def test_a_format_1_fit_is_saved_again_under_the_same_names(name, tmp_path):
+@pytest.mark.parametrize("name", [name for _, name in SAVED_FITS])
+def test_a_released_fit_is_saved_again_under_the_same_names(name, tmp_path):
     def manifest(path):
         with h5py.File(path) as file:
             return json.loads(file["calibro_jax/manifest"][()].tobytes())
@@ -81,7 +91,7 @@ def test_a_format_1_fit_is_saved_again_under_the_same_names(name, tmp_path):
             return len(new) == len(old) and all(map(holds, new, old))
         return json.dumps(new) == json.dumps(old)
 
-    original = surface.FIXTURES / "format-1" / f"{name}.nc"
+    original = surface.FIXTURES / f"{name}.nc"
     cj.load(original).save(tmp_path / "again.nc")
     assert holds(manifest(tmp_path / "again.nc"), manifest(original))
 
@@ -91,6 +101,21 @@ def test_a_study_that_the_release_simulated_needs_no_new_runs():
         "m"
     ]
     assert runs.outputs["y"][:, 1] == pytest.approx(2 * runs.parameters["k"].to_numpy())
+
+
+def test_a_study_that_the_release_searched_keeps_its_runs_and_the_keys_of_its_results(tmp_path):
+    def keys(value, path=""):
+        found = value.items() if isinstance(value, dict) else ()
+        return {path}.union(*(keys(item, f"{path}/{key}") for key, item in found))
+
+    folder = shutil.copytree(surface.FIXTURES / "release-0.2/searched", tmp_path / "study")
+    study = read_study(folder / "study.toml")
+    assert list(read_inputs(study).searched) == ["m"]
+    run_study(study, tmp_path / "out", progress=False)
+    old, new = (json.loads((p / "results.json").read_text()) for p in (folder, tmp_path / "out"))
+    assert keys(old) <= keys(new)
+    before, after = (each["models"]["m"]["parameters"]["k"] for each in (old, new))
+    assert after["mean"] == pytest.approx(before["mean"], abs=0.2 * before["sd"])
 
 
 def test_a_format_2_fit_opens_with_its_runs_its_transform_and_its_local_emulator():
