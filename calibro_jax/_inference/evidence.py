@@ -9,7 +9,7 @@ from calibro_jax._inference.discrepancy import DiscrepancyFit
 from calibro_jax._inference.targets import evidence_target
 from calibro_jax._model.calibration import white_log_evidence
 from calibro_jax._model.observation import Observation
-from calibro_jax._model.period_error import USUAL_MEMORY, USUAL_SHARE
+from calibro_jax._model.period_error import MEDIANS
 from calibro_jax._residuals.analysis import ResidualAnalysis
 from calibro_jax._runtime.arrays import pad
 from calibro_jax._runtime.programs import Program
@@ -50,8 +50,8 @@ def sample_robust_evidence(
     seen, faint = [], []
     for o, e in zip(observations, errors):
         if o.periods is not None:
-            seen += [USUAL_SHARE, USUAL_SHARE, USUAL_MEMORY]
-            faint += [USUAL_SHARE / 4, USUAL_SHARE, USUAL_MEMORY]
+            seen += [max(e.share, MEDIANS[0] / 4), *MEDIANS[1:]]
+            faint += [MEDIANS[0] / 4, *MEDIANS[1:]]
             continue
         half = e.degrees_of_freedom / 2
         precision = (o.shape + half) / (o.rate * o.noise_sd**2 + half * e.white_variance)

@@ -22,7 +22,7 @@ from calibro_jax._inference.usable_runs import Pairing
 from calibro_jax._model.observation import Observation, observe
 from calibro_jax._model.solvers import DiscrepancyData
 from calibro_jax._residuals.analysis import ResidualAnalysis
-from calibro_jax._residuals.few_periods import few_periods_of
+from calibro_jax._residuals.bills import few_periods_of
 from calibro_jax._runtime.arrays import Array
 from calibro_jax._runtime.programs import Program
 from calibro_jax._search.focus import Focus
@@ -70,7 +70,9 @@ def make_observation(
     covariance = error.covariance if error is not None and widened else None
     steps = measured._transformed, noise.weight, elapsed
     observation = observe(surrogate, basis, *steps, prior, widened, slope, covariance)
-    return replace(observation, periods=None if paper else few_periods_of(measured, noise))
+    periods = None if paper else few_periods_of(measured, noise)
+    shift = None if covariance is None or error is None else error.shift
+    return replace(observation, periods=periods, shift=shift)
 
 
 def outside_basis(

@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from calibro_jax._data.prior_table import PriorTable
-from calibro_jax._emulator.propagation import output_moments
+from calibro_jax._emulator.propagation import output_means, output_moments
 from calibro_jax._inference.inputs import PairedSeries
 from calibro_jax._inference.targets import posterior_target
 from calibro_jax._model.observation import Observation
 from calibro_jax._residuals.analysis import ResidualAnalysis
+from calibro_jax._residuals.bills import keeping_the_total
 from calibro_jax._residuals.widening import tolerable_widening
 from calibro_jax._sampling.ais import AnnealedSample, Effort
 from calibro_jax._sampling.costs import MICROSECONDS
@@ -32,25 +33,38 @@ def limit_widening(
 ) -> list[ResidualAnalysis]:
     """Widen only as far as the posterior's mean still fits nearly as well as the best fit."""
     for _ in range(_WIDENING_ROUNDS):
-        if all(e.widened_variance <= e.total_variance or e.covariance is not None for e in errors):
+        if all(_settled(error) for error in errors):
             break
         observations = [s.observation(False, e) for s, e in zip(series, errors)]
         target = posterior_target(priors, observations, False)
         pilot = sample_from(target, generator, Effort(budget=budget), [guess], 1)
         draws = priors.to_parameters(pilot.resampled(_PILOT_DRAWS, generator), np)
-        narrower = [_tolerable(error, o, draws) for error, o in zip(errors, observations)]
-        if narrower == [error.widened_variance for error in errors]:
+        before, errors = errors, [_tolerable(*each, draws) for each in zip(errors, observations)]
+        if all(
+            old.covariance is not None or old.widened_variance == new.widened_variance
+            for old, new in zip(before, errors)
+        ):
             break
-        errors = [replace(error, widened_variance=v) for error, v in zip(errors, narrower)]
     return errors
 
 
-def _tolerable(error: ResidualAnalysis, o: Observation, draws: np.ndarray) -> float:
-    if error.covariance is not None:  # The best fit to a few periods is no standard to hold it to.
-        return error.widened_variance
+def _settled(error: ResidualAnalysis) -> bool:
+    if error.covariance is not None:
+        return error.shift is not None
+    return error.widened_variance <= error.total_variance
+
+
+def _tolerable(error: ResidualAnalysis, o: Observation, draws: np.ndarray) -> ResidualAnalysis:
+    if _settled(error):
+        return error
+    if (
+        error.covariance is not None
+    ):  # The best fit to a few bills is a standard for their total only.
+        return keeping_the_total(error, o, output_means(o.surrogate, draws))
     miss = o.observed - output_moments(o.surrogate, draws)[0]
     ratio = np.sum((o.weight * miss) ** 2) / np.nansum((o.weight * error.residual) ** 2)
-    return tolerable_widening(error.widened_variance, error.total_variance, ratio)
+    variance = tolerable_widening(error.widened_variance, error.total_variance, ratio)
+    return replace(error, widened_variance=variance)
 
 
 def sample_posterior(

@@ -8,6 +8,7 @@ from calibro_jax._inference.offsets import fitted_offsets
 from calibro_jax._inference.usable_runs import Pairing
 from calibro_jax._model.observation import Observation
 from calibro_jax._residuals.analysis import ResidualAnalysis
+from calibro_jax._residuals.bills import with_bill_errors
 from calibro_jax._residuals.mending import Search, analyse_with_faults
 from calibro_jax._residuals.record_faults import Version
 from calibro_jax._screening.unit_slips import find_unit_slip
@@ -51,4 +52,10 @@ def analyse_residuals(
         )
         versions.append(Version.of(o, each.measured, slip, 0 in fitted, 1 in fitted))
     best, errors = analyse_with_faults(versions, search)
-    return best, hints, errors
+    errors = [
+        with_bill_errors(
+            error, o, each.measured, slopes * priors.spread, pairing.records[each.name].screened
+        )
+        for error, o, each, slopes in zip(errors, observations, series, best.jacobians)
+    ]
+    return best.parameters, hints, errors

@@ -58,10 +58,13 @@ def _error_model(observation: Observation) -> ModuleType:
     return slow_error if observation.periods is None else period_error
 
 
+def _error_count(observation: Observation) -> int:
+    return 3 if observation.periods is None else len(period_error.MEDIANS)
+
+
 def evidence_density(problem: Problem, x: Array) -> tuple[Array, Array]:
-    """Three coordinates of each series' error and then the parameters. Its integral is p(y*)."""
-    first = 3 * len(problem.observations)
-    errors, u = x[:first].reshape(-1, 3), x[first:]
+    """The coordinates of each series' error and then the parameters. Its integral is p(y*)."""
+    *errors, u = jnp.split(x, np.cumsum([_error_count(o) for o in problem.observations]))
     prior, z = problem.priors.log_unbounded(u).sum(), problem.priors.to_parameters(u)
     likelihood = jnp.zeros(())
     for observation, error in zip(problem.observations, errors):
@@ -132,7 +135,7 @@ def evidence_target(priors: PriorTable, observations: list[Observation]) -> Targ
     """The robust evidence."""
     problem, count = make_problem(priors, observations), len(priors.kind)
 
-    dense = [len(o.weight) for o in observations if o.periods is not None]
+    own, size = sum(map(_error_count, observations)), _matrix_size(observations)
 
     def sample_prior(generator: np.random.Generator, n: int) -> np.ndarray:
         errors = [_error_model(o).sample_prior(o, generator, n) for o in observations]
@@ -142,16 +145,14 @@ def evidence_target(priors: PriorTable, observations: list[Observation]) -> Targ
         evidence_density,
         problem,
         sample_prior,
-        3 * len(observations) + count,
-        3 * len(observations) + len(problem.priors.kind),
+        own + count,
+        own + len(problem.priors.kind),
         sum(_bytes_per_chain(o, True) for o in observations),
-        matrix_size=max(*dense, _matrix_size(observations) or 0)
-        if dense
-        else _matrix_size(observations),
-        cost=A_MILLISECOND if dense else _cost(observations),
+        matrix_size=size and size + 7 * any(o.periods is not None for o in observations),
+        cost=_cost(observations),
         small=_small(observations) and not priors.option_rounds,
-        bounded=np.append(np.zeros(3 * len(observations), bool), priors.uniform),
-        logarithms=_logarithms(priors).after(3 * len(observations)),
+        bounded=np.append(np.zeros(own, bool), priors.uniform),
+        logarithms=_logarithms(priors).after(own),
         priors=priors if priors.parts else None,
     )
 

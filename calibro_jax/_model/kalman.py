@@ -8,8 +8,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from calibro_jax._emulator.gaussian import gaussian_terms
 from calibro_jax._runtime.arrays import Array
+from calibro_jax._runtime.devices import on_accelerator
 
 
 def in_sequence(ratio: Array, decays: Array, weight: Array, columns: Array) -> tuple[Array, Array]:
@@ -71,3 +74,49 @@ def in_parallel(ratio: Array, decays: Array, weight: Array, columns: Array) -> t
     lines = decays / (1 + excess), excess / (1 + excess) * columns
     filtered = _running(_compose_lines, lines)[1]
     return excess[:, 0], decays * jnp.pad(filtered[:-1], ((1, 0), (0, 0)))
+
+
+def gaussian_terms_of(
+    ratio: Array, decays: Array, weight: Array, factors: Array, residual: Array
+) -> Array:
+    """``ln|C| + rᵀC⁻¹r`` in O(N), less the log variances of the white noise.
+
+    C is white noise of sd ``1 / weight``, plus the process with variance ``ratio``, plus ``factors``
+    (N, k) times standard normal amounts, which the Woodbury identity integrates out.
+    """
+    columns = jnp.column_stack([factors, residual])
+    excess, estimates = (in_parallel if on_accelerator() else in_sequence)(
+        ratio, decays, weight, columns
+    )
+    whitened = (columns - estimates) * (weight * jax.lax.rsqrt(1 + excess))[:, None]
+    gram = whitened.T @ whitened
+    log_determinant, square = jnp.log1p(excess).sum(), gram[-1, -1]
+    if factors.shape[1]:
+        extra, explained = gaussian_terms(
+            jnp.eye(factors.shape[1]) + gram[:-1, :-1], gram[:-1, -1:]
+        )
+        log_determinant, square = log_determinant + extra, square - explained[0, 0]
+    # Rounding can only make the square negative absurdly far from the data.
+    return log_determinant + jnp.where(square >= 0, square, jnp.inf)
+
+
+def gaussian_terms_on_host(
+    ratio: np.ndarray, decays: np.ndarray, weight: np.ndarray, columns: Callable[[int], np.ndarray]
+) -> np.ndarray:
+    """The same for n covariances at once, with ``decays`` and ``weight`` (n, N).
+
+    ``columns(step)`` gives that step's factors and then its residual, (n, k + 1).
+    """
+    spread, estimate = ratio, 0 * columns(0)
+    whitened, log_determinant = np.empty((weight.shape[1], *estimate.shape)), 0.0
+    for step, (decay, own) in enumerate(zip(decays.T, weight.T)):
+        spread = ratio + decay**2 * (spread - ratio)
+        total, estimate = 1 + own**2 * spread, decay[:, None] * estimate
+        surprise = columns(step) - estimate
+        whitened[step] = surprise * (own / np.sqrt(total))[:, None]
+        estimate, spread = estimate + (1 - 1 / total)[:, None] * surprise, spread / total
+        log_determinant = log_determinant + np.log(total)
+    gram = whitened.transpose(1, 2, 0) @ whitened.transpose(1, 0, 2)
+    inner, cross = gram[:, :-1, :-1] + np.eye(gram.shape[1] - 1), gram[:, :-1, -1:]
+    square = gram[:, -1, -1] - np.sum(cross * np.linalg.solve(inner, cross), axis=(1, 2))
+    return log_determinant + np.linalg.slogdet(inner)[1] + square

@@ -19,9 +19,11 @@ GAUSSIAN_SHAPE = 1e6  # A Gamma shape that makes a Student-t density Gaussian.
 class FewPeriods:
     """What scales the error of a series such as bills."""
 
-    levels: Array  # (N,), weighted: what the error is a share of
-    noise_variance: Array  # 0 unless it was stated
-    per_year: Array  # steps, or 0 if they are shorter than months
+    zero: Array  # on the fitted scale: the value at which an error in proportion would vanish
+    typical: Array  # the mean of the measurements above that
+    power: Array  # 1, or 0 where a transform has already evened the errors
+    stated: Array  # 1 if the noise level was stated, and so is added; else 0
+    per_year: Array  # steps
 
 
 @jax.tree_util.register_dataclass
@@ -54,6 +56,7 @@ class Observation:
     emulator_doubt: Array = np.float64(1)
     whitener: Array | None = None  # (N, N), of weighted steps whose errors are correlated
     periods: FewPeriods | None = None
+    shift: Array | None = None  # (N,), added to the measurements
 
     def project(self, z: Array) -> tuple[Array, Array, Array]:
         """The miss ``ŵ* - w'`` (Q,), the emulator's variances, and the square of v̂.
@@ -61,6 +64,7 @@ class Observation:
         Monari, section 2.1.2, Observation model, equation 4.
         """
         offset, mean, variance = self.surrogate.parts(z)
+        offset = offset if self.shift is None else offset - self.shift
         weighted = self.weight * (self.observed - offset)
         weighted = weighted if self.whitener is None else self.whitener @ weighted
         inside = weighted @ self.frame

@@ -15,7 +15,6 @@ from calibro_jax._residuals.confirmation import (
     effect_shape,
 )
 from calibro_jax._residuals.errors_in_time import ErrorModel
-from calibro_jax._residuals.few_periods import error_covariance
 from calibro_jax._residuals.widening import POINTS_PER_DIRECTION, widened_variance
 
 # Twice the log likelihood ratio of a slow error against white noise, at about the 0.5% level.
@@ -54,8 +53,18 @@ class ResidualAnalysis:
     degrees_of_freedom: int
     beyond_emulator: bool = False  # the slow error is far more than the emulator's could be
     faults: tuple[RecordFault, ...] = ()  # The causes are those that would be left without these.
-    # (n, n) over the usable steps of a series of few periods. `widened_variance` is its mean diagonal.
-    covariance: np.ndarray | None = None
+    # The rest are for bills alone.
+    covariance: np.ndarray | None = (
+        None  # (n, n), weighted; its mean diagonal is `widened_variance`
+    )
+    shift: np.ndarray | None = (
+        None  # (N,), added to the bills so that the posterior keeps their total
+    )
+    share: float = (
+        0.0  # the sd of a bill's error, over its level; 0 if it is the same for all bills
+    )
+    floor: float = 0.0  # of that level, as a share of the mean bill
+    estimated: tuple[int, ...] = ()  # the steps whose closing read looks estimated
 
 
 def _directions(columns: np.ndarray, least: float) -> tuple[np.ndarray, int]:
@@ -107,7 +116,6 @@ def analyse_residual(
         min(float(o.noise_sd), weighted.std()),
         weight[:, None] * sensitivity[usable],
     )
-    covariance = error_covariance(o, weighted, columns)
     left, rank = _directions(columns, ABSORBS_ERROR * noise_sd)
     directions = left[:, : max(1, min(rank, count - SPARE_STEPS + 1))]
     # The emulator's own error is no fault of the simulator, so no condition is blamed for it.
@@ -141,7 +149,6 @@ def analyse_residual(
         directions, weighted, float(o.noise_sd), structured and not too_short
     )
     return ResidualAnalysis(
-        covariance=covariance,
         residual=np.where(usable, residual, np.nan),
         causes=tuple(causes),
         total_variance=total,
@@ -150,7 +157,7 @@ def analyse_residual(
         memory=float(np.exp(slow.log_memory)),
         structured=structured,
         unexplained_sd=_unexplained_sd(model, effects) if structured else 0.0,
-        widened_variance=widened if covariance is None else float(np.diag(covariance).mean()),
+        widened_variance=widened,
         too_short=too_short,
         degrees_of_freedom=free,
         beyond_emulator=bool(structured and count * (total - slow.white_variance) > _BEYOND * own),

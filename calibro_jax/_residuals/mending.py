@@ -235,14 +235,14 @@ def _mend(attempt: _Attempt, index: int) -> _Attempt:
 
 def analyse_with_faults(
     versions: list[Version], search: Search
-) -> tuple[np.ndarray, list[ResidualAnalysis]]:
+) -> tuple[BestFit, list[ResidualAnalysis]]:
     """The least-squares fit to the series as they are, and the analysis of each."""
     first = mended = _Attempt(versions, search)
     for index in range(len(versions)):
         mended = _mend(mended, index)
     if mended is first:
-        return first.best.parameters, first.analyses
-    return first.best.parameters, [
+        return first.best, first.analyses
+    return first.best, [
         replace(
             own,
             causes=left.causes,

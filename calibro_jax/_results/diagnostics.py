@@ -16,7 +16,6 @@ from calibro_jax._residuals.analysis import RecordFault
 from calibro_jax._residuals.candidates import TREND
 from calibro_jax._residuals.confirmation import Cause
 from calibro_jax._residuals.fanning import fanning
-from calibro_jax._residuals.few_periods import FEWEST_FOR_A_CAUSE, error_share
 from calibro_jax._results.expectation import emulated, expected_rmse, rmse_of
 from calibro_jax._sampling.weights import moments
 
@@ -38,6 +37,8 @@ _NOISE_FACTOR, _NOISE_CHANCE = 1.3, 1e-3
 _BLURRING = 2.0  # An emulator's squared error at one place is seldom more times its variance.
 _MEAN_RMSE = 1.25  # over the best fit's: beyond the 15% that widening may add
 _MOST_NAMED_SINGLY = 3  # uninformed parameters; more share one warning
+_FEWEST_FOR_A_CAUSE = 24  # bills: in two years, each season is seen twice
+_FEW_BILLS = 60  # Beyond five years, the residual says more of the error than its prior does.
 _NOTABLE_ERROR = 0.3  # noise sd: a smaller slow error adds under 10% to the variance
 
 
@@ -211,18 +212,25 @@ def upgrade(cause: Cause, measured: Measurements, spelled: Callable[[str], str] 
     return f"Add what follows the {name} to the model, such as occupants or a timer"
 
 
-def _few_periods_notice(series: FittedSeries, weight: np.ndarray, covariance: np.ndarray) -> Notice:
-    share, count = error_share(series.measured, weight, covariance), len(weight)
+def _bill_notices(series: FittedSeries) -> Iterator[Notice]:
+    error, measured = series.error, series.measured
+    for step in error.estimated:
+        first, second = measured.periods[step], measured.periods[step + 1]
+        message = (
+            f"The bills of {series.name!r} that start on {first.left:%Y-%m-%d} and {second.left:%Y-%m-%d} "
+            "miss in opposite directions, as they would if the read between them was estimated. Only "
+            'their sum was fitted. If the read was real, set outliers="keep".'
+        )
+        yield Notice("estimated_read", message, float(step))
+    count = int(measured._usable.sum())
     message = (
         f"{series.name!r} has only {count} periods, which cannot show all of the model's error. The "
-        f"intervals allow for {share:.0%} in a typical one, partly lasting from one to the next."
+        f"intervals allow for {error.share:.0%} in a typical one, partly lasting from one to the next."
     )
-    if count < FEWEST_FOR_A_CAUSE and not any(cause.confirmed for cause in series.error.causes):
-        message += (
-            " So few can name only a gross cause of error: that none is confirmed clears no condition. "
-            "Add a second year, or daily readings."
-        )
-    return Notice("short_series", message, float(count))
+    if count < _FEWEST_FOR_A_CAUSE and not any(cause.confirmed for cause in error.causes):
+        message += " They are too few to rule out any cause of error. Add a second year, or daily readings."
+    if count <= _FEW_BILLS:
+        yield Notice("short_series", message, float(count))
 
 
 def _series_notices(model: FittedModel, series: FittedSeries) -> Iterator[Notice]:
@@ -237,7 +245,7 @@ def _series_notices(model: FittedModel, series: FittedSeries) -> Iterator[Notice
     if (share := _share(model, series, inside, outside, borne)) > 1:
         yield _coarse_notice(model, name, share)
     blurred = blurred or share > 1 and excess <= 0
-    if measured.transform is None and not blurred and not error.faults:
+    if measured.transform is None and error.covariance is None and not (blurred or error.faults):
         yield from _fanning_notices(series, noise.weight)
 
     # A slow error is the model's, so only a residual that is white can show the noise to be louder.
@@ -279,7 +287,7 @@ def _series_notices(model: FittedModel, series: FittedSeries) -> Iterator[Notice
         )
         yield Notice("unexplained_error", message, series.stretch * error.unexplained_sd)
     if error.covariance is not None:
-        yield _few_periods_notice(series, noise.weight[usable], error.covariance)
+        yield from _bill_notices(series)
     elif error.too_short:
         message = (
             f"{name!r} has only {usable.sum()} measurements, too few to judge model error by. The "

@@ -20,6 +20,7 @@ _SCENARIOS = 400  # of the emulator's error; they fix the ends of a 95% range to
 _SIZE_SPREAD = 0.5
 _HOPEFUL_SDS = 3.0  # of the emulator's error in a component, that may all be in the fit's favour
 _NEAR_THE_MODE = 12  # draws
+_TOTAL_WITHIN = 0.02  # of the bills' total: well inside the 5% of ASHRAE Guideline 14
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +72,8 @@ def estimates(model: FittedModel) -> pd.DataFrame:
 
     The least-squares fit of a poor emulator lies where its error flatters it. So the best estimate
     is that fit or a draw, whichever has the least squared error with the emulator's own counted.
-    A few periods are fitted best by extreme parameters, so for them it is near the posterior's mode.
+    A few periods are fitted best by extreme parameters, so for them it is near the posterior's mode,
+    among the draws that keep their total.
     """
     candidates = np.vstack([model.best_fit, model.sample(_CANDIDATES)])
     cost = np.zeros(len(candidates))
@@ -84,6 +86,8 @@ def estimates(model: FittedModel) -> pd.DataFrame:
         else:
             misses = (weight * (means - series.measured._transformed))[:, weight > 0]
             cost += np.sum(misses * np.linalg.solve(covariance, misses.T).T, axis=1)
+            observed = series.measured.observed[weight > 0]
+            cost += (bias_of(series, means) / np.abs(observed).mean() / _TOTAL_WITHIN) ** 2
     if (
         (table := model.priors.table).within(Correlated).any()
     ):  # Such a prior holds data of its own.

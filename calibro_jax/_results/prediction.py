@@ -12,6 +12,7 @@ from calibro_jax._data.transforms import Transform
 from calibro_jax._emulator.propagation import output_moments
 from calibro_jax._errors import Notice
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
+from calibro_jax._residuals.bills import bill_variance, few_periods_of
 from calibro_jax._results.held_out import HeldOut, held_out_series
 from calibro_jax._runtime.arrays import Array
 from calibro_jax._runtime.threads import fitting
@@ -85,8 +86,18 @@ def banded(
 
 def residual_variance(series: FittedSeries) -> np.ndarray:
     """The variance (N,) of model error and noise together, at each step of a fitted series."""
-    weight = noise_prior(series.measured, False).weight
-    return series.error.total_variance / np.where(weight > 0, weight, 1.0) ** 2
+    noise = noise_prior(series.measured, False)
+    squares = np.where(noise.weight > 0, noise.weight, 1.0) ** 2
+    if (bills := _bill_variance(series, series.mean)) is not None:
+        return bills + noise.stated * noise.sd**2 / squares
+    return series.error.total_variance / squares
+
+
+def _bill_variance(series: FittedSeries, simulated: np.ndarray) -> np.ndarray | None:
+    periods = few_periods_of(series.measured, noise_prior(series.measured, False))
+    if periods is None or not series.error.share:
+        return None
+    return bill_variance(series.error, periods, simulated)
 
 
 def predict_fitted(series: FittedSeries) -> Prediction:
@@ -153,6 +164,9 @@ def _carried_over(
     scale = 1.0 if alike or kind == "log" else mean.var() / source.mean.var()
     total = source.error.total_variance
     noise = noise_prior(source.measured, False)
+    if alike and (bills := _bill_variance(source, mean)) is not None:
+        stated = measured is not None and measured.noise_sd is not None
+        return bills + (held_out_noise(measured, 0) if stated else noise.stated * noise.sd**2), True
     own = min(total, noise.sd**2 if noise.stated else source.error.white_variance)
     error = scale * (total - own)
     if not alike and _misses(model):

@@ -9,7 +9,7 @@ from calibro_jax._errors import InputError, did_you_mean
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._results.diagnostics import piled_bounds
 from calibro_jax._sampling.weights import hdi, moments
-from calibro_jax._screening.record import suspect_table
+from calibro_jax._screening.record import LeftOut, suspect_table
 
 _ATTRIBUTION = {
     "series": object,
@@ -106,7 +106,13 @@ def effects(model: FittedModel) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["series", "boundary", "value", "error", "sd"])
 
 
+def _estimated(series: FittedSeries) -> LeftOut:
+    rows = np.unique(np.add.outer(np.array(series.error.estimated, int), [0, 1]))
+    measured = series.measured
+    return LeftOut(None, "estimated", rows, rows, measured._index[rows], measured.observed[rows])
+
+
 def suspects(model: FittedModel) -> pd.DataFrame:
-    """A row per reading that was set aside."""
-    parts = [suspect_table(series.name, series.record) for series in model.series]
+    """A row per reading that was set aside, and per bill on either side of an estimated read."""
+    parts = [suspect_table(s.name, (*s.record.suspects, _estimated(s))) for s in model.series]
     return pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)

@@ -90,11 +90,11 @@ def agreed_suspects(records: Sequence[Record]) -> tuple[LeftOut, ...]:
     return tuple(each for each in merged.values() if len(each.rows))
 
 
-def suspect_table(name: str, record: Record) -> pd.DataFrame:
+def suspect_table(name: str, groups: Iterable[LeftOut]) -> pd.DataFrame:
     """A row per suspect reading, in the order of the record."""
     rows = [
         (name, name if each.column is None else each.column, int(step), time, value, each.reason)
-        for each in record.suspects
+        for each in groups
         for step, time, value in zip(each.steps, each.time, each.values)
     ]
     table = pd.DataFrame(rows, columns=["series", "column", "step", "time", "value", "reason"])

@@ -8,16 +8,17 @@ import numpy as np
 from calibro_jax._data.clock import elapsed_steps
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.noise import Noise, noise_prior
-from calibro_jax._model.period_error import USUAL_SHARE
+from calibro_jax._model.period_error import MEDIANS, levels
 from calibro_jax._residuals.analysis import ABSORBS_ERROR, STRUCTURED
+from calibro_jax._residuals.bills import few_periods_of
 from calibro_jax._residuals.errors_in_time import ErrorFit, ErrorModel
-from calibro_jax._residuals.few_periods import few_periods_of
 from calibro_jax._residuals.widening import POINTS_PER_DIRECTION, widened_variance
 
 _LOUDER = 1.5  # than the noise's sd: chance seldom makes a residual this large
 # Steps. In a shorter series, an estimate from differences shows the signal rather than the noise,
 # and only a residual far below it is taken for noise.
 _LONG, _FAR_QUIETER = 100, 0.25
+_LEAST_SHARE = 0.04  # of a bill: the error that is allowed for is seldom less, however good the fit
 _LASTING = 4.0  # An error that lasts over the periods weighs as so many times its variance.
 _MOST_COORDINATES = 200  # More than any rung emulates; what is left is the same for good runs.
 
@@ -49,8 +50,10 @@ class Misses:
         elapsed = np.diff(np.cumsum(elapsed_steps(measured._index)[0])[usable], prepend=0)
         values = (noise.weight * (outputs - measured._transformed))[:, usable]
         periods = few_periods_of(measured, noise)
-        allowed = None if periods is None else (USUAL_SHARE * periods.levels[usable]) ** 2
-        return cls(values, noise, elapsed, allowed)
+        if periods is None:
+            return cls(values, noise, elapsed)
+        level = noise.weight * levels(periods, measured._transformed, MEDIANS[-1], np)
+        return cls(values, noise, elapsed, (_LEAST_SHARE * level[usable]) ** 2)
 
     @cached_property
     def frame(self) -> np.ndarray:

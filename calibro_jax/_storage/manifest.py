@@ -60,7 +60,7 @@ _RECORDS: dict[str, tuple[type, dict[str, str]]] = {
         _alike(
             "residual causes total_variance white_variance slow_variance memory structured "
             "unexplained_sd widened_variance too_short degrees_of_freedom beyond_emulator faults "
-            "covariance"
+            "covariance shift share floor estimated"
         ),
     ),
     "Correction": (Correction, _alike("posterior draws terms")),

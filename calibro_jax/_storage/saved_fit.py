@@ -20,7 +20,7 @@ from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._storage.arviz_export import groups
 from calibro_jax._storage.manifest import decode, digest, encode
 
-FORMAT = 3
+FORMAT = 4
 _GROUP = "calibro_jax"
 
 
