@@ -10,7 +10,7 @@ import numpy as np
 from scipy import optimize, spatial, special, stats
 
 from benchmarks.common import float64
-from calibro_jax._data.priors import make_priors
+from calibro_jax._priors.priors import make_priors
 
 KERNELS = 128
 PARTICLES, MOVES, LAST_MOVES = 1024, 8, 240

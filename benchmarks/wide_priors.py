@@ -20,7 +20,7 @@ from benchmarks.black_boxes import BOXES, FIVE, THERMOSTAT, THIRTY, UNTUNED
 from benchmarks.common import hardware, in_processes, markdown
 from benchmarks.contenders import surmise_draws
 from calibro_jax._atomic import write_atomically
-from calibro_jax._data.priors import make_priors
+from calibro_jax._priors.priors import make_priors
 from calibro_jax._simulators.digests import digest_of
 from calibro_jax._version import source_digest, versions
 

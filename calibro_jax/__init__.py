@@ -33,10 +33,10 @@ if TYPE_CHECKING:
     from calibro_jax._api.simulate import simulate
     from calibro_jax._api.write_model import write_model
     from calibro_jax._api.write_report import write_report
-    from calibro_jax._data.choices import Choice
     from calibro_jax._data.ensemble import Ensemble
     from calibro_jax._data.measurements import Measurements
     from calibro_jax._model.discrepancy import DiscrepancyDensity
+    from calibro_jax._priors.choices import Choice
     from calibro_jax._results.densities import Likelihood, LogDensity
     from calibro_jax._results.derived import Derived
     from calibro_jax._results.emulator import Emulator
@@ -50,24 +50,24 @@ if TYPE_CHECKING:
     from calibro_jax._sampling.estimate import Estimate
     from calibro_jax._simulators.command import Command
     from calibro_jax._simulators.designs import design
-    from calibro_jax._simulators.energyplus import EnergyPlus
-    from calibro_jax._simulators.fmu import FMU
+    from calibro_jax._simulators.energyplus.adapter import EnergyPlus
+    from calibro_jax._simulators.fmu.adapter import FMU
     from calibro_jax._storage.csv_export import write_csv
 
 _HOMES = {
     "AISResult": "_api.ais",
-    "Choice": "_data.choices",
+    "Choice": "_priors.choices",
     "Command": "_simulators.command",
     "CorrectedFit": "_api.corrected",
     "Derived": "_results.derived",
     "DiscrepancyDensity": "_model.discrepancy",
     "Emulator": "_results.emulator",
-    "EnergyPlus": "_simulators.energyplus",
+    "EnergyPlus": "_simulators.energyplus.adapter",
     "Ensemble": "_data.ensemble",
     "Estimate": "_sampling.estimate",
     "EvidenceGradient": "_results.gradients",
     "ExpectedRMSE": "_results.expectation",
-    "FMU": "_simulators.fmu",
+    "FMU": "_simulators.fmu.adapter",
     "Fit": "_api.fit",
     "Likelihood": "_results.densities",
     "LogDensity": "_results.densities",

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from calibro_jax._errors import InputError, check_whole, printable
-from calibro_jax._simulators.cluster import dask_client
+from calibro_jax._simulators.runner.cluster import dask_client
 from calibro_jax._version import __version__
 
 

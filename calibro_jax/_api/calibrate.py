@@ -14,14 +14,14 @@ from calibro_jax._api.loop import calibrate_in_the_loop
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.pairing import named_series
-from calibro_jax._data.priors import Priors, make_priors
 from calibro_jax._emulator.snapshot import Snapshot
 from calibro_jax._errors import InputError, check_choice, check_whole, warn
 from calibro_jax._inference.fitted_model import METHODS
 from calibro_jax._inference.stages import Settings
+from calibro_jax._priors.priors import Priors, make_priors
 from calibro_jax._sampling.ais import LEAST_ESS, Effort
-from calibro_jax._simulators.campaign import RunSettings, campaign_of
 from calibro_jax._simulators.functions import as_simulator
+from calibro_jax._simulators.runner.campaign import RunSettings, campaign_of
 from calibro_jax._simulators.simulator import Simulator
 
 

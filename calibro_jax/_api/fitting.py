@@ -5,11 +5,11 @@ from dataclasses import replace
 
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
-from calibro_jax._data.priors import Priors
 from calibro_jax._emulator.snapshot import Snapshot
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._inference.inputs import run_simulator
 from calibro_jax._inference.stages import STAGES, Settings, fit_model
+from calibro_jax._priors.priors import Priors
 from calibro_jax._results.diagnostics import with_diagnosis
 from calibro_jax._results.verification import confirm_directly
 from calibro_jax._runtime.progress import progress_bar

@@ -9,7 +9,6 @@ import pandas as pd
 
 from calibro_jax._api.fitting import calibrate_model
 from calibro_jax._data.ensemble import Ensemble
-from calibro_jax._data.limits import check_limit
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.noise import noise_prior
 from calibro_jax._data.pairing import output_key, pair
@@ -22,13 +21,14 @@ from calibro_jax._results.expectation import ROLES, estimates
 from calibro_jax._results.proposals import propose_runs
 from calibro_jax._results.search import kept_runs, search_notices
 from calibro_jax._results.verification import confirm, disagrees, verification_notices
+from calibro_jax._runtime.limits import check_limit
 from calibro_jax._runtime.progress import progress_bar
 from calibro_jax._runtime.threads import fitting
 from calibro_jax._search.steering import Advice, Steering, first_design_size
-from calibro_jax._simulators.campaign import Campaign
 from calibro_jax._simulators.digests import digest_of
-from calibro_jax._simulators.ensembles import kept_design
-from calibro_jax._simulators.journal import Journal
+from calibro_jax._simulators.runner.campaign import Campaign
+from calibro_jax._simulators.runner.ensembles import kept_design
+from calibro_jax._simulators.runner.journal import Journal
 
 _SPARE_RUNS = 4  # beyond one per parameter: the fewest from which an emulator can judge itself
 _LEAST_BATCHES, _SMALLEST_BATCH = 4, 4  # so that a small budget too is aimed more than once

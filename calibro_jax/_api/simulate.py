@@ -9,13 +9,13 @@ import pandas as pd
 
 from calibro_jax._api.loop import Loop
 from calibro_jax._data.ensemble import Ensemble
-from calibro_jax._data.limits import fewest_runs
 from calibro_jax._data.pairing import named_series
-from calibro_jax._data.priors import coded_columns, make_priors
 from calibro_jax._errors import InputError, check_whole, warn
-from calibro_jax._simulators.campaign import Campaign, RunSettings, campaign_of
-from calibro_jax._simulators.ensembles import kept_design
+from calibro_jax._priors.priors import coded_columns, make_priors
+from calibro_jax._runtime.limits import fewest_runs
 from calibro_jax._simulators.functions import as_simulator
+from calibro_jax._simulators.runner.campaign import Campaign, RunSettings, campaign_of
+from calibro_jax._simulators.runner.ensembles import kept_design
 from calibro_jax._simulators.simulator import Simulator
 
 

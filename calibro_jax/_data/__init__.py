@@ -1,1 +1,1 @@
-"""Measurements, ensembles and priors, each checked once on the way in."""
+"""Measurements and ensembles, each checked once on the way in."""

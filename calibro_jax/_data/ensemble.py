@@ -9,14 +9,20 @@ import numpy as np
 import pandas as pd
 
 from calibro_jax._data.arrays import as_columns, as_floats, as_vector, from_xarray, own_index
-from calibro_jax._data.choices import are_numbers
-from calibro_jax._data.clock import STAMPS, as_time, is_time
-from calibro_jax._data.constraints import checked_constraints
 from calibro_jax._data.interpolation import interpolated_runs, refuse_own_grids, wanted_times
-from calibro_jax._data.limits import check_limit, fewest_runs
-from calibro_jax._data.priors import Priors, check_mapping, coded_columns, make_priors, stated_names
 from calibro_jax._data.units import same_unit, unit_of
 from calibro_jax._errors import InputError, Notice, check_choice, did_you_mean
+from calibro_jax._priors.choices import are_numbers
+from calibro_jax._priors.constraints import checked_constraints
+from calibro_jax._priors.priors import (
+    Priors,
+    check_mapping,
+    coded_columns,
+    make_priors,
+    stated_names,
+)
+from calibro_jax._runtime.limits import check_limit, fewest_runs
+from calibro_jax._time.clock import STAMPS, as_time, is_time
 
 # A prior may reach this share of the runs' range beyond them, or as far as a few of their gaps,
 # before the emulator is said to extrapolate.

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calibro_jax._data import clock
 from calibro_jax._data.arrays import as_vector, from_xarray
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.units import unit_of
 from calibro_jax._errors import InputError, check_choice, did_you_mean
+from calibro_jax._time import clock
 
 INTERPOLATIONS = ("linear", "previous")
 _ROUNDING = 1e-9  # of a run's length: a solver stops this near to a time that it aims at

@@ -9,12 +9,16 @@ import numpy as np
 import pandas as pd
 
 from calibro_jax._data import degree_days as degrees
-from calibro_jax._data.aggregation import ENOUGH_FOR_A_MEAN, condition_over, mean_over
-from calibro_jax._data.alignment import Stamped, over_steps
 from calibro_jax._data.arrays import as_columns, as_floats, as_vector, from_xarray, own_index
-from calibro_jax._data.clock import STAMPS, as_time, clock_change_notices
-from calibro_jax._data.limits import check_limit
-from calibro_jax._data.periods import (
+from calibro_jax._data.record_settings import RecordSettings
+from calibro_jax._data.transforms import TRANSFORMS, Transform
+from calibro_jax._data.units import is_energy, is_power, unit_of
+from calibro_jax._errors import InputError, Notice, check_choice, did_you_mean
+from calibro_jax._runtime.limits import check_limit
+from calibro_jax._time.aggregation import ENOUGH_FOR_A_MEAN, condition_over, mean_over
+from calibro_jax._time.alignment import Stamped, over_steps
+from calibro_jax._time.clock import STAMPS, as_time, clock_change_notices
+from calibro_jax._time.periods import (
     AGGREGATES,
     Overlap,
     as_periods,
@@ -24,11 +28,7 @@ from calibro_jax._data.periods import (
     period_notices,
     steps_of,
 )
-from calibro_jax._data.record_settings import RecordSettings
-from calibro_jax._data.resampling import Bins, make_bins
-from calibro_jax._data.transforms import TRANSFORMS, Transform
-from calibro_jax._data.units import is_energy, is_power, unit_of
-from calibro_jax._errors import InputError, Notice, check_choice, did_you_mean
+from calibro_jax._time.resampling import Bins, make_bins
 
 DEFAULT_NAME = "y"
 

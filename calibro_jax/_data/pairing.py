@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from calibro_jax._data import clock, units
-from calibro_jax._data.aggregation import outputs_over, refuse_coarser
-from calibro_jax._data.alignment import SAME_STEP
+from calibro_jax._data import units
 from calibro_jax._data.ensemble import Ensemble
-from calibro_jax._data.limits import check_limit
 from calibro_jax._data.measurements import Measurements
-from calibro_jax._data.periods import steps_of
-from calibro_jax._data.resampling import make_bins
 from calibro_jax._errors import InputError, Notice, did_you_mean
+from calibro_jax._runtime.limits import check_limit
+from calibro_jax._time import clock
+from calibro_jax._time.aggregation import outputs_over, refuse_coarser
+from calibro_jax._time.alignment import SAME_STEP
+from calibro_jax._time.periods import steps_of
+from calibro_jax._time.resampling import make_bins
 
 # A shift of the zero, as between kelvin and Celsius, is left out if it would take the runs this
 # many times further from the measurements.

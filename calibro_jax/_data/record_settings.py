@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calibro_jax._data.clock import as_length, elapsed_steps, seconds_per_unit
 from calibro_jax._errors import InputError, check_choice
+from calibro_jax._time.clock import as_length, elapsed_steps, seconds_per_unit
 
 OUTLIERS = ("set_aside", "keep")
 Range = tuple[float, float]  # Its ends are equal for a value that is known.

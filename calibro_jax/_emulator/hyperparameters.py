@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import linalg, special
 
-from calibro_jax._emulator.gaussian import gaussian_terms, stable_cholesky
 from calibro_jax._emulator.kernels import SMOOTH, correlation
 from calibro_jax._runtime.arrays import Array, pad, padded_size
 from calibro_jax._runtime.descent import descend
 from calibro_jax._runtime.devices import on_accelerator
+from calibro_jax._runtime.gaussian import gaussian_terms, stable_cholesky
 from calibro_jax._runtime.programs import Program
 from calibro_jax._runtime.threads import on_every_core
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from calibro_jax._emulator.gaussian import stable_cholesky
 from calibro_jax._emulator.hyperparameters import Hyperparameters
 from calibro_jax._emulator.kernels import SMOOTH, correlation, profile
 from calibro_jax._emulator.scaling import centre_and_span, standardise, warp
 from calibro_jax._runtime.arrays import Array, pad, padded_components, padded_size
+from calibro_jax._runtime.gaussian import stable_cholesky
 from calibro_jax._runtime.threads import on_every_core
 
 # The variance costs M² per component, so beyond this many runs it is taken from a subset.

@@ -10,9 +10,9 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, optimize
 
-from calibro_jax._emulator.gaussian import stable_cholesky
 from calibro_jax._emulator.kernels import SMOOTH, profile, squared_distances
 from calibro_jax._emulator.scaling import warp
+from calibro_jax._runtime.gaussian import stable_cholesky
 
 _MOST_COMPONENTS = 48
 _FAINTEST = 0.01  # sd of a component that is kept, in the units of the values

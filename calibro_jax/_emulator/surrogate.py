@@ -18,7 +18,7 @@ from calibro_jax._runtime.precision import in_float64
 
 # Away from its runs an emulator falls back to their mean, which fits. Other runs have ruled that
 # region out, so the density drops by this many nats times the square of `Emulated.straying`.
-STRAYING_COST = 50.0
+EXTRAPOLATION_COST = 50.0
 _BLENDED_OVER = 2.0  # of `Emulated.straying`
 
 

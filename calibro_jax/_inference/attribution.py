@@ -6,6 +6,8 @@ import numpy as np
 
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.pairing import varying_conditions
+from calibro_jax._diagnosis.candidates import CALENDAR
+from calibro_jax._diagnosis.confirmation import Cause
 from calibro_jax._inference.discrepancy import (
     DiscrepancyFit,
     compile_first_solver_ahead,
@@ -14,8 +16,6 @@ from calibro_jax._inference.discrepancy import (
 from calibro_jax._inference.inputs import PairedSeries
 from calibro_jax._model.discrepancy import from_unbounded
 from calibro_jax._model.r_squared import excess_shares
-from calibro_jax._residuals.candidates import CALENDAR
-from calibro_jax._residuals.confirmation import Cause
 from calibro_jax._sampling.ais import Effort
 from calibro_jax._sampling.weights import hdi
 

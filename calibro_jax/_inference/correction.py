@@ -5,21 +5,21 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from calibro_jax._correction.amplitudes import SizeChain, Sizes, Whitened
-from calibro_jax._correction.drivers import Drivers, condition_columns, linearise
-from calibro_jax._correction.integration import Integrated
-from calibro_jax._correction.shapes import find_shapes
-from calibro_jax._data.clock import elapsed_steps
 from calibro_jax._data.noise import noise_prior
 from calibro_jax._data.pairing import varying_conditions
+from calibro_jax._diagnosis.errors_in_time import ErrorModel, span
+from calibro_jax._diagnosis.term_drivers import Drivers, condition_columns, linearise
+from calibro_jax._diagnosis.term_integration import Integrated
+from calibro_jax._diagnosis.term_shapes import find_shapes
+from calibro_jax._diagnosis.term_sizes import SizeChain, Sizes, Whitened
 from calibro_jax._emulator.propagation import in_chunks
 from calibro_jax._emulator.surrogate import Blended, Emulated
 from calibro_jax._inference.correction_records import Correction, MissingTerm
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._inference.targets import corrected_target
-from calibro_jax._residuals.errors_in_time import ErrorModel, span
 from calibro_jax._sampling.ais import Effort
 from calibro_jax._sampling.strata import sample_from
+from calibro_jax._time.clock import elapsed_steps
 
 _SIZE_DRAWS = 16  # Each costs the sampler one small matrix product.
 _FIRST_SWEEPS, _SETTLING_SWEEPS = 20, 4

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibro_jax._correction.shapes import TermShapes
+from calibro_jax._diagnosis.term_shapes import TermShapes
 from calibro_jax._sampling.ais import AnnealedSample
 
 

@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from calibro_jax._data.arrays import as_floats
-from calibro_jax._data.limits import check_limit, fewest_runs
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.noise import noise_prior
-from calibro_jax._data.prior_table import PriorTable
 from calibro_jax._emulator.basis import MOST_BASIS_VECTORS, room_for_components
 from calibro_jax._emulator.cross_validated import train_with_one_kernel
 from calibro_jax._emulator.shared_kernel import Form, SharedKernel, wide_inputs
 from calibro_jax._emulator.training import Training, train
 from calibro_jax._errors import InputError, Notice
 from calibro_jax._inference.usable_runs import Pairing
+from calibro_jax._priors.prior_table import PriorTable
+from calibro_jax._runtime.limits import check_limit, fewest_runs
 from calibro_jax._search.failures import blown_up, blown_up_notices
 from calibro_jax._search.focus import Focus, choose_focus
 from calibro_jax._search.ladder import best_form

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from calibro_jax._data.prior_table import PriorTable
+from calibro_jax._diagnosis.analysis import ResidualAnalysis
 from calibro_jax._inference.discrepancy import DiscrepancyFit
 from calibro_jax._inference.targets import evidence_target
-from calibro_jax._model.calibration import white_log_evidence
+from calibro_jax._likelihoods.bills import MEDIANS
+from calibro_jax._likelihoods.paper import white_log_evidence
 from calibro_jax._model.observation import Observation
-from calibro_jax._model.period_error import MEDIANS
-from calibro_jax._residuals.analysis import ResidualAnalysis
+from calibro_jax._priors.prior_table import PriorTable
 from calibro_jax._runtime.arrays import pad
 from calibro_jax._runtime.programs import Program
 from calibro_jax._sampling.ais import AnnealedSample, Effort

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calibro_jax._data.measurements import Measurements
-from calibro_jax._data.priors import Priors
+from calibro_jax._diagnosis.analysis import ResidualAnalysis
 from calibro_jax._emulator.sensor import Sensor
 from calibro_jax._emulator.snapshot import Snapshot
 from calibro_jax._emulator.surrogate import Blended, Direct, Surrogate
@@ -18,7 +18,7 @@ from calibro_jax._inference.loop_records import ConfirmingRuns, KeptRuns, Search
 from calibro_jax._inference.offsets import fitted_offsets, read_by, sensor_of
 from calibro_jax._model.observation import Observation
 from calibro_jax._model.solvers import DiscrepancyData
-from calibro_jax._residuals.analysis import ResidualAnalysis
+from calibro_jax._priors.priors import Priors
 from calibro_jax._sampling.ais import AnnealedSample
 from calibro_jax._sampling.estimate import Estimate
 from calibro_jax._screening.record import Record

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from calibro_jax._data.priors import Priors
 from calibro_jax._inference.fitted_model import FittedModel
+from calibro_jax._priors.priors import Priors
 from calibro_jax._runtime.arrays import spread_over
 from calibro_jax._sampling.ais import AnnealedSample
 

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from calibro_jax._data.clock import elapsed_steps
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.noise import noise_prior
-from calibro_jax._data.priors import Priors
+from calibro_jax._diagnosis.analysis import ResidualAnalysis
+from calibro_jax._diagnosis.bills import few_periods_of
 from calibro_jax._emulator.basis import find_basis
 from calibro_jax._emulator.snapshot import Snapshot
 from calibro_jax._emulator.surrogate import Direct, Surrogate
@@ -21,11 +21,11 @@ from calibro_jax._inference.offsets import fitted_offsets, read_by, sensor_of, t
 from calibro_jax._inference.usable_runs import Pairing
 from calibro_jax._model.observation import Observation, observe
 from calibro_jax._model.solvers import DiscrepancyData
-from calibro_jax._residuals.analysis import ResidualAnalysis
-from calibro_jax._residuals.bills import few_periods_of
+from calibro_jax._priors.priors import Priors
 from calibro_jax._runtime.arrays import Array
 from calibro_jax._runtime.programs import Program
 from calibro_jax._search.focus import Focus
+from calibro_jax._time.clock import elapsed_steps
 
 _PILOT_RUNS = 128  # of a JAX simulator: they give K, the envelope and starting points
 

@@ -6,15 +6,15 @@ from typing import TypeVar
 
 import numpy as np
 
-from calibro_jax._data.clock import elapsed_steps, spelled_steps
 from calibro_jax._data.measurements import Measurements
-from calibro_jax._data.priors import Priors, make_priors
 from calibro_jax._emulator.sensor import Sensor, delayed
 from calibro_jax._emulator.surrogate import Direct, Emulated
 from calibro_jax._emulator.training import Training
 from calibro_jax._errors import InputError
+from calibro_jax._priors.priors import Priors, make_priors
 from calibro_jax._screening.baseline import nearest_runs
 from calibro_jax._screening.record import Record
+from calibro_jax._time.clock import elapsed_steps, spelled_steps
 
 KINDS = ("clock_offset", "sensor_offset")
 _TRIED_PER_STEP, _MOST_TRIED = 2, 200  # offsets of the clock, from the best of which the fit starts

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from calibro_jax._data.prior_table import PriorTable
+from calibro_jax._diagnosis.analysis import ResidualAnalysis
+from calibro_jax._diagnosis.bills import keeping_the_total
+from calibro_jax._diagnosis.widening import tolerable_widening
 from calibro_jax._emulator.propagation import output_means, output_moments
 from calibro_jax._inference.inputs import PairedSeries
 from calibro_jax._inference.targets import posterior_target
 from calibro_jax._model.observation import Observation
-from calibro_jax._residuals.analysis import ResidualAnalysis
-from calibro_jax._residuals.bills import keeping_the_total
-from calibro_jax._residuals.widening import tolerable_widening
+from calibro_jax._priors.prior_table import PriorTable
 from calibro_jax._sampling.ais import AnnealedSample, Effort
 from calibro_jax._sampling.costs import MICROSECONDS
 from calibro_jax._sampling.strata import sample_from

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from calibro_jax._data.priors import Priors
+from calibro_jax._diagnosis.analysis import ResidualAnalysis
+from calibro_jax._diagnosis.bills import with_bill_errors
+from calibro_jax._diagnosis.mending import Search, analyse_with_faults
+from calibro_jax._diagnosis.record_faults import CandidateRepair
 from calibro_jax._inference.inputs import PairedSeries
 from calibro_jax._inference.offsets import fitted_offsets
 from calibro_jax._inference.usable_runs import Pairing
 from calibro_jax._model.observation import Observation
-from calibro_jax._residuals.analysis import ResidualAnalysis
-from calibro_jax._residuals.bills import with_bill_errors
-from calibro_jax._residuals.mending import Search, analyse_with_faults
-from calibro_jax._residuals.record_faults import Version
+from calibro_jax._priors.priors import Priors
 from calibro_jax._screening.unit_slips import find_unit_slip
 from calibro_jax._search.focus import Focus
 
@@ -44,14 +44,14 @@ def analyse_residuals(
         priors.names,
         priors.table,
     )
-    offsets, versions = fitted_offsets(pairing.records), []
+    offsets, repairs = fitted_offsets(pairing.records), []
     for each, o in zip(series, observations):
         fitted = {offset.kind for offset in offsets if offset.series == each.name}
         slip = find_unit_slip(
             each.measured.observed, each.measured._transform.restore(each.outputs)
         )
-        versions.append(Version.of(o, each.measured, slip, 0 in fitted, 1 in fitted))
-    best, errors = analyse_with_faults(versions, search)
+        repairs.append(CandidateRepair.of(o, each.measured, slip, 0 in fitted, 1 in fitted))
+    best, errors = analyse_with_faults(repairs, search)
     errors = [
         with_bill_errors(
             error, o, each.measured, slopes * priors.spread, pairing.records[each.name].screened

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from calibro_jax._data.prior_table import PriorTable
 from calibro_jax._emulator.propagation import output_means
 from calibro_jax._model.observation import Observation
+from calibro_jax._priors.prior_table import PriorTable
 from calibro_jax._search.particles import allowance, gauss_newton_step
 
 _COUNT, _STEPS = 96, 12

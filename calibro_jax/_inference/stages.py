@@ -8,8 +8,8 @@ import numpy as np
 
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
-from calibro_jax._data.prior_table import PriorTable
-from calibro_jax._data.priors import Priors
+from calibro_jax._diagnosis.analysis import ResidualAnalysis
+from calibro_jax._diagnosis.envelope import envelope_notices
 from calibro_jax._emulator.propagation import compile_moments_ahead, output_moments
 from calibro_jax._emulator.snapshot import Snapshot
 from calibro_jax._inference.attribution import Attribution, attribute, compile_attribution_ahead
@@ -28,8 +28,8 @@ from calibro_jax._inference.steady_variance import CHECKED_DRAWS, checked, stead
 from calibro_jax._inference.targets import evidence_target, posterior_target
 from calibro_jax._inference.usable_runs import Pairing, pair_runs
 from calibro_jax._model.observation import Observation
-from calibro_jax._residuals.analysis import ResidualAnalysis
-from calibro_jax._residuals.envelope import envelope_notices
+from calibro_jax._priors.prior_table import PriorTable
+from calibro_jax._priors.priors import Priors
 from calibro_jax._runtime.threads import in_background
 from calibro_jax._sampling.ais import AnnealedSample, Effort
 from calibro_jax._sampling.mixture import crowding

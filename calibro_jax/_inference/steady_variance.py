@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from calibro_jax._diagnosis.analysis import ResidualAnalysis
 from calibro_jax._emulator.propagation import coefficient_moments
 from calibro_jax._emulator.surrogate import Emulated
 from calibro_jax._emulator.training import Training
 from calibro_jax._inference.inputs import PairedSeries
 from calibro_jax._model.observation import Observation
-from calibro_jax._residuals.analysis import ResidualAnalysis
 from calibro_jax._runtime.arrays import Array, pad
 
 _SLIGHT = 0.1

@@ -7,13 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from calibro_jax._data.prior_parts import Correlated, Options
-from calibro_jax._data.prior_table import BETWEEN, PriorTable
 from calibro_jax._emulator.surrogate import Direct, Emulated
-from calibro_jax._model import missing_term, period_error, slow_error
-from calibro_jax._model.calibration import paper_log_likelihood, robust_log_likelihood
-from calibro_jax._model.missing_term import CorrectedObservation
+from calibro_jax._likelihoods import bills as period_error
+from calibro_jax._likelihoods import drift as slow_error
+from calibro_jax._likelihoods import missing_term
+from calibro_jax._likelihoods.missing_term import CorrectedObservation
+from calibro_jax._likelihoods.paper import paper_log_likelihood, robust_log_likelihood
 from calibro_jax._model.observation import Observation
+from calibro_jax._priors.prior_parts import Correlated, Options
+from calibro_jax._priors.prior_table import BETWEEN, PriorTable
 from calibro_jax._runtime.arrays import Array
 from calibro_jax._sampling.costs import A_MILLISECOND, MICROSECONDS, CostClass
 from calibro_jax._sampling.logarithms import Logarithms

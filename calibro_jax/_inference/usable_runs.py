@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from calibro_jax._data.ensemble import Ensemble
-from calibro_jax._data.limits import check_limit, fewest_runs
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.noise import noise_prior
 from calibro_jax._data.pairing import output_key
 from calibro_jax._errors import InputError, Notice
 from calibro_jax._inference.offsets import fitted_offsets, likeliest_readings
+from calibro_jax._runtime.limits import check_limit, fewest_runs
 from calibro_jax._screening.preparation import prepare_record
 from calibro_jax._screening.record import Record
 from calibro_jax._search.failures import blown_up, blown_up_notices

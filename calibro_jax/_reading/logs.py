@@ -10,10 +10,7 @@ import numpy as np
 import pandas as pd
 
 from calibro_jax._data import units
-from calibro_jax._data.alignment import Stamped, over_steps
-from calibro_jax._data.limits import check_limit, limit_of
 from calibro_jax._data.measurements import Measurements
-from calibro_jax._data.periods import checked_periods, lacks_last_day
 from calibro_jax._data.record_settings import RecordSettings
 from calibro_jax._errors import InputError
 from calibro_jax._reading import dates, epw
@@ -23,6 +20,9 @@ from calibro_jax._reading.numbers import is_number
 from calibro_jax._reading.settings import TableSettings
 from calibro_jax._reading.table import Table
 from calibro_jax._reading.times import Timed, raw_times, with_times
+from calibro_jax._runtime.limits import check_limit, limit_of
+from calibro_jax._time.alignment import Stamped, over_steps
+from calibro_jax._time.periods import checked_periods, lacks_last_day
 
 
 @dataclass(frozen=True)

@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from calibro_jax._data.clock import as_time, is_time
-from calibro_jax._data.limits import check_limit, limit_of
 from calibro_jax._errors import InputError
 from calibro_jax._reading.dates import in_zone, is_date, parse_dates
 from calibro_jax._reading.layout import simplified
 from calibro_jax._reading.settings import TableSettings
 from calibro_jax._reading.table import Table
 from calibro_jax._reading.times import Timed, raw_times, with_times
+from calibro_jax._runtime.limits import check_limit, limit_of
+from calibro_jax._time.clock import as_time, is_time
 
 _RUN = re.compile(r"\{run(:0?\d+d?)?\}")
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from calibro_jax._data import clock
 from calibro_jax._errors import InputError
 from calibro_jax._reading import dates, numbers
 from calibro_jax._reading.table import Table
 from calibro_jax._reading.time_columns import PARTS, date_columns, plain_name
+from calibro_jax._time import clock
 
 _UNIT_NAMES = {
     "ms": "ms|millisec.*",

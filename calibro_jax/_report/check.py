@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from calibro_jax._data.clock import elapsed_steps, spelled_steps
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.noise import noise_prior
 from calibro_jax._errors import Notice, printable
@@ -16,6 +15,7 @@ from calibro_jax._report.record_figures import record_over_runs
 from calibro_jax._report.templating import template
 from calibro_jax._report.text import bullets
 from calibro_jax._screening.preparation import Prepared
+from calibro_jax._time.clock import elapsed_steps, spelled_steps
 
 _SKIPPED = 1.5  # typical steps between two rows: some are missing
 

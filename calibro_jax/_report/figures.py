@@ -10,19 +10,19 @@ from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from scipy import ndimage
 
-from calibro_jax._data.clock import spelled_steps
-from calibro_jax._data.joint_priors import chances_of
 from calibro_jax._data.measurements import Measurements
+from calibro_jax._diagnosis.candidates import DAY_OF_WEEK, TIME_OF_DAY, TREND, cause_values
+from calibro_jax._diagnosis.confirmation import Cause
 from calibro_jax._errors import InputError, did_you_mean
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
+from calibro_jax._priors.joint_priors import chances_of
 from calibro_jax._report.axes import BLUE, GREY, ORANGE, axes_for, label, label_time, tidy
 from calibro_jax._report.record_figures import mark_left_out
-from calibro_jax._residuals.candidates import DAY_OF_WEEK, TIME_OF_DAY, TREND, cause_values
-from calibro_jax._residuals.confirmation import Cause
 from calibro_jax._results import tables
 from calibro_jax._results.comparison import compare_models
 from calibro_jax._results.prediction import Prediction
 from calibro_jax._results.sensitivity import Sobol
+from calibro_jax._time.clock import spelled_steps
 
 _CALENDAR_UNITS = {TIME_OF_DAY: " (h)", DAY_OF_WEEK: " (days from Monday)", TREND: " (days)"}
 _MOST_PAIRS = 7  # parameters: more would not fit a page

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from calibro_jax._diagnosis.candidates import cause_values
 from calibro_jax._inference.correction_records import MissingTerm
 from calibro_jax._inference.fitted_model import FittedSeries
 from calibro_jax._report.axes import GREY, ORANGE, axes_for, label, label_time, tidy
 from calibro_jax._report.figures import cause_label
-from calibro_jax._residuals.candidates import cause_values
 from calibro_jax._results.corrected import term_table
 
 _MOST_CAUSES = 3  # More would not fit a page.

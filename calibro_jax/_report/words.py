@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from calibro_jax._data.clock import spelled_steps
-from calibro_jax._data.constraints import names_in
+from calibro_jax._diagnosis.candidates import TIME_OF_DAY, TREND
+from calibro_jax._diagnosis.confirmation import Cause
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
-from calibro_jax._residuals.candidates import TIME_OF_DAY, TREND
-from calibro_jax._residuals.confirmation import Cause
+from calibro_jax._priors.constraints import names_in
 from calibro_jax._results import tables
 from calibro_jax._results.diagnostics import upgrade
 from calibro_jax._results.tables import rmse
 from calibro_jax._screening.neighbours import stretches
 from calibro_jax._screening.record import Record
+from calibro_jax._time.clock import spelled_steps
 
 _WEEKDAYS = ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"]
 _MOST_STRETCHES = 40  # in a table for reading

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calibro_jax._correction.drivers import Drivers, condition_columns, linearise
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.noise import noise_prior
 from calibro_jax._data.transforms import Transform
+from calibro_jax._diagnosis.term_drivers import Drivers, condition_columns, linearise
 from calibro_jax._emulator.propagation import in_chunks
 from calibro_jax._errors import InputError, Notice
 from calibro_jax._inference.correction_records import MissingTerm

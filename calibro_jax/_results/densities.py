@@ -10,15 +10,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from calibro_jax._data.prior_table import PriorTable
 from calibro_jax._data.transforms import Transform
 from calibro_jax._emulator.surrogate import pad_parameters
 from calibro_jax._errors import InputError
 from calibro_jax._inference import discrepancy
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
-from calibro_jax._model.calibration import paper_log_likelihood, robust_log_likelihood
+from calibro_jax._likelihoods.paper import paper_log_likelihood, robust_log_likelihood
 from calibro_jax._model.discrepancy import DiscrepancyDensity
 from calibro_jax._model.observation import Observation
+from calibro_jax._priors.prior_table import PriorTable
 from calibro_jax._results.naming import as_parameters
 from calibro_jax._runtime.arrays import Array
 from calibro_jax._runtime.precision import new_views, with_exact_products

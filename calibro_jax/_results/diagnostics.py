@@ -8,14 +8,14 @@ from scipy import special
 
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.noise import noise_prior
-from calibro_jax._data.prior_parts import Fractions, Options
+from calibro_jax._diagnosis.analysis import RecordFault
+from calibro_jax._diagnosis.candidates import TREND
+from calibro_jax._diagnosis.confirmation import Cause
+from calibro_jax._diagnosis.fanning import fanning
 from calibro_jax._emulator.propagation import in_chunks
 from calibro_jax._errors import Notice
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
-from calibro_jax._residuals.analysis import RecordFault
-from calibro_jax._residuals.candidates import TREND
-from calibro_jax._residuals.confirmation import Cause
-from calibro_jax._residuals.fanning import fanning
+from calibro_jax._priors.prior_parts import Fractions, Options
 from calibro_jax._results.expectation import emulated, expected_rmse, rmse_of
 from calibro_jax._sampling.weights import moments
 

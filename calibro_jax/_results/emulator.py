@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from calibro_jax._data.prior_table import PriorTable
 from calibro_jax._emulator.surrogate import Restored, pad_parameters
 from calibro_jax._inference.fitted_model import FittedModel
+from calibro_jax._priors.prior_table import PriorTable
 from calibro_jax._results.naming import as_parameters, per_series
 from calibro_jax._results.sensitivity import Sobol, sobol_indices
 from calibro_jax._runtime.arrays import Array

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from calibro_jax._data.noise import noise_prior
-from calibro_jax._data.prior_parts import Correlated
 from calibro_jax._emulator.propagation import in_chunks
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
+from calibro_jax._priors.prior_parts import Correlated
 from calibro_jax._results.naming import per_series
 from calibro_jax._runtime.threads import fitting
 
@@ -18,7 +18,7 @@ _CANDIDATES = 127  # posterior draws: with the best fit, one compiled chunk
 _SCENARIOS = 400  # of the emulator's error; they fix the ends of a 95% range to about a tenth
 # The size of the emulator's error at one place is known only to a factor. This is the sd of its ln.
 _SIZE_SPREAD = 0.5
-_HOPEFUL_SDS = 3.0  # of the emulator's error in a component, that may all be in the fit's favour
+_FAVOURABLE_SDS = 3.0  # of the emulator's error in a component, that may all be in the fit's favour
 _NEAR_THE_MODE = 12  # draws
 _TOTAL_WITHIN = 0.02  # of the bills' total: well inside the 5% of ASHRAE Guideline 14
 
@@ -141,7 +141,7 @@ def _range(
             / max(unknown.sum(), 1e-300)
         )
         explained = (
-            np.clip(along, *np.outer([-_HOPEFUL_SDS, _HOPEFUL_SDS], np.sqrt(unknown)))
+            np.clip(along, *np.outer([-_FAVOURABLE_SDS, _FAVOURABLE_SDS], np.sqrt(unknown)))
             @ series.training.basis.T
         )
         low = min(low, rmse_of(series, (mean + explained)[None])[0])

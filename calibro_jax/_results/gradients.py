@@ -12,8 +12,8 @@ from calibro_jax._inference import discrepancy
 from calibro_jax._inference.evidence import for_evidence
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._inference.targets import evidence_target, posterior_target
+from calibro_jax._likelihoods.paper import white_log_evidence
 from calibro_jax._model import solvers
-from calibro_jax._model.calibration import white_log_evidence
 from calibro_jax._model.observation import Observation
 from calibro_jax._results.naming import per_series
 from calibro_jax._runtime.arrays import Array, pad

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from calibro_jax._data import clock
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._results.expectation import bias_of, emulated, rmse_of
 from calibro_jax._results.verification import best_estimate, best_row
+from calibro_jax._time import clock
 
 _LIMITS = {"monthly": (0.15, 0.05), "hourly": (0.30, 0.10)}  # of CV(RMSE), and of NMBE's size
 _HOUR = 3600.0

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calibro_jax._data.choices import are_numbers
 from calibro_jax._data.ensemble import SAFE_EXTRAPOLATION, Ensemble
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.pairing import named_series, output_key
@@ -19,6 +18,7 @@ from calibro_jax._inference.emulation import train_alone
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._inference.inputs import run_simulator
 from calibro_jax._inference.offsets import KINDS, fitted_offsets, read_by, sensor_of
+from calibro_jax._priors.choices import are_numbers
 from calibro_jax._screening.preparation import prepare_record
 from calibro_jax._screening.record import Record
 

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from calibro_jax._data.prior_parts import Fractions, Options, Walls
 from calibro_jax._errors import InputError
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._inference.targets import posterior_target
+from calibro_jax._priors.prior_parts import Fractions, Options, Walls
 from calibro_jax._results.densities import LogDensity, log_posterior
 from calibro_jax._runtime.arrays import Array
 from calibro_jax._runtime.precision import new_views, with_exact_products

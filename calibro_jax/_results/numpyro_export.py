@@ -9,8 +9,8 @@ import numpyro
 from numpyro import distributions
 from numpyro.distributions import constraints, transforms
 
-from calibro_jax._data.prior_table import ABOVE, BELOW, BETWEEN, PriorTable
-from calibro_jax._data.priors import Priors
+from calibro_jax._priors.prior_table import ABOVE, BELOW, BETWEEN, PriorTable
+from calibro_jax._priors.priors import Priors
 from calibro_jax._runtime.arrays import LOG_ROOT_TWO_PI, Array
 
 

@@ -9,10 +9,10 @@ import pandas as pd
 from calibro_jax._data.measurements import DEFAULT_NAME, Measurements
 from calibro_jax._data.noise import estimate_sd, noise_prior
 from calibro_jax._data.transforms import Transform
+from calibro_jax._diagnosis.bills import bill_variance, few_periods_of
 from calibro_jax._emulator.propagation import output_moments
 from calibro_jax._errors import Notice
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
-from calibro_jax._residuals.bills import bill_variance, few_periods_of
 from calibro_jax._results.held_out import HeldOut, held_out_series
 from calibro_jax._runtime.arrays import Array
 from calibro_jax._runtime.threads import fitting

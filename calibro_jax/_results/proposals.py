@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from calibro_jax._emulator.gaussian import stable_cholesky
 from calibro_jax._emulator.hyperparameters import Hyperparameters
 from calibro_jax._emulator.kernels import correlation
 from calibro_jax._errors import InputError, check_whole
 from calibro_jax._inference.fitted_model import FittedModel
+from calibro_jax._runtime.gaussian import stable_cholesky
 from calibro_jax._runtime.threads import fitting
 
 _LEAST_CANDIDATES, _CANDIDATES_PER_RUN = 300, 4

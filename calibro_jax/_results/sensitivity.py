@@ -6,9 +6,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from calibro_jax._data.prior_table import PriorTable
 from calibro_jax._emulator.surrogate import Blended, Surrogate
 from calibro_jax._inference.fitted_model import FittedModel
+from calibro_jax._priors.prior_table import PriorTable
 from calibro_jax._runtime.arrays import Array, pad
 from calibro_jax._runtime.devices import map_in_batches, vector_width
 from calibro_jax._runtime.programs import Program

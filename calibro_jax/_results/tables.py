@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from calibro_jax._data.choices import are_numbers
-from calibro_jax._data.joint_priors import chances_of
 from calibro_jax._errors import InputError, did_you_mean
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
+from calibro_jax._priors.choices import are_numbers
+from calibro_jax._priors.joint_priors import chances_of
 from calibro_jax._results.diagnostics import piled_bounds
 from calibro_jax._sampling.weights import hdi, moments
 from calibro_jax._screening.record import LeftOut, suspect_table

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from scipy import special
 
-from calibro_jax._data.prior_parts import Options
-from calibro_jax._data.prior_table import PriorTable
+from calibro_jax._priors.prior_parts import Options
+from calibro_jax._priors.prior_table import PriorTable
 from calibro_jax._runtime.arrays import pad
 from calibro_jax._sampling.ais import AnnealedSample, Effort, sample
 from calibro_jax._sampling.costs import with_options

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from calibro_jax._data.prior_table import PriorTable
+from calibro_jax._priors.prior_table import PriorTable
 from calibro_jax._runtime.arrays import Array, pad
 from calibro_jax._runtime.descent import descend
 from calibro_jax._runtime.devices import map_in_batches, on_accelerator, vector_width

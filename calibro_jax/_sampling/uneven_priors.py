@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from calibro_jax._data.prior_parts import Options, Walls
+from calibro_jax._priors.prior_parts import Options, Walls
 from calibro_jax._sampling.target import Target
 
 _MARGIN = 2e-3  # of the way from the inside to a wall: enough for differences not to meet it

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from calibro_jax._data import clock
 from calibro_jax._screening.neighbours import resolution
+from calibro_jax._time import clock
 
 _FEWEST_KINKS = 20
 _MOSTLY = 0.9  # A spike, or an angle that wraps round, leaves the lines here and there.

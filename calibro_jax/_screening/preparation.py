@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from calibro_jax._data import clock
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.pairing import Paired, gap_notices, pair
@@ -16,6 +15,7 @@ from calibro_jax._screening.neighbours import local_level
 from calibro_jax._screening.record import SUSPECT_REASONS, LeftOut, Record, without
 from calibro_jax._screening.target import judge_target
 from calibro_jax._screening.warnings import interpolation_notices, suspect_notices
+from calibro_jax._time import clock
 
 _WHOLE = 0.01  # An offset this near to a whole number of steps is that number.
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calibro_jax._data.prior_table import PriorTable
 from calibro_jax._emulator.processes import SHARED_VARIANCE_RUNS
 from calibro_jax._emulator.shared_kernel import Form, SharedKernel
+from calibro_jax._priors.prior_table import PriorTable
 from calibro_jax._search.ladder import typical_error
 from calibro_jax._search.misses import Misses
-from calibro_jax._search.particles import allowance, hopeful_square, sensitivity, settle
+from calibro_jax._search.particles import allowance, optimistic_chi_square, sensitivity, settle
 from calibro_jax._search.roughness import rough_runs
 from calibro_jax._search.screening import effects, inert
 from calibro_jax._search.survey import Region, Survey, survey
@@ -20,7 +20,7 @@ _EXACT_ENOUGH = 0.05  # of the tolerance's sd: a smaller error is no reason to e
 # case while its error is no larger than the measurements'.
 _TRUSTED_FACTOR = 10.0
 _RESOLVED = 1.0  # the emulator's error over the posterior, in units of the measurements'
-_DISOWNED = 2.7  # times the trusted variance, where the density has dropped by `STRAYING_COST`
+_DISOWNED = 2.7  # times the trusted variance, where the density has dropped by `EXTRAPOLATION_COST`
 _MOST_MODES, _SAME_MODE = 8, 3.0  # that the sampler is told of; the second is in their own sds
 _LEAST_NEIGHBOURS = 25  # runs that set the emulator's variance; its scale is then good to 30%
 
@@ -60,7 +60,7 @@ def _rules_out(emulator: SharedKernel, others: np.ndarray, found: Survey) -> boo
     first = found.regions[0]
     coefficients, uncertainty = emulator.moments(others)
     misses = emulator.mean + coefficients @ emulator.axes.T
-    square = hopeful_square(emulator, misses, uncertainty, first.tolerance)
+    square = optimistic_chi_square(emulator, misses, uncertainty, first.tolerance)
     fits = square < first.particles.expected.min() + allowance(others.shape[1])
     return not np.any(
         fits & (uncertainty - emulator.form.nugget < _DISOWNED * _trusted(emulator, found))

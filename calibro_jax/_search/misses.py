@@ -5,14 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from calibro_jax._data.clock import elapsed_steps
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.noise import Noise, noise_prior
-from calibro_jax._model.period_error import MEDIANS, levels
-from calibro_jax._residuals.analysis import ABSORBS_ERROR, STRUCTURED
-from calibro_jax._residuals.bills import few_periods_of
-from calibro_jax._residuals.errors_in_time import ErrorFit, ErrorModel
-from calibro_jax._residuals.widening import POINTS_PER_DIRECTION, widened_variance
+from calibro_jax._diagnosis.analysis import ABSORBS_ERROR, STRUCTURED
+from calibro_jax._diagnosis.bills import few_periods_of
+from calibro_jax._diagnosis.errors_in_time import ErrorFit, ErrorModel
+from calibro_jax._diagnosis.widening import POINTS_PER_DIRECTION, widened_variance
+from calibro_jax._likelihoods.bills import MEDIANS, levels
+from calibro_jax._time.clock import elapsed_steps
 
 _LOUDER = 1.5  # than the noise's sd: chance seldom makes a residual this large
 # Steps. In a shorter series, an estimate from differences shows the signal rather than the noise,

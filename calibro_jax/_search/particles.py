@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibro_jax._data.prior_table import PriorTable
 from calibro_jax._emulator.shared_kernel import SharedKernel
+from calibro_jax._priors.prior_table import PriorTable
 from calibro_jax._search.ladder import Ladder
 
 _COUNT = 160
@@ -136,19 +136,19 @@ def plausible_particles(
     z = priors.to_parameters(u, np)
     rungs, misses, uncertainty = ladder.consult(z)
     square = np.sum(misses**2, axis=1) / tolerance
-    hopeful, variance, unknowns, log_volume = np.zeros((4, len(u)))
+    optimistic, variance, unknowns, log_volume = np.zeros((4, len(u)))
     for index in np.unique(rungs):
         emulator, own = ladder.rungs[index].emulator, rungs == index
         unknown = uncertainty[own, None] * emulator.spread / tolerance
-        hopeful[own] = hopeful_square(emulator, misses[own], uncertainty[own], tolerance)
+        optimistic[own] = optimistic_chi_square(emulator, misses[own], uncertainty[own], tolerance)
         variance[own], unknowns[own] = unknown.sum(1), np.sum(unknown / (1 + unknown), axis=1)
         slopes = sensitivity(emulator, priors, u[own]) / np.sqrt(tolerance * (1 + unknown))[:, None]
         narrowing = np.log1p(np.linalg.svd(slopes, compute_uv=False) ** 2).sum(1)
         log_volume[own] = -(narrowing + np.log1p(unknown).sum(1)) / 2
     # A particle stays if the emulator's error could make it as good as the best is expected to be.
     expected, slack = square + variance, allowance(u.shape[1])
-    kept = hopeful <= expected.min() + slack + 2 * unknowns
-    log_mass = log_volume - hopeful / 2
+    kept = optimistic <= expected.min() + slack + 2 * unknowns
+    log_mass = log_volume - optimistic / 2
     weighty = log_mass >= log_mass[kept].max() - slack / 2
     best = int(expected.argmin())
     if variance[best] < 1:
@@ -165,7 +165,7 @@ def allowance(parameters: int) -> float:
     return _SLACK + _BROADEST**2 * min(parameters, _MOST_INFORMED)
 
 
-def hopeful_square(
+def optimistic_chi_square(
     emulator: SharedKernel, misses: np.ndarray, uncertainty: np.ndarray, tolerance: float
 ) -> np.ndarray:
     """The squares (n,) of misses (n, D) over their variance, the emulator's error included."""

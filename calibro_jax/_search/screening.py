@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from calibro_jax._data.prior_table import PriorTable
 from calibro_jax._emulator.shared_kernel import SharedKernel
+from calibro_jax._priors.prior_table import PriorTable
 
 # In units of the error. Together, the inert parameters then move no mean by more than this many sd.
 _NEGLIGIBLE_EFFECT = 0.3

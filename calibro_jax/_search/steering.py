@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calibro_jax._data.prior_table import PriorTable
+from calibro_jax._priors.prior_table import PriorTable
 from calibro_jax._search.batches import choose_batch
 from calibro_jax._search.failures import FailureMap
 from calibro_jax._search.misses import Misses

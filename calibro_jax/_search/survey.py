@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from calibro_jax._data.prior_table import PriorTable
+from calibro_jax._priors.prior_table import PriorTable
 from calibro_jax._search.ladder import Ladder
 from calibro_jax._search.misses import ErrorLevel, Misses
 from calibro_jax._search.particles import Particles, plausible_particles, sensitivity, settle

@@ -8,9 +8,9 @@ import pandas as pd
 from scipy.spatial import distance
 from scipy.stats import qmc
 
-from calibro_jax._data.limits import check_limit
-from calibro_jax._data.priors import Priors, coded_columns, make_priors
 from calibro_jax._errors import InputError, check_choice, check_whole
+from calibro_jax._priors.priors import Priors, coded_columns, make_priors
+from calibro_jax._runtime.limits import check_limit
 
 KINDS = ("sobol", "lhs")
 _MOST_POLISHED = 4000  # values: optimising a larger hypercube takes longer than a fit

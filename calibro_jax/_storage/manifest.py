@@ -11,13 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calibro_jax._correction.drivers import Drivers
-from calibro_jax._correction.shapes import TermShapes
 from calibro_jax._data.measurements import Measurements
-from calibro_jax._data.prior_parts import Correlated, Fractions, Options, Walls
-from calibro_jax._data.prior_table import PriorTable
-from calibro_jax._data.priors import Priors
-from calibro_jax._data.zones import with_zone, zone_name
+from calibro_jax._diagnosis.analysis import RecordFault, ResidualAnalysis
+from calibro_jax._diagnosis.confirmation import Cause
+from calibro_jax._diagnosis.term_drivers import Drivers
+from calibro_jax._diagnosis.term_shapes import TermShapes
 from calibro_jax._emulator.hyperparameters import Hyperparameters
 from calibro_jax._emulator.training import Training
 from calibro_jax._errors import Notice
@@ -25,11 +23,13 @@ from calibro_jax._inference.correction_records import Correction, MissingTerm
 from calibro_jax._inference.discrepancy import DiscrepancyFit
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._inference.loop_records import ConfirmingRuns, KeptRuns, SearchRecord
-from calibro_jax._residuals.analysis import RecordFault, ResidualAnalysis
-from calibro_jax._residuals.confirmation import Cause
+from calibro_jax._priors.prior_parts import Correlated, Fractions, Options, Walls
+from calibro_jax._priors.prior_table import PriorTable
+from calibro_jax._priors.priors import Priors
 from calibro_jax._sampling.ais import AnnealedSample
 from calibro_jax._sampling.estimate import Estimate
 from calibro_jax._screening.record import LeftOut, Record
+from calibro_jax._time.zones import with_zone, zone_name
 
 _LARGEST_INLINE = 64  # values: a smaller array costs less as text than as a netCDF variable
 

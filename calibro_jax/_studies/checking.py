@@ -6,9 +6,9 @@ from pathlib import Path
 from calibro_jax._atomic import write_atomically
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
+from calibro_jax._diagnosis.analysis import RecordFault
 from calibro_jax._errors import InputError, Notice
 from calibro_jax._report.check import Checked, CheckedSeries, describe_check, render_check
-from calibro_jax._residuals.analysis import RecordFault
 from calibro_jax._results.diagnostics import fault_notice
 from calibro_jax._screening.preparation import Prepared, prepare_alone, prepare_record
 from calibro_jax._screening.unit_slips import find_unit_slip

@@ -7,14 +7,14 @@ import pandas as pd
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.noise import noise_prior
-from calibro_jax._data.priors import coded_columns, stated_names, text_options
 from calibro_jax._errors import InputError, Notice
+from calibro_jax._priors.priors import coded_columns, stated_names, text_options
 from calibro_jax._reading.logs import read_measurements
 from calibro_jax._reading.runs import read_outputs, read_parameters
 from calibro_jax._results.expectation import ROLES
 from calibro_jax._screening.preparation import prepare_record
 from calibro_jax._screening.record import agreed_suspects, with_suspects
-from calibro_jax._simulators.rounding import written_design
+from calibro_jax._simulators.runner.rounding import written_design
 from calibro_jax._studies.run_tables import Searched
 from calibro_jax._studies.simulating import check_fresh, interpolation_of
 from calibro_jax._studies.study_file import Study, Variant

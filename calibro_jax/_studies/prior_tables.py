@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from calibro_jax._data.choices import Choice
 from calibro_jax._errors import InputError
+from calibro_jax._priors.choices import Choice
 from calibro_jax._results.carrying_over import prior_from
 from calibro_jax._runtime.threads import fitting
 from calibro_jax._storage import saved_fit

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from calibro_jax._api.loop import confirmed, measurements_digest, with_search
-from calibro_jax._data.clock import is_time
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._errors import did_you_mean
@@ -17,6 +16,7 @@ from calibro_jax._inference.loop_records import SearchRecord
 from calibro_jax._storage.csv_export import write_csv
 from calibro_jax._studies.study_file import Variant
 from calibro_jax._studies.toml_fields import Fields
+from calibro_jax._time.clock import is_time
 
 
 def write_run_tables(

@@ -22,7 +22,7 @@ from calibro_jax._results.prediction import predict_held_out
 from calibro_jax._results.proposals import propose_runs
 from calibro_jax._results.sensitivity import sobol_by_series
 from calibro_jax._screening.preparation import prepare_record
-from calibro_jax._simulators.cluster import map_on_cluster
+from calibro_jax._simulators.runner.cluster import map_on_cluster
 from calibro_jax._storage import manifest, saved_fit
 from calibro_jax._storage.csv_export import write_csv
 from calibro_jax._storage.results_json import results_json

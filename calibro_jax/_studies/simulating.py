@@ -8,23 +8,23 @@ from calibro_jax._api.loop import calibrate_in_the_loop
 from calibro_jax._api.simulate import make_ensemble
 from calibro_jax._atomic import write_atomically
 from calibro_jax._data.interpolation import wanted_times
-from calibro_jax._data.limits import fewest_runs
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._errors import InputError
 from calibro_jax._inference.stages import Settings
 from calibro_jax._reading.logs import read_measurements
 from calibro_jax._reading.settings import TableSettings
 from calibro_jax._results.search import search_of
-from calibro_jax._simulators.campaign import Campaign, RunSettings, campaign_of
+from calibro_jax._runtime.limits import fewest_runs
 from calibro_jax._simulators.command import Command
 from calibro_jax._simulators.dependencies import Dependency, Freshness
 from calibro_jax._simulators.designs import KINDS, draw_design
 from calibro_jax._simulators.digests import digest_of
-from calibro_jax._simulators.energyplus import FREQUENCIES, EnergyPlus
-from calibro_jax._simulators.fmu import KINDS as FMU_KINDS
-from calibro_jax._simulators.fmu import StudyFMU
+from calibro_jax._simulators.energyplus.adapter import FREQUENCIES, EnergyPlus
+from calibro_jax._simulators.fmu.adapter import KINDS as FMU_KINDS
+from calibro_jax._simulators.fmu.adapter import StudyFMU
 from calibro_jax._simulators.functions import Function
-from calibro_jax._simulators.rounding import Layouts
+from calibro_jax._simulators.runner.campaign import Campaign, RunSettings, campaign_of
+from calibro_jax._simulators.runner.rounding import Layouts
 from calibro_jax._simulators.simulator import Simulator
 from calibro_jax._storage.csv_export import write_csv
 from calibro_jax._studies.run_tables import search_entry, write_run_tables

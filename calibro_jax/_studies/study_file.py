@@ -8,18 +8,18 @@ from pathlib import Path
 from typing import Any
 
 from calibro_jax._atomic import file_stem
-from calibro_jax._data.clock import STAMPS, TIME_UNITS
 from calibro_jax._data.interpolation import INTERPOLATIONS
-from calibro_jax._data.periods import AGGREGATES
-from calibro_jax._data.priors import Priors, make_priors
 from calibro_jax._data.record_settings import RecordSettings
 from calibro_jax._data.transforms import TRANSFORMS
 from calibro_jax._errors import InputError, did_you_mean
+from calibro_jax._priors.priors import Priors, make_priors
 from calibro_jax._reading.logs import SeriesSource
 from calibro_jax._reading.runs import OutputSource
 from calibro_jax._reading.settings import TableSettings
 from calibro_jax._studies.prior_tables import priors_in
 from calibro_jax._studies.toml_fields import Fields, read_toml
+from calibro_jax._time.clock import STAMPS, TIME_UNITS
+from calibro_jax._time.periods import AGGREGATES
 
 FORMAT = 1
 SETTINGS = [each.name for each in fields(TableSettings)]

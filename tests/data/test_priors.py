@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import calibro_jax as cj
-from calibro_jax._data.priors import make_priors
+from calibro_jax._priors.priors import make_priors
 
 CASES = {
     "uniform": (lambda: (2, 5), stats.uniform(2, 3)),

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import calibro_jax as cj
-from calibro_jax._data.clock import elapsed_steps
 from calibro_jax._data.pairing import pair
+from calibro_jax._time.clock import elapsed_steps
 from tests import toy
 
 SERIES = pd.Series(toy.observed(), toy.TIME)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import calibro_jax as cj
 from calibro_jax._data.transforms import TRANSFORMS, Transform
-from calibro_jax._residuals.fanning import fanning
+from calibro_jax._diagnosis.fanning import fanning
 from tests import toy
 
 LOGS = toy.runs()

@@ -7,8 +7,8 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from calibro_jax._diagnosis import descents
 from calibro_jax._emulator import hyperparameters
-from calibro_jax._residuals import descents
 from calibro_jax._runtime.threads import fitting
 
 

@@ -14,7 +14,7 @@ from scipy import special, stats
 
 import calibro_jax as cj
 from calibro_jax._cli import main
-from calibro_jax._data.priors import make_priors
+from calibro_jax._priors.priors import make_priors
 
 X = np.linspace(0, 1, 60)
 SHAPES = np.array([np.ones(60), X, np.sin(5 * X), X**2])

@@ -7,13 +7,13 @@ import pytest
 from scipy import ndimage, signal
 
 import calibro_jax as cj
+from calibro_jax._diagnosis import errors_in_time
 from calibro_jax._inference import discrepancy, stages
 from calibro_jax._inference.posterior import sample_posterior
 from calibro_jax._inference.steady_variance import with_steady_variance
 from calibro_jax._inference.targets import evidence_target, posterior_target
 from calibro_jax._model import solvers
 from calibro_jax._model.discrepancy import from_unbounded, log_likelihood
-from calibro_jax._residuals import errors_in_time
 from calibro_jax._runtime import threads
 from calibro_jax._runtime.threads import fitting
 from tests import toy

@@ -10,16 +10,18 @@ from scipy import integrate, special, stats
 
 import calibro_jax as cj
 from calibro_jax import reference
-from calibro_jax._data.priors import make_priors
 from calibro_jax._emulator.snapshot import Snapshot
 from calibro_jax._emulator.surrogate import Direct
 from calibro_jax._inference import discrepancy
 from calibro_jax._inference.inputs import make_observation
 from calibro_jax._inference.targets import posterior_target
-from calibro_jax._model import calibration, slow_error, solvers
+from calibro_jax._likelihoods import drift as slow_error
+from calibro_jax._likelihoods import paper as calibration
+from calibro_jax._model import solvers
 from calibro_jax._model.discrepancy import from_unbounded
 from calibro_jax._model.observation import observe
 from calibro_jax._model.r_squared import explained_share
+from calibro_jax._priors.priors import make_priors
 from calibro_jax._runtime.arrays import pad
 from calibro_jax.reference.method import hyperparameters
 from tests import toy

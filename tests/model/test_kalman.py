@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from calibro_jax._model import kalman
+from calibro_jax._likelihoods import kalman
 
 FILTERS = {each.__name__: jax.jit(each) for each in (kalman.in_sequence, kalman.in_parallel)}
 

@@ -6,7 +6,7 @@ import optax
 import pytest
 from numpyro import infer, optim
 
-from calibro_jax._data.priors import make_priors
+from calibro_jax._priors.priors import make_priors
 from calibro_jax._results.numpyro_export import _prior
 from tests import toy
 

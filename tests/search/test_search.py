@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import calibro_jax as cj
-from calibro_jax._data.priors import make_priors
+from calibro_jax._priors.priors import make_priors
 from calibro_jax._search.failures import FailureMap, blown_up, failure_notices
 from calibro_jax._search.focus import choose_focus
 from calibro_jax._search.misses import Misses

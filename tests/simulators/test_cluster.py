@@ -94,6 +94,6 @@ def test_a_worker_with_another_version_is_refused(tmp_path, client, monkeypatch)
     with pytest.raises(cj.InputError, match=f"{worker} has calibro_jax 0.0.1"):
         cj.simulate(command(tmp_path), {"k": (1, 2)}, 8, folder=tmp_path / "runs", client=client)
     assert not ledger(tmp_path)
-    monkeypatch.setattr("calibro_jax._simulators.cluster._check_workers", lambda _: None)
+    monkeypatch.setattr("calibro_jax._simulators.runner.cluster._check_workers", lambda _: None)
     with pytest.raises(cj.InputError, match="joined later has calibro_jax 0.0.1"):
         cj.simulate(command(tmp_path), {"k": (1, 2)}, 8, folder=tmp_path / "runs", client=client)

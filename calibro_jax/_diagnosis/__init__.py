@@ -1,0 +1,1 @@
+"""What the misfit says: faults of the record, causes, hidden error, and the term that a model lacks."""

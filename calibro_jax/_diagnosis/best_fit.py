@@ -1,0 +1,143 @@
+"""The least-squares fit within the priors' range, from which the residual is judged."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import optimize
+
+from calibro_jax._diagnosis.descents import best_end
+from calibro_jax._emulator.surrogate import EXTRAPOLATION_COST, Direct, Surrogate
+from calibro_jax._model.observation import Observation
+from calibro_jax._priors.prior_table import PriorTable
+from calibro_jax._runtime.arrays import Array, pad
+from calibro_jax._runtime.devices import on_accelerator
+from calibro_jax._runtime.programs import Program
+from calibro_jax._runtime.threads import on_every_core
+
+_INSET = 0.01  # of each range: the solver is slow to leave a start on a bound
+_STIFFNESS = (2 * EXTRAPOLATION_COST) ** 0.5
+_DIFFERENCE = 1e-7  # of each range
+_REWEIGHTINGS = 2  # of several series by their misfit; a third changes little
+
+
+@dataclass(frozen=True, eq=False)
+class BestFit:
+    """Per series: ``y* - f(ẑ)``, the Jacobian (N, P), and the emulator's variance per component."""
+
+    parameters: np.ndarray
+    residuals: list[np.ndarray]
+    jacobians: list[np.ndarray]
+    variances: list[np.ndarray]
+    straying: np.ndarray  # (series, 1 + P): `Emulated.straying`, and its gradient
+    amounts: list[np.ndarray]  # of each series' free columns, which its residual is rid of
+
+
+def _linearise(surrogate: Surrogate, z: Array) -> tuple[Array, Array, Array, Array]:
+    def twice(z: Array) -> tuple[Array, Array]:
+        mean = surrogate.mean(z)
+        return mean, mean
+
+    jacobian, mean = jax.jacfwd(twice, has_aux=True)(z)
+    straying = jnp.zeros(1 + len(z))
+    if not isinstance(surrogate, Direct) and len(surrogate.trusted_variance):
+        straying = jnp.append(
+            *jax.value_and_grad(lambda z: surrogate.straying(surrogate.parts(z)[2]))(z)
+        )
+    return mean, jacobian, surrogate.parts(z)[2], straying
+
+
+def _allowed(
+    priors: PriorTable | None, z: np.ndarray, span: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The nearest parameters that may be, and their derivatives (P, P) by z."""
+    if priors is None or not priors.parts:
+        return z, np.eye(len(z))
+    here, *moved = priors.allowed(z + _DIFFERENCE * span * np.eye(len(z) + 1, len(z), -1))
+    return here, (np.array(moved) - here).T / (_DIFFERENCE * span)
+
+
+def find_best_fit(
+    observations: list[Observation],
+    ranges: np.ndarray,
+    starts: np.ndarray,
+    free: list[np.ndarray],
+    priors: PriorTable | None = None,
+) -> BestFit:
+    """Minimise the squared error within ``ranges`` (2, P), from each of the starts (n, P).
+
+    Any amount of a series' ``free`` columns (N, k) may be added to it. The fit keeps to any
+    options, sums and constraints of the ``priors``.
+    """
+    solvers = [
+        np.linalg.pinv(o.weight[:, None] * columns) * o.weight
+        for o, columns in zip(observations, free)
+    ]
+    low, span = ranges[0], ranges[1] - ranges[0]
+    discrete = np.zeros(len(low), bool) if priors is None else priors.discrete
+    surrogates = [jax.device_put(o.surrogate) for o in observations]
+    width = observations[0].surrogate.width
+
+    local = [not isinstance(s, Direct) and len(s.trusted_variance) > 0 for s in surrogates]
+    program = Program(_linearise, optimised=isinstance(surrogates[0], Direct))
+
+    inset = _INSET * (1e-4 if any(local) else 1)  # A narrow region may lie that near to a bound.
+
+    def at(unit: np.ndarray) -> BestFit:
+        z, chain = _allowed(priors, low + span * unit, span)
+        parts = [jax.device_get(program(surrogate, pad(z, width))) for surrogate in surrogates]
+        misses = [o.observed - mean for o, (mean, *_) in zip(observations, parts)]
+        slopes = [np.nan_to_num(jacobian[:, : len(z)]) @ chain for _, jacobian, *_ in parts]
+        return BestFit(
+            z,
+            [miss - f @ (s @ miss) for miss, f, s in zip(misses, free, solvers)],
+            [slope - f @ (s @ slope) for slope, f, s in zip(slopes, free, solvers)],
+            [variance for _, _, variance, _ in parts],
+            np.array([np.append(each[0], each[1 : 1 + len(z)] @ chain) for *_, each in parts]),
+            [s @ miss for miss, s in zip(misses, solvers)],
+        )
+
+    def solve(start: np.ndarray, scales: list[float]) -> tuple[float, np.ndarray]:
+        weights = np.concatenate([o.weight / scale for o, scale in zip(observations, scales)])
+        latest: list[BestFit] = []
+        stiffness: list[float] = []
+
+        def residual(unit: np.ndarray) -> np.ndarray:
+            # The solver asks for a Jacobian only where it last evaluated.
+            latest[:] = [at(np.where(discrete, start, unit))]
+            misses = np.nan_to_num(weights * np.concatenate(latest[0].residuals), nan=1e30)
+            # Straying must cost more than any misfit that it could save.
+            stiffness[:] = stiffness or [_STIFFNESS + np.linalg.norm(misses)]
+            return np.append(misses, stiffness[0] * latest[0].straying[local, 0])
+
+        def jacobian(_: np.ndarray) -> np.ndarray:
+            rows = -weights[:, None] * np.vstack(latest[0].jacobians)
+            return np.vstack([rows, stiffness[0] * latest[0].straying[local, 1:]]) * span
+
+        result = optimize.least_squares(
+            residual, np.clip(start, inset, 1 - inset), jacobian, (0, 1), ftol=1e-6, max_nfev=80
+        )
+        return result.cost, np.where(discrete, start, result.x)
+
+    scales = [float(o.noise_sd) for o in observations]
+    starts = (starts - low) / span
+    if on_accelerator() and not any(local) and not (priors and priors.parts):
+        starts, inset = best_end(observations, free, ranges, np.clip(starts, 0, 1))[None], 1e-6
+    found = on_every_core(lambda start: solve(start, scales), starts)
+    unit = min(found, key=lambda each: each[0])[1]
+    for _ in range(priors.option_rounds if priors else 0):
+        assert priors is not None
+        others = (priors.other_options(at(unit).parameters) - low) / span
+        found += on_every_core(lambda start: solve(start, scales), others)
+        before, unit = unit, min(found, key=lambda each: each[0])[1]
+        if unit is before:
+            break
+    for _ in range(_REWEIGHTINGS if len(observations) > 1 else 0):
+        # A series counts by how well it can be fitted, not by how quiet its sensor is.
+        scales = [
+            max(float(o.noise_sd), np.linalg.norm(o.weight * r) / np.sqrt(np.sum(o.weight > 0)))
+            for o, r in zip(observations, at(unit).residuals)
+        ]
+        unit = solve(unit, scales)[1]
+    return at(unit)

@@ -1,0 +1,217 @@
+"""The error of a model against bills, which are too few to show it.
+
+The parameters can take up most of any error in a dozen values, and what they leave says little of the
+rest. So the error has a prior, which the residual adjusts. That error sets the posterior's width.
+Its centre is that of least squares with variances in proportion to the bills (quasi-Poisson), which
+keeps their total.
+"""
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+from scipy import special, stats
+
+from calibro_jax._data.measurements import Measurements
+from calibro_jax._data.noise import Noise
+from calibro_jax._diagnosis.analysis import ResidualAnalysis
+from calibro_jax._likelihoods import bills as period_error
+from calibro_jax._likelihoods import kalman
+from calibro_jax._model.observation import FewPeriods, Observation
+from calibro_jax._time import clock
+
+_YEAR = 365.25 * 86400.0
+_FARTHEST_ZERO = 5.0  # sds below the mean: a zero further off, as of kelvin, says nothing of errors
+_PRIOR_POINTS = 2048  # quasi-random; they fix the covariance of a dozen bills to about 1%
+_FREEDOM = 2.0  # prior variances: the best fit and the truth may both lie anywhere in the prior
+_LEAST_LEVEL = 0.1  # of the mean: a month in which next to nothing was used has its error too
+_FALSE_ALARMS = 0.01  # the share of records with no estimated read in which one is named
+_TOLERATED_BIAS = 0.05  # of the total, beyond the best fit's: the limit of ASHRAE Guideline 14
+_NARROWINGS = (
+    1.0,
+    0.7,
+    0.5,
+    0.35,
+    0.25,
+)  # of the covariance: an interval is never more than halved
+_READS_PER_ESTIMATE = 12  # More estimated reads than one a year are taken for scatter.
+
+
+def few_periods_of(measured: Measurements, noise: Noise) -> FewPeriods | None:
+    """What the densities need of a series whose steps are months or longer, and None for any other."""
+    if not clock.is_monthly(measured.time):
+        return None
+    values = measured._transformed[measured._usable]
+    zero = min(0.0, values.min())
+    if measured.aggregate != "sum":
+        zero = min(max(0.0, values.mean() - _FARTHEST_ZERO * values.std()), values.min())
+    # A share of a value is as much of its logarithm, and half as large a share of its square root.
+    typical = {None: 1.0, "sqrt": 0.5}.get(measured.transform, 0) * (values.mean() - zero) or 1.0
+    per_year = _YEAR / (clock.seconds_per_step(measured.time) or _YEAR / 12)
+    found = zero, typical, measured.transform is None, noise.stated, per_year
+    return FewPeriods(*map(np.float64, found))
+
+
+@functools.cache
+def _prior_points() -> np.ndarray:
+    unit = stats.qmc.Sobol(len(period_error.MEDIANS), rng=0).random(_PRIOR_POINTS)
+    return np.exp(period_error.from_normal(special.ndtri(unit)))
+
+
+def _mean_covariance(
+    o: Observation, fitted: np.ndarray, residual: np.ndarray, slopes: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """The error's covariance (n, n) and its floor, averaged over their posterior. Nothing is weighted."""
+    assert o.periods is not None
+    usable, points = o.weight > 0, _prior_points()
+    place = np.cumsum(o.elapsed)[usable]
+    elapsed, apart = np.diff(place, prepend=0), np.abs(place[:, None] - place)
+    new, fading, yearly, memory, floor = points.T[:, :, None]
+    level = period_error.levels(o.periods, fitted, floor, np)
+    white = new**2 + o.periods.stated * (o.noise_sd / o.weight[usable] / level) ** 2
+    waves = period_error.harmonics(elapsed, o.periods.per_year, np)
+    known = np.column_stack([np.sqrt(_FREEDOM) * slopes, residual])
+    terms = kalman.gaussian_terms_on_host(
+        fading[:, 0] ** 2,
+        np.exp(-elapsed / memory),
+        white**-0.5,
+        lambda step: np.hstack([yearly * waves[step], known[step] / level[:, [step]]]),
+    )
+    chances = special.softmax(-(terms + np.log(white * level**2).sum(1)) / 2)
+    covariance = np.diag(chances @ (white * level**2))
+    covariance += (waves @ waves.T) * ((chances[:, None] * yearly**2 * level).T @ level)
+    for k in np.flatnonzero(chances > 1e-3 / len(chances)):
+        scale = fading[k] * level[k]
+        covariance += chances[k] * np.outer(scale, scale) * np.exp(-apart / memory[k])
+    return covariance, float(np.exp(chances @ np.log(floor[:, 0])))
+
+
+def _estimated_reads(
+    level: np.ndarray, residual: np.ndarray, slopes: np.ndarray, joined: np.ndarray
+) -> list[tuple[int, float, float]]:
+    """Reads that moved use from one bill to the next: each one's step, probability and amount.
+
+    Each is a t test of that move against errors in proportion to ``level``, which must also explain
+    the residual better than any single odd bill. ``joined`` lists the bills that the next one adjoins.
+    """
+    count, found = len(residual), []
+    identity = np.eye(count)
+    moves = np.hstack([identity[:, joined] - identity[:, joined + 1], identity]) / level[:, None]
+    left, singular, _ = np.linalg.svd(slopes / level[:, None], full_matrices=False)
+    frame = left[:, singular > period_error.MEDIANS[0]]
+    scaled, moves = (each - frame @ (frame.T @ each) for each in (residual / level, moves))
+    free = count - frame.shape[1] - 1
+    for _ in range(max(1, count // _READS_PER_ESTIMATE) if len(joined) and free > 1 else 0):
+        amounts = scaled @ moves / (np.sum(moves**2, axis=0) + 1e-300)
+        rest = np.maximum(1 - amounts * (scaled @ moves) / (scaled @ scaled + 1e-300), 1e-12)
+        best = int(rest[: len(joined)].argmin())
+        p_value = len(joined) * special.betainc(free / 2, 0.5, rest[best])
+        beats_single = special.expit(free / 2 * np.log(rest[len(joined) :].min() / rest[best]))
+        chance = beats_single * _FALSE_ALARMS / (_FALSE_ALARMS + p_value)
+        found.append((int(joined[best]), float(chance), float(amounts[best])))
+        scaled = scaled - chance * amounts[best] * moves[:, best]
+    return found
+
+
+def _joined(measured: Measurements) -> np.ndarray:
+    if measured.aggregate != "sum" or measured.transform:
+        return np.empty(0, int)
+    periods = measured.periods[measured._usable]
+    return np.flatnonzero(periods.right[:-1] == periods.left[1:])
+
+
+def _sandwich(covariance: np.ndarray, weight: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """A covariance that gives the centre of weighted least squares, with that estimate's true spread.
+
+    Errors that the parameters can imitate keep their covariance, and the rest become independent of them.
+    """
+    scaled = covariance * np.outer(weight, weight)
+    left, singular, _ = np.linalg.svd(weight[:, None] * slopes, full_matrices=False)
+    frame = left[:, singular > 1e-6 * singular.max()]
+    inside = frame @ frame.T
+    outside = np.eye(len(weight)) - inside
+    spare = len(weight) - frame.shape[1]
+    rest = np.sum(scaled * outside) / spare if spare else 0.0
+    return (inside @ scaled @ inside + rest * outside) / np.outer(weight, weight)
+
+
+def with_bill_errors(
+    error: ResidualAnalysis,
+    o: Observation,
+    measured: Measurements,
+    sensitivity: np.ndarray,
+    screened: bool,
+) -> ResidualAnalysis:
+    """The analysis of bills with their covariance, given the effects (N, P) of a prior sd of each parameter.
+
+    Estimated reads are looked for only in a record that is ``screened``.
+    """
+    if o.periods is None:
+        return error
+    usable = o.weight > 0
+    residual, slopes, weight = error.residual[usable], sensitivity[usable], o.weight[usable]
+    fitted, moved = o.observed[usable] - residual, np.zeros((len(weight),) * 2)
+    level = period_error.levels(o.periods, fitted, period_error.MEDIANS[-1], np)
+    reads = _estimated_reads(level, residual, slopes, _joined(measured)) if screened else []
+    for step, chance, amount in reads:
+        move = np.zeros(len(weight))
+        move[step : step + 2] = amount, -amount
+        absorbed = slopes @ np.linalg.lstsq(slopes, move, rcond=1e-3)[0]
+        fitted, residual = fitted - chance * absorbed, residual - chance * (move - absorbed)
+        moved += chance * np.outer(move, move)
+    covariance, floor = _mean_covariance(o, fitted, residual, slopes)
+    # Where a bound holds the fit back, it leaves error that the parameters were trusted to take up.
+    covariance *= max(1.0, residual @ np.linalg.solve(covariance, residual) / len(weight))
+    level = period_error.levels(o.periods, fitted, _LEAST_LEVEL, np)
+    taken = (_sandwich(covariance, weight / np.sqrt(level), slopes) + moved) * np.outer(
+        weight, weight
+    )
+    own = np.diag(covariance) - o.periods.stated * (o.noise_sd / weight) ** 2
+    return replace(
+        error,
+        covariance=taken,
+        widened_variance=float(np.diag(taken).mean()),
+        share=float(np.sqrt(np.mean(own / period_error.levels(o.periods, fitted, floor, np) ** 2))),
+        floor=floor,
+        estimated=tuple(int(np.flatnonzero(usable)[at]) for at, chance, _ in reads if chance > 0.5),
+    )
+
+
+def keeping_the_total(
+    error: ResidualAnalysis, o: Observation, means: np.ndarray
+) -> ResidualAnalysis:
+    """The analysis with a shift of the bills, given the simulated ones (n, N) at posterior draws.
+
+    A wide posterior slides towards the middle of the priors, and its total with it. The shift takes
+    that back, as far as the bills rather than the priors decide the total. If too much is left, the
+    covariance is narrowed.
+    """
+    assert error.covariance is not None and o.periods is not None
+    usable, covariance = o.weight > 0, error.covariance
+    summed, misses = 1 / o.weight[usable], (o.weight * (o.observed - means))[:, usable]
+    totals, with_total = misses @ summed, covariance @ summed
+    decided = min(1.0, totals.var() / (summed @ with_total))
+    shift = decided * totals.mean() * with_total / (summed @ with_total)
+    before, after = (
+        np.sum(each * np.linalg.solve(covariance, each.T).T, axis=1)
+        for each in (misses, misses + shift)
+    )
+    left = [abs(special.softmax((before - after / each) / 2) @ totals) for each in _NARROWINGS]
+    allowed = abs(np.nansum(error.residual)) + _TOLERATED_BIAS * o.periods.typical * usable.sum()
+    factor = float(np.interp(-allowed, -np.minimum.accumulate(left), _NARROWINGS))
+    factor = 1.0 if left[0] <= allowed else factor
+    whole = np.zeros(len(usable))
+    whole[usable] = shift * summed
+    return replace(
+        error,
+        covariance=factor * covariance,
+        widened_variance=factor * error.widened_variance,
+        shift=whole,
+    )
+
+
+def bill_variance(
+    error: ResidualAnalysis, periods: FewPeriods, simulated: np.ndarray
+) -> np.ndarray:
+    """The variance of the model's error in bills that are simulated as these (..., N), on the fitted scale."""
+    return (error.share * period_error.levels(periods, simulated, error.floor, np)) ** 2

@@ -1,0 +1,1 @@
+"""Scalar, joint and discrete priors, as one table that JAX can evaluate."""

@@ -1,0 +1,1 @@
+"""EnergyPlus models: their input files, their runs and their outputs."""

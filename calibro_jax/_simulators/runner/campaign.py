@@ -1,0 +1,150 @@
+"""A growing set of runs of one simulator."""
+
+import contextlib
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calibro_jax._data.ensemble import Ensemble
+from calibro_jax._data.interpolation import INTERPOLATIONS, wanted_times
+from calibro_jax._errors import InputError, Notice, check_choice, check_whole
+from calibro_jax._priors.choices import are_numbers
+from calibro_jax._priors.priors import Priors
+from calibro_jax._runtime.limits import fewest_runs
+from calibro_jax._runtime.threads import cores
+from calibro_jax._simulators.runner.cluster import dask_client
+from calibro_jax._simulators.runner.ensembles import assemble
+from calibro_jax._simulators.runner.outcomes import Outcome
+from calibro_jax._simulators.runner.rounding import (
+    Layouts,
+    rounding_notices,
+    sent_design,
+    written_design,
+)
+from calibro_jax._simulators.runner.runner import Runner
+from calibro_jax._simulators.simulator import Simulator
+
+_LONGEST_TIMEOUT = 1e8  # seconds, or three years: the system's own waits overflow not far beyond
+
+
+@dataclass(frozen=True)
+class RunSettings:
+    """Where and how runs are made."""
+
+    folder: Path
+    fixed: Mapping[str, Any] = field(default_factory=dict)
+    timeout: float = 3600.0
+    workers: int | None = None
+    client: Any = None
+    progress: bool | str = False
+    at: Any = None  # the times to interpolate the runs to, as `Ensemble` takes them
+    interpolate: str | None = None
+
+
+def inputs_at(
+    rows: np.ndarray, priors: Priors, layouts: Layouts, fixed: Mapping[str, Any]
+) -> list[dict[str, Any]]:
+    """What a simulator is given at each row (n, P). Further columns, a sensor's offsets, are not for it."""
+    table = pd.DataFrame(rows[:, : len(priors.names)], columns=list(priors.names))
+    table = priors.labelled(sent_design(table, layouts))
+    return [row | dict(fixed) for row in table.to_dict("records")]
+
+
+class Campaign:
+    """The runs so far, in the order in which they were asked for."""
+
+    def __init__(self, runner: Runner, priors: Priors, settings: RunSettings) -> None:
+        self.runner, self.priors, self._fixed = runner, priors, settings.fixed
+        self._timing = runner.simulator._stamp, settings.at, settings.interpolate
+        self._layouts = runner.simulator._layouts()
+        self.asked = np.empty((0, len(priors.names)))
+        self.outcomes: list[Outcome] = []
+        self._notices: list[Notice] = []
+
+    def __len__(self) -> int:
+        return len(self.outcomes)
+
+    def _table(self, rows: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame(rows, columns=list(self.priors.names)).rename_axis("run")
+
+    def _inputs(self, rows: np.ndarray) -> list[dict[str, Any]]:
+        return inputs_at(rows, self.priors, self._layouts, self._fixed)
+
+    @property
+    def design(self) -> pd.DataFrame:
+        """The parameters (M, P) as the simulator read them."""
+        return written_design(self._table(self.asked), self._layouts)
+
+    def run(self, rows: np.ndarray) -> None:
+        """Add runs at these parameters (n, P)."""
+        if not len(self):
+            self._notices = rounding_notices(self._table(rows), self._layouts)
+        self.outcomes += self.runner.run(self._inputs(rows))
+        self.asked = np.vstack([self.asked, rows])
+
+    def ensemble(self, count: int | None = None) -> Ensemble:
+        """Of the first ``count`` runs, or of them all."""
+        runs = assemble(self.design[:count], self.outcomes[:count], self.priors, *self._timing)
+        runs._notices += self._notices
+        return runs
+
+    def was_begun(self, rows: np.ndarray) -> bool:
+        """Whether these runs (n, P) are new to the campaign, but some are kept from an earlier one."""
+        asked = {tuple(row) for row in self.asked}
+        return asked.isdisjoint(map(tuple, rows)) and any(map(self.runner.has, self._inputs(rows)))
+
+    def trial(self, rows: np.ndarray) -> Ensemble | None:
+        """The first few runs of a design (n, P), to check against before the rest are paid for.
+
+        They are not made again with the design. None if they are too few to make an ensemble.
+        """
+        rounding_notices(self._table(rows), self._layouts)
+        few = rows[: max(fewest_runs(rows.shape[1]), self.runner.workers)]
+        outcomes = self.runner.run(self._inputs(few))
+        with contextlib.suppress(InputError):
+            return assemble(self._table(few), outcomes, self.priors, *self._timing)
+        return None
+
+
+def checked_fixed(fixed: Mapping[str, Any], varied: Collection[str]) -> dict[str, Any]:
+    """As plain values."""
+    if both := sorted(set(varied) & set(fixed)):
+        raise InputError(f"{both[0]!r} has both a prior and a fixed value. Keep one.")
+    return {key: value.item() if hasattr(value, "item") else value for key, value in fixed.items()}
+
+
+@contextlib.contextmanager
+def runner_of(simulator: Simulator, settings: RunSettings) -> Iterator[Runner]:
+    """Check the settings, and keep the workers for as long as the block lasts."""
+    check_whole("workers", 1 if settings.workers is None else settings.workers, 1)
+    timeout = settings.timeout
+    if not isinstance(timeout, int | float) or not 0 < timeout < _LONGEST_TIMEOUT:
+        raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}.")
+    workers = settings.workers or cores()
+    with (
+        dask_client(settings.client) as client,
+        Runner(simulator, settings.folder, timeout, workers, client, settings.progress) as runner,
+    ):
+        yield runner
+
+
+@contextlib.contextmanager
+def campaign_of(simulator: Simulator, priors: Priors, settings: RunSettings) -> Iterator[Campaign]:
+    """A campaign with no run yet, for as long as the block lasts."""
+    fixed = checked_fixed(settings.fixed, priors.names)
+    simulator._check(priors.names, fixed)
+    if settings.at is not None or settings.interpolate is not None:
+        check_choice("interpolate", settings.interpolate or "linear", INTERPOLATIONS)
+        for key in settings.at if isinstance(settings.at, Mapping) else [None]:
+            wanted_times(settings.at, key)
+    for name, options in priors.options.items():
+        if not are_numbers(options) and any(simulator._layouts().get(name, ())):
+            raise InputError(
+                f"The options of {name!r} are no numbers, so write {{{{{name}}}}} with no format."
+            )
+    with runner_of(simulator, settings) as runner:
+        yield Campaign(runner, priors, replace(settings, fixed=fixed))

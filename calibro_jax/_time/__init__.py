@@ -1,0 +1,1 @@
+"""Clocks, zones, periods, and bringing one time axis to another."""
