@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from calibro_jax._api.calibrate import calibrate
     from calibro_jax._api.compare import compare
     from calibro_jax._api.corrected import CorrectedFit
+    from calibro_jax._api.emulator import Emulator
     from calibro_jax._api.fit import Fit
     from calibro_jax._api.fit_emulator import fit_emulator
     from calibro_jax._api.load import load
@@ -39,7 +40,6 @@ if TYPE_CHECKING:
     from calibro_jax._priors.choices import Choice
     from calibro_jax._results.densities import Likelihood, LogDensity
     from calibro_jax._results.derived import Derived
-    from calibro_jax._results.emulator import Emulator
     from calibro_jax._results.expectation import ExpectedRMSE
     from calibro_jax._results.gradients import EvidenceGradient
     from calibro_jax._results.mode import Mode
@@ -61,7 +61,7 @@ _HOMES = {
     "CorrectedFit": "_api.corrected",
     "Derived": "_results.derived",
     "DiscrepancyDensity": "_model.discrepancy",
-    "Emulator": "_results.emulator",
+    "Emulator": "_api.emulator",
     "EnergyPlus": "_simulators.energyplus.adapter",
     "Ensemble": "_data.ensemble",
     "Estimate": "_sampling.estimate",

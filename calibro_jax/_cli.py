@@ -64,7 +64,9 @@ def _parser() -> argparse.ArgumentParser:
         )
         each.add_argument("--scheduler", metavar="ADDRESS", help="work on this Dask cluster")
     run.add_argument(
-        "--simulate", action="store_true", help="first run the simulators that the study names"
+        "--simulate",
+        action="store_true",
+        help="run the simulators and any other code that the study names",
     )
     run.add_argument(
         "--model-draws",
@@ -127,6 +129,7 @@ def _execute(options: argparse.Namespace) -> str:
     from calibro_jax._studies.calibro import calibro_study
     from calibro_jax._studies.checking import check_study
     from calibro_jax._studies.demo import write_demo
+    from calibro_jax._studies.likelihood_functions import with_likelihood_functions
     from calibro_jax._studies.retrofitting import questions_of
     from calibro_jax._studies.running import run_study
     from calibro_jax._studies.simulating import simulate_study
@@ -146,7 +149,12 @@ def _execute(options: argparse.Namespace) -> str:
     questions_of(study)  # A slip there should not show only after the fits.
     if options.command == "check":
         return check_study(study, options.out or options.study.parent)
-    lines = []
+    study, lines = (
+        with_likelihood_functions(
+            study, options.command == "simulate" or flags.get("simulate", False)
+        ),
+        [],
+    )
     with dask_client(flags.get("scheduler")) as client:
         if options.command == "simulate" or flags.get("simulate"):
             lines = simulate_study(study, options.workers, client, not options.quiet)

@@ -6,7 +6,7 @@ from importlib import metadata
 from pathlib import Path
 from platform import python_version
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 
 @functools.cache

@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from calibro_jax._api.emulator import Emulator, as_source, exactness_notices
 from calibro_jax._api.fit import Fit
 from calibro_jax._api.fitting import calibrate_model
 from calibro_jax._api.loop import calibrate_in_the_loop
@@ -17,7 +18,7 @@ from calibro_jax._data.pairing import named_series
 from calibro_jax._emulator.snapshot import Snapshot
 from calibro_jax._errors import InputError, check_choice, check_whole, warn
 from calibro_jax._inference.fitted_model import METHODS
-from calibro_jax._inference.stages import Settings
+from calibro_jax._inference.settings import Settings
 from calibro_jax._priors.priors import Priors, make_priors
 from calibro_jax._sampling.ais import LEAST_ESS, Effort
 from calibro_jax._simulators.functions import as_simulator
@@ -26,7 +27,7 @@ from calibro_jax._simulators.simulator import Simulator
 
 
 def calibrate(
-    runs: Ensemble | Callable[..., Any] | Simulator,
+    runs: Ensemble | Emulator | Callable[..., Any] | Simulator,
     measured: Measurements | Mapping[str, Measurements],
     *,
     method: str = "robust",
@@ -50,14 +51,15 @@ def calibrate(
     """Find the parameters' posterior, the causes of the remaining error, and the evidence.
 
     Args:
-        runs: An `Ensemble`, or a differentiable JAX function from the parameters (P,) to the
+        runs: An `Ensemble`, an `Emulator`, or a differentiable JAX function from the parameters (P,) to the
             series (N,), or to a dict of series. With ``max_runs``, any simulator that `simulate`
             takes. A function or a simulator needs ``priors``.
         measured: The `Measurements`, or a dict of them with the keys of the outputs.
         method: ``"robust"`` allows for model error. ``"paper"`` is the method as published.
         seed: The same seed gives the same result.
         priors: Each parameter's prior, as for `design`; for a JAX function, in the order that it
-            takes them. With an ensemble, they replace its own for the parameters that they name.
+            takes them. With an ensemble or an emulator, they replace its own for the parameters
+            that they name.
         discrepancy: The solver behind R̃²: ``"auto"``, ``"exact"`` or ``"scalable"``. The robust
             preset also takes ``"skip"``, which saves most of the time and loses only R̃².
         start: Anneal from a ``"fitted"`` density or from the ``"prior"``.
@@ -100,7 +102,10 @@ def calibrate(
             raise InputError(
                 "folder, fixed, files, workers, client and interpolate are for a simulator with `max_runs`."
             )
-        model = calibrate_model(_source(runs, priors, constraints), series, settings, progress)
+        source = _source(runs, priors, constraints)
+        model = calibrate_model(source, series, settings, progress)
+        if isinstance(runs, Emulator):
+            model = replace(model, notices=(*model.notices, *exactness_notices(runs, source)))
     else:
         if isinstance(runs, Ensemble):
             raise InputError(
@@ -133,6 +138,8 @@ def calibrate(
 def _source(runs: Any, priors: Any, constraints: Any) -> Ensemble | tuple[Snapshot, Priors]:
     if isinstance(runs, Ensemble):
         return runs if priors is None and not constraints else runs._under(priors, constraints)
+    if isinstance(runs, Emulator):
+        return as_source(runs, priors, constraints)
     if isinstance(runs, Simulator):
         raise InputError("Say how often this simulator may be run, as with max_runs=300.")
     if not callable(runs):

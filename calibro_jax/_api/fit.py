@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from calibro_jax._api.corrected import CorrectedFit
+from calibro_jax._api.emulator import Emulator, emulator_of
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._errors import InputError, Notice, check_whole, warn
@@ -25,12 +26,12 @@ from calibro_jax._results.densities import (
     likelihood_of,
 )
 from calibro_jax._results.derived import Derived, derive
-from calibro_jax._results.emulator import Emulator, emulator_of
 from calibro_jax._results.expectation import ExpectedRMSE, expected_rmse
 from calibro_jax._results.gradients import EvidenceGradient, evidence_gradient
 from calibro_jax._results.guideline import guideline14
 from calibro_jax._results.mode import Mode, mode_of
 from calibro_jax._results.naming import per_series
+from calibro_jax._results.noise import likelihood_name, noise_table
 from calibro_jax._results.prediction import Prediction, predict_fitted, predict_held_out
 from calibro_jax._results.proposals import propose_runs
 from calibro_jax._results.search import Search, ensemble_of, search_of
@@ -80,8 +81,18 @@ class Fit:
         return self._each(lambda series: series.measured)
 
     @property
+    def likelihood(self) -> str | dict[str, str]:
+        """The name of the likelihood. For ``"auto"``, that of the one whose errors it found."""
+        return self._each(likelihood_name)
+
+    @property
+    def noise(self) -> pd.DataFrame | dict[str, pd.DataFrame]:
+        """A row per parameter of the likelihood itself: ``mean``, ``sd``, ``hdi_low`` and ``hdi_high``."""
+        return self._each(lambda series: noise_table(self._model, series))
+
+    @property
     def suspect(self) -> pd.DataFrame:
-        """A row per reading that was set aside: ``series``, ``column``, ``step``, ``time``, ``value``, ``reason``."""
+        """A row per suspect reading: ``series``, ``column``, ``step``, ``time``, ``value``, ``reason``."""
         return tables.suspects(self._model)
 
     @property
@@ -132,7 +143,8 @@ class Fit:
     @cached_property
     def ensemble(self) -> Ensemble | None:
         """Every run that was made under ``max_runs``. None without it."""
-        return ensemble_of(self._model)
+        kept = self._model.runs
+        return None if kept is None else ensemble_of(kept, self._model.simulator_priors)
 
     def summary(self) -> pd.DataFrame:
         """The posterior of each parameter.

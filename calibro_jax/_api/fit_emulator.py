@@ -3,14 +3,13 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
+from calibro_jax._api.emulator import Emulator, restored_emulator
 from calibro_jax._data.ensemble import Ensemble
-from calibro_jax._emulator.surrogate import Restored
-from calibro_jax._errors import InputError, check_choice, warn
+from calibro_jax._errors import InputError, check_choice, did_you_mean, warn
 from calibro_jax._inference.emulation import train_alone
 from calibro_jax._inference.fitted_model import METHODS
-from calibro_jax._results.emulator import Emulator
+from calibro_jax._inference.kept_emulator import EmulatedSeries, KeptEmulator
+from calibro_jax._results.search import kept_runs
 from calibro_jax._runtime.threads import fitting
 
 
@@ -37,6 +36,10 @@ def fit_emulator(runs: Ensemble, *, noise_sd: Any = None, method: str = "robust"
     if not isinstance(runs, Ensemble):
         raise InputError("fit_emulator takes a cj.Ensemble.")
     keys: Sequence[Any] = tuple(runs._outputs)
+    for key in noise_sd if isinstance(noise_sd, Mapping) else ():
+        if key not in keys:
+            hint = "Give one value, not a dict." if keys == (None,) else did_you_mean(key, keys)
+            raise InputError(f"noise_sd has the key {key!r}, but there are no such outputs. {hint}")
     with fitting():
         found = [
             train_alone(
@@ -47,13 +50,12 @@ def fit_emulator(runs: Ensemble, *, noise_sd: Any = None, method: str = "robust"
             )
             for key in keys
         ]
-    trainings = [training for training, _ in found]
     warn([*runs._notices, *(notice for _, notices in found for notice in notices)])
-    return Emulator(
-        tuple(Restored(training.emulator) for training in trainings),
-        runs._priors.table,
-        tuple(np.float64(training.loo_rmse) for training in trainings),
-        runs._priors.names,
-        None if keys[0] is None else tuple(keys),
-        tuple(len(training.kernels) for training in trainings),
+    kept = KeptEmulator(
+        priors=runs._priors,
+        keys=None if keys[0] is None else tuple(keys),
+        series=tuple(EmulatedSeries(training, training.loo_rmse) for training, _ in found),
+        runs=kept_runs(runs, runs._design),
+        notices=tuple(each for each in runs._notices if each.code != "prior_beyond_runs"),
     )
+    return restored_emulator(kept)

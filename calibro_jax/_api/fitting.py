@@ -8,13 +8,17 @@ from calibro_jax._data.measurements import Measurements
 from calibro_jax._emulator.snapshot import Snapshot
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._inference.inputs import run_simulator
-from calibro_jax._inference.stages import STAGES, Settings, fit_model
+from calibro_jax._inference.published import fit_as_published
+from calibro_jax._inference.settings import STAGES, Settings
+from calibro_jax._inference.stages import fit_robustly
 from calibro_jax._priors.priors import Priors
 from calibro_jax._results.diagnostics import with_diagnosis
+from calibro_jax._results.predictive import with_bands
 from calibro_jax._results.verification import confirm_directly
 from calibro_jax._runtime.progress import progress_bar
 from calibro_jax._runtime.threads import fitting
 
+_PRESETS = {"robust": fit_robustly, "paper": fit_as_published}
 _LAYOUT = "{desc}: {percentage:3.0f}%|{bar:20}| {elapsed}{postfix}"
 
 
@@ -34,11 +38,12 @@ def calibrate_model(
             bar.update(int(stage != STAGES[0]))
             bar.set_postfix_str(stage)
 
+        fit_model = _PRESETS[settings.method]
         if isinstance(source, Ensemble):
             model = fit_model(source, None, source._priors, series, settings, show)
         else:
             model = fit_model(run_simulator(*source), *source, series, settings, show)
             model = replace(model, confirming=confirm_directly(model))
-        model = with_diagnosis(model)
+        model = with_diagnosis(with_bands(model))
         show("done")
     return model

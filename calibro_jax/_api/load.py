@@ -1,39 +1,70 @@
-"""`load`: a saved fit, back in Python."""
+"""`load`: a saved fit or emulator, back in Python."""
 
+import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
+from calibro_jax._api.emulator import restored_emulator
 from calibro_jax._api.fit import Fit
+from calibro_jax._data.likelihood_settings import FUNCTION
 from calibro_jax._emulator.snapshot import Snapshot
 from calibro_jax._errors import InputError
+from calibro_jax._inference.fitted_model import FittedModel
+from calibro_jax._inference.kept_emulator import KeptEmulator
 from calibro_jax._storage import saved_fit
 
 
-def load(path: str | os.PathLike[str], *, simulator: Callable[..., Any] | None = None) -> Fit:
-    """Restore a fit from `Fit.save`, emulator included.
+def load(
+    path: str | os.PathLike[str],
+    *,
+    simulator: Callable[..., Any] | None = None,
+    likelihood: Callable[..., Any] | Mapping[str, Callable[..., Any]] | None = None,
+) -> Any:
+    """Restore a fit from `Fit.save`, emulator included, or an emulator from `Emulator.save`.
 
     Args:
         path: The file.
         simulator: For a fit that called a JAX simulator directly, that function again, since a
             file holds no code. Without it the results load, but nothing can be evaluated.
+        likelihood: Likewise for a likelihood that was a function, or a dict of those by series.
 
     Returns:
-        The `Fit`.
+        The `Fit`, or the `Emulator`.
 
     Raises:
-        InputError: The file is missing, damaged or from a later release, or it holds an emulator
-            and a simulator was passed.
+        InputError: The file is missing, damaged or from a later release, or a function was passed
+            for which it has no use.
 
     Example:
         >>> fit.save("fit.nc")
         >>> cj.load("fit.nc").rmse == fit.rmse
         True
     """
-    model = saved_fit.load(path)
-    if simulator is None:
-        return Fit(model)
-    if model.series[0].training is not None:
-        raise InputError(f"{path} holds an emulator, so it takes no simulator.")
-    return Fit(replace(model, simulator=Snapshot(simulator, model.simulator_priors.names)))
+    model = saved_fit.load_either(path)
+    if simulator is not None:
+        if isinstance(model, KeptEmulator) or model.series[0].training is not None:
+            raise InputError(f"{path} holds an emulator, so it takes no simulator.")
+        model = replace(model, simulator=Snapshot(simulator, model.simulator_priors.names))
+    if isinstance(model, KeptEmulator):
+        if likelihood is not None:
+            raise InputError(f"{path} holds an emulator alone, so it takes no likelihood.")
+        return restored_emulator(model)
+    return Fit(model if likelihood is None else _with_functions(model, likelihood))
+
+
+def _with_functions(model: FittedModel, given: Any) -> FittedModel:
+    lacking = [series.name for series in model.series if series.measured.likelihood == FUNCTION]
+    functions = given if isinstance(given, Mapping) else dict.fromkeys(lacking or [""], given)
+    if not set(functions) <= set(lacking) or not all(map(callable, functions.values())):
+        raise InputError(
+            f"likelihood must be a function, or a dict of them, for the series whose likelihood was one: {lacking}."
+        )
+    series = (
+        replace(s, measured=s.measured._with(likelihood=functools.partial(functions[s.name])))
+        if s.name in functions
+        else s
+        for s in model.series
+    )
+    return replace(model, series=tuple(series))

@@ -12,20 +12,23 @@ from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.noise import noise_prior
 from calibro_jax._data.pairing import output_key, pair
+from calibro_jax._data.readings import named_likelihood
 from calibro_jax._errors import InputError, check_whole
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._inference.loop_records import SearchRecord
-from calibro_jax._inference.stages import Settings
+from calibro_jax._inference.settings import Settings
 from calibro_jax._inference.usable_runs import pair_runs
 from calibro_jax._results.expectation import ROLES, estimates
 from calibro_jax._results.proposals import propose_runs
 from calibro_jax._results.search import kept_runs, search_notices
+from calibro_jax._results.self_check import self_check
 from calibro_jax._results.verification import confirm, disagrees, verification_notices
 from calibro_jax._runtime.limits import check_limit
 from calibro_jax._runtime.progress import progress_bar
 from calibro_jax._runtime.threads import fitting
 from calibro_jax._search.steering import Advice, Steering, first_design_size
 from calibro_jax._simulators.digests import digest_of
+from calibro_jax._simulators.fingerprint import fingerprint
 from calibro_jax._simulators.runner.campaign import Campaign
 from calibro_jax._simulators.runner.ensembles import kept_design
 from calibro_jax._simulators.runner.journal import Journal
@@ -50,6 +53,10 @@ def measurements_digest(series: Mapping[str, Measurements]) -> str:
         for name, m in sorted(series.items())
     ]
     parts += [str(m._settings) for _, m in sorted(series.items()) if m._settings.given]
+    named = (m for _, m in sorted(series.items()) if m._is_named)
+    parts += [
+        (fingerprint(getattr(m.likelihood, "func", m.likelihood), {}), m.limits) for m in named
+    ]
     return digest_of(parts)
 
 
@@ -77,7 +84,7 @@ class Loop:
     def advise(self, most: int) -> Advice:
         """Look at the runs so far."""
         with fitting():
-            pairing = pair_runs(self._campaign.ensemble(), self._series, False, False)
+            pairing = pair_runs(self._campaign.ensemble(), self._series, False)
             return self._steering.advise(pairing.design, pairing.misses, pairing.failed, most)
 
     def close_in(self, limit: int, progress: bool | str) -> tuple[Advice, bool]:
@@ -158,9 +165,13 @@ def confirmed(
 def with_search(model: FittedModel, record: SearchRecord) -> FittedModel:
     """The model with the record of its search, and the warnings of that and of its confirming runs."""
     model = replace(model, search=record)
-    return replace(
-        model, notices=(*verification_notices(model), *search_notices(model), *model.notices)
+    notices = (
+        *self_check(model),
+        *verification_notices(model),
+        *search_notices(model),
+        *model.notices,
     )
+    return replace(model, notices=tuple(dict.fromkeys(notices)))
 
 
 def calibrate_in_the_loop(
@@ -173,6 +184,8 @@ def calibrate_in_the_loop(
 ) -> FittedModel:
     """Spend at most ``max_runs``: a first design, batches that close in, and confirming runs."""
     priors = campaign.priors
+    for measured in series.values():  # so that a setting which the preset refuses costs no run
+        measured._under(settings.method)
     check_whole("max_runs", max_runs, 1)
     check_limit("runs", max_runs)
     count, limit = len(priors.names), max_runs - len(ROLES)
@@ -186,10 +199,10 @@ def calibrate_in_the_loop(
     campaign.runner.progress = False
     if (trial := campaign.trial(rows)) is not None:
         for name, measured in series.items():
-            noise_prior(
-                pair(trial, output_key(name, list(trial._outputs), len(series) == 1), measured)[0],
-                False,
-            )
+            paired = pair(
+                trial, output_key(name, list(trial._outputs), len(series) == 1), measured
+            )[0]
+            named_likelihood(paired) if paired._is_named else noise_prior(paired)
     campaign.runner.progress = progress
     campaign.run(rows)
     campaign.runner.progress = False

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from calibro_jax._data import units
+from calibro_jax._data.aggregation import mean_over
 from calibro_jax._errors import InputError, did_you_mean
-from calibro_jax._time.aggregation import mean_over
 from calibro_jax._time.alignment import Stamped
 from calibro_jax._time.periods import DAY, calendar_periods, steps_of
 

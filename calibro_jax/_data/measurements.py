@@ -1,7 +1,7 @@
 """One measured series with its boundary conditions and what is known of its noise."""
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,15 +9,18 @@ import numpy as np
 import pandas as pd
 
 from calibro_jax._data import degree_days as degrees
+from calibro_jax._data.aggregation import ENOUGH_FOR_A_MEAN, condition_over, mean_over
 from calibro_jax._data.arrays import as_columns, as_floats, as_vector, from_xarray, own_index
+from calibro_jax._data.likelihood_settings import AUTO, FUNCTION, check_likelihood, checked_limits
 from calibro_jax._data.record_settings import RecordSettings
 from calibro_jax._data.transforms import TRANSFORMS, Transform
 from calibro_jax._data.units import is_energy, is_power, unit_of
 from calibro_jax._errors import InputError, Notice, check_choice, did_you_mean
+from calibro_jax._likelihoods.interface import Limits
+from calibro_jax._likelihoods.registry import family
 from calibro_jax._runtime.limits import check_limit
-from calibro_jax._time.aggregation import ENOUGH_FOR_A_MEAN, condition_over, mean_over
 from calibro_jax._time.alignment import Stamped, over_steps
-from calibro_jax._time.clock import STAMPS, as_time, clock_change_notices
+from calibro_jax._time.clock import STAMPS, as_time, clock_change_notices, replicates
 from calibro_jax._time.periods import (
     AGGREGATES,
     Overlap,
@@ -46,7 +49,8 @@ class Measurements:
             counts for. The default is 0.1.
         angles: Names of the boundary conditions that are directions, in degrees.
         time: Dates or numbers, (N,), where ``observed`` carries none, or the periods as a pandas
-            ``IntervalIndex``. Only ``closed="both"`` includes the last day.
+            ``IntervalIndex``. Only ``closed="both"`` includes the last day. Times that repeat are
+            replicates.
         name: What to call the series in results.
         unit: Its unit, to which runs that state another are converted. By default, any that
             ``observed`` carries from pint or xarray.
@@ -69,6 +73,13 @@ class Measurements:
         warm_up: The time, or the number of steps, to leave out at the start.
         exclude: Stretches ``(start, end)`` to leave out, both ends included: times, or on a record
             of dates also steps counted from 0.
+        likelihood: ``"auto"`` allows for a model that is wrong. ``"normal"``, ``"proportional"``,
+            ``"drift"``, ``"student_t"``, ``"poisson"`` and ``"negative_binomial"`` are taken as they
+            are: nothing is widened or set aside, and a ``noise_sd`` is exact unless it comes with a
+            ``noise_confidence``. So is a JAX function from the simulated series to a NumPyro
+            distribution, which may ``numpyro.sample`` parameters of its own.
+        limits: ``(low, high)``, either of which may be None. A reading at a limit is censored: it
+            stands for any value at or beyond it. With limits, ``"auto"`` means ``"normal"``.
 
     Attributes:
         periods: The ``IntervalIndex`` of measurements over periods, whose starts are ``time``. Else None.
@@ -81,6 +92,10 @@ class Measurements:
         >>> cj.Measurements(measured.observed, weather[["Te", "Wd"]], 0.1, angles=["Wd"])
         Measurements('y', 384 steps, boundary=['Te', 'Wd'])
     """
+
+    likelihood: str | Callable[[Any], Any] = AUTO
+    limits: Limits | None = None
+    _as_published = False  # whether the paper's method fits them
 
     def __init__(
         self,
@@ -102,6 +117,8 @@ class Measurements:
         sensor_offset: Any = None,
         warm_up: Any = None,
         exclude: Any = (),
+        likelihood: str | Callable[[Any], Any] = AUTO,
+        limits: tuple[float | None, float | None] | None = None,
     ) -> None:
         own_name = getattr(observed, "name", None)
         self.unit, self._stamp = unit or unit_of(observed), stamp
@@ -127,7 +144,7 @@ class Measurements:
         self.aggregate = "sum" if aggregate == "cumulative" else aggregate
         self.periods: Any = self._take_periods(index, aggregate)
         index = index if self.periods is None else self.periods.left.rename("time")
-        self.time = None if index is None else as_time(index, "The time of the measurements")
+        self.time = None if index is None else as_time(index, "The time of the measurements", True)
         self.transform, self._transform = transform, Transform.of(transform, self.observed)
         self.angles = (angles,) if isinstance(angles, str) else tuple(map(str, angles or ()))
         for angle in self.angles:
@@ -152,10 +169,23 @@ class Measurements:
             self.noise_confidence = float(confidence)
         self._settings = RecordSettings(outliers, clock_offset, sensor_offset, warm_up, exclude)
         self._settings.check(self.time, len(self))
+        if limits is not None or not (isinstance(likelihood, str) and likelihood == AUTO):
+            self.likelihood, self.limits = likelihood, checked_limits(limits)
+            self._check_likelihood()
         self._bins: Bins | None = None
         self._raw: Measurements | None = None  # that these are the averages of
         self._steps = np.arange(len(self))  # the position of each step in the record as given
         self._agreed: tuple[Any, ...] | None = None  # suspect readings, where variants share them
+
+    def _check_likelihood(self) -> None:
+        names = "noise_sd", "noise_confidence", "transform", "limits"
+        check_likelihood(
+            self.likelihood, self.observed, self.name, {n: getattr(self, n) for n in names}
+        )
+        if self.limits and np.sum(np.isfinite(self.observed) & ~self._censored) < 2:
+            raise InputError(
+                f"Next to all readings of {self.name!r} are at a limit. Check `limits`."
+            )
 
     def _take_periods(self, index: Any, aggregate: str | None) -> pd.IntervalIndex | None:
         if isinstance(getattr(index, "dtype", None), pd.IntervalDtype | pd.PeriodDtype):
@@ -284,6 +314,42 @@ class Measurements:
         return self.aggregate == "sum" or is_energy(self.unit) or is_power(self.unit)
 
     @property
+    def _likelihood_name(self) -> str:
+        if callable(self.likelihood):
+            return FUNCTION
+        return "normal" if self.likelihood == AUTO and self.limits else self.likelihood
+
+    @property
+    def _is_named(self) -> bool:
+        """Whether the user chose the likelihood."""
+        return self._likelihood_name != AUTO
+
+    @property
+    def _allows_for_model_error(self) -> bool:
+        """Whether the posterior is widened, and suspect readings are set aside by default."""
+        return not (self._is_named or self._as_published)
+
+    @property
+    def _censored(self) -> np.ndarray:
+        return np.isin(self.observed, [each for each in self.limits or () if each is not None])
+
+    @property
+    def _replicates(self) -> np.ndarray:
+        """True at each reading whose time is that of the one before."""
+        return replicates(self._index)
+
+    def _under(self, method: str) -> "Measurements":
+        """As a preset fits them."""
+        if method != "paper":
+            return self._with(_as_published=False) if self._as_published else self
+        if self._is_named:
+            raise InputError(
+                f"The paper's method has a likelihood of its own. Leave `likelihood` and `limits` out of "
+                f'{self.name!r}, or use method="robust".'
+            )
+        return self._with(_as_published=True)
+
+    @property
     def _transformed(self) -> np.ndarray:
         """The measurements on the scale that is fitted."""
         return self._transform.measured(self.observed)
@@ -348,6 +414,20 @@ class Measurements:
             >>> len(measured.resample("1h"))
             96
         """
+        if not self._is_named:
+            return self._resampled(period)
+        coarser = self._resampled(period)
+        name = self._likelihood_name
+        if self.limits or name != FUNCTION and family(name).counts and coarser.aggregate != "sum":
+            raise InputError(
+                f"Averages of {self.name!r} would not be {'censored at its limits' if self.limits else 'counts'}. "
+                "Leave `resample` out"
+                + "." * bool(self.limits)
+                + ', or sum them with aggregate="sum".' * (not self.limits)
+            )
+        return coarser if self.noise_sd is not None else coarser._with(noise_sd=None)
+
+    def _resampled(self, period: str) -> "Measurements":
         summed = self.aggregate is None and is_energy(self.unit)
         if isinstance(self.time, pd.DatetimeIndex) and (
             summed or self.periods is not None or months_in(period)

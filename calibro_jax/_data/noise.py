@@ -40,7 +40,7 @@ def estimate_sd(values: np.ndarray) -> float:
     return float(max(typical, _LEAST_SD * values.std()))
 
 
-def noise_prior(measured: Measurements, paper: bool) -> Noise:
+def noise_prior(measured: Measurements) -> Noise:
     """The prior of λ* (Monari, section 2.2, Covariance functions and hyper parameters).
 
     It has ``a* = Nc`` and ``b* = a* var(noise)``, or is wide if no level is stated.
@@ -61,7 +61,7 @@ def noise_prior(measured: Measurements, paper: bool) -> Noise:
     weight, confidence = usable.astype(float), measured.noise_confidence
     if measured.noise_sd is None:
         sd = estimate_sd(values)
-        if confidence is None and not paper:
+        if confidence is None and not measured._as_published:
             return Noise(sd, _WIDE_SHAPE, _WIDE_RATE, weight, False)
         confidence = confidence or 0.0
     else:

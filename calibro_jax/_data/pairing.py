@@ -1,5 +1,6 @@
 """Bringing runs and measurements to the same steps."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -7,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from calibro_jax._data import units
+from calibro_jax._data.aggregation import outputs_over, refuse_coarser
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._errors import InputError, Notice, did_you_mean
 from calibro_jax._runtime.limits import check_limit
 from calibro_jax._time import clock
-from calibro_jax._time.aggregation import outputs_over, refuse_coarser
 from calibro_jax._time.alignment import SAME_STEP
 from calibro_jax._time.periods import steps_of
 from calibro_jax._time.resampling import make_bins
@@ -39,7 +40,14 @@ def named_series(measured: Any) -> dict[str, Measurements]:
             "The measurements must be a cj.Measurements, or a dict of them for several series. "
             "Wrap the array: cj.Measurements(observed)."
         )
-    return {each.name if key is None else str(key): each for key, each in series.items()}
+    return {each.name if key is None else str(key): _afresh(each) for key, each in series.items()}
+
+
+def _afresh(measured: Measurements) -> Measurements:
+    """Programs are known by a function's identity, and what a user's function reads may have changed."""
+    if callable(measured.likelihood):
+        return measured._with(likelihood=functools.partial(measured.likelihood))
+    return measured._under("robust")
 
 
 def output_key(name: str, keys: list[Any], alone: bool) -> Any:
@@ -77,12 +85,24 @@ def _seconds(runs: Ensemble, key: Any, measured: Measurements) -> int:
     return seconds if (seconds > 0) == (measured.aggregate == "sum") else 0
 
 
+def replicate_steps(measured: Measurements) -> np.ndarray | None:
+    """The place (N,) of each reading among the distinct times, or None if no time repeats."""
+    return np.cumsum(~measured._replicates) - 1 if measured._replicates.any() else None
+
+
 def _at_the_steps(
     runs: Ensemble, key: Any, measured: Measurements, what: str
 ) -> tuple[np.ndarray, str]:
     """The outputs (M, N) at every step of the measurements or NaN, and in words how they got there."""
     outputs, time, stamp = runs._outputs[key], runs._times[key], runs._stamps[key]
     bins, raw, averaged = measured._bins, measured._raw, ""
+    if (places := replicate_steps(measured)) is not None and (
+        time is not None or outputs.shape[1] != len(measured)
+    ):
+        outputs, how = _at_the_steps(
+            runs, key, measured._at(np.flatnonzero(~measured._replicates)), what
+        )
+        return outputs[:, places], f"{how}, each time serving all of its replicates"
     if (steps := _steps_to_aggregate(runs, key, measured)) is not None:
         assert measured.aggregate is not None
         return outputs_over(
@@ -194,6 +214,21 @@ def pair(runs: Ensemble, key: Any, measured: Measurements) -> Paired:
     return _converted(
         runs, key, Paired(measured, outputs, notices, _pairing_notes(measured, how)), seconds
     )
+
+
+def replicate_notices(name: str, measured: Measurements) -> list[Notice]:
+    """A warning where most replicates are copies, which a logger or a merge has written twice."""
+    again = measured._replicates
+    copies = again & np.append(False, np.diff(measured.observed) == 0)
+    by_chance = np.mean(np.diff(measured.observed)[~again[1:]] == 0) if not again[1:].all() else 0
+    if not again.any() or copies.sum() <= again.sum() * (1 + by_chance) / 2:
+        return []
+    message = (
+        f"{copies.sum()} rows of {name!r} repeat both the time and the value of the row before, first at "
+        f"row {copies.argmax() + 1}. They count as independent replicates. If they are copies, remove "
+        "them, or the intervals will be too narrow."
+    )
+    return [Notice("repeated_rows", message, float(copies.sum()))]
 
 
 def gap_notices(name: str, measured: Measurements) -> list[Notice]:

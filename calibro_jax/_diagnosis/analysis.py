@@ -3,10 +3,12 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._diagnosis.candidates import candidate_causes, cause_values
 from calibro_jax._diagnosis.confirmation import (
+    LEVEL,
     SPARE_STEPS,
     STEPS_PER_COLUMN,
     Cause,
@@ -14,14 +16,15 @@ from calibro_jax._diagnosis.confirmation import (
     effect_shape,
 )
 from calibro_jax._diagnosis.errors_in_time import ErrorModel
-from calibro_jax._diagnosis.widening import POINTS_PER_DIRECTION, widened_variance
+from calibro_jax._diagnosis.widening import (
+    ABSORBS_ERROR,
+    POINTS_PER_DIRECTION,
+    STRUCTURED,
+    widening,
+)
 from calibro_jax._model.observation import Observation
 
-# Twice the log likelihood ratio of a slow error against white noise, at about the 0.5% level.
-STRUCTURED = 8.0
-# What a prior sd of a direction of the parameters must move the series by, in noise sd: for the
-# fit to absorb error along it, and for it to hide a cause.
-ABSORBS_ERROR, _HIDES_CAUSE = 0.5, 1.5
+_HIDES_CAUSE = 1.5  # noise sd that a prior sd must move the series by, for the fit to hide a cause
 _BEYOND = 10.0  # times its variance: an emulator's squared error is all but never so large
 _PRESSED = 2.0  # sds of residual along a parameter's effect, which only a bound can leave there
 
@@ -48,11 +51,15 @@ class ResidualAnalysis:
     memory: float  # of the slow error, in typical steps
     structured: bool
     unexplained_sd: float  # of the slow error that no confirmed cause accounts for; else 0
-    widened_variance: float  # what each coefficient is given; 0 where the noise's serves
+    widened_variance: float  # what stands in for the noise's in the posterior; 0 if nothing does
     too_short: bool
     degrees_of_freedom: int
     beyond_emulator: bool = False  # the slow error is far more than the emulator's could be
     faults: tuple[RecordFault, ...] = ()  # The causes are those that would be left without these.
+    widening: float = np.nan  # the weight, from 0 to 1, of the widened variance against the noise's
+    # The share of the emulator's variance that the evidence integrates over. Where the model is plainly
+    # wrong, that integral is ruled by the remote chance that the emulator's error cancels the model's.
+    emulator_doubt: float = np.nan
     # The rest are for bills alone.
     covariance: np.ndarray | None = (
         None  # (n, n), weighted; its mean diagonal is `widened_variance`
@@ -66,11 +73,16 @@ class ResidualAnalysis:
     floor: float = 0.0  # of that level, as a share of the mean bill
     estimated: tuple[int, ...] = ()  # the steps whose closing read looks estimated
 
+    def __post_init__(self) -> None:
+        if np.isnan(self.widening):  # Saved fits before format 4 have all or none of both.
+            object.__setattr__(self, "widening", float(self.widened_variance > 0))
+            object.__setattr__(self, "emulator_doubt", float(not self.beyond_emulator))
 
-def _directions(columns: np.ndarray, least: float) -> tuple[np.ndarray, int]:
-    """The left singular vectors, and how many of them have a singular value above ``least``."""
+
+def _directions(columns: np.ndarray, noise_sd: float) -> tuple[np.ndarray, np.ndarray]:
+    """The left singular vectors, and the singular values in noise sd."""
     left, singular, _ = np.linalg.svd(columns, full_matrices=False)
-    return left, int(np.sum(singular > least))
+    return left, singular / noise_sd
 
 
 def _with_shape(
@@ -116,8 +128,8 @@ def analyse_residual(
         min(float(o.noise_sd), weighted.std()),
         weight[:, None] * sensitivity[usable],
     )
-    left, rank = _directions(columns, ABSORBS_ERROR * noise_sd)
-    directions = left[:, : max(1, min(rank, count - SPARE_STEPS + 1))]
+    left, sizes = _directions(columns, noise_sd)
+    directions = left[:, : max(1, min(int(np.sum(sizes > ABSORBS_ERROR)), count - SPARE_STEPS + 1))]
     # The emulator's own error is no fault of the simulator, so no condition is blamed for it.
     uncertain = emulator_variance > np.mean(weighted**2)
     emulator_error = weight[:, None] * o.surrogate.basis[usable][:, uncertain]
@@ -129,8 +141,10 @@ def analyse_residual(
         # error it may be the drift that presses, so there every parameter keeps its say.
         pressure = np.abs(weighted @ columns) / (np.linalg.norm(columns, axis=0) + 1e-300)
         columns = columns * (pressure < _PRESSED * weighted.std())
-    left, rank = _directions(columns, _HIDES_CAUSE * noise_sd)
-    explained = np.column_stack([weight, left[:, :rank], emulator_error])[:, : max(2, room)]
+    left, hiding = _directions(columns, noise_sd)
+    explained = np.column_stack([weight, left[:, hiding > _HIDES_CAUSE], emulator_error])[
+        :, : max(2, room)
+    ]
     conditions = candidate_causes(measured)
     scalable = {name: each / noise_sd for name, each in zip(names, columns.T) if each.any()}
     cause_tests = CauseTests(model, explained, conditions, o.weight, o.elapsed, scalable)
@@ -145,9 +159,12 @@ def analyse_residual(
     total = float(weighted @ weighted / free)
     own = emulator_variance.sum() + np.sum(getattr(o.surrogate, "truncation", 0.0))
     too_short = count < POINTS_PER_DIRECTION * directions.shape[1]
-    widened = widened_variance(
-        directions, weighted, float(o.noise_sd), structured and not too_short
-    )
+    # A cause is evidence of structure too, and as strong as `STRUCTURED` where it is just confirmed.
+    least_p = max(min((cause.p_value for cause in causes), default=1.0), 1e-300)
+    strength = max(ratio, STRUCTURED + 2 * np.log(LEVEL / least_p))
+    widened, widening_weight = widening(directions, sizes, weighted, float(o.noise_sd), strength)
+    beyond = count * (total - slow.white_variance) / (_BEYOND * own + 1e-300)
+    certain = special.expit(strength - STRUCTURED) * np.clip(beyond - 0.5, 0, 1)
     return ResidualAnalysis(
         residual=np.where(usable, residual, np.nan),
         causes=tuple(causes),
@@ -160,5 +177,7 @@ def analyse_residual(
         widened_variance=widened,
         too_short=too_short,
         degrees_of_freedom=free,
-        beyond_emulator=bool(structured and count * (total - slow.white_variance) > _BEYOND * own),
+        beyond_emulator=bool(structured and beyond > 1),
+        widening=widening_weight,
+        emulator_doubt=float(1 - certain),
     )

@@ -5,18 +5,17 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import optimize
 
-from calibro_jax._diagnosis.descents import best_end
-from calibro_jax._emulator.surrogate import EXTRAPOLATION_COST, Direct, Surrogate
+from calibro_jax._emulator.surrogate import EXTRAPOLATION_COST, Direct, Emulated, Surrogate
 from calibro_jax._model.observation import Observation
 from calibro_jax._priors.prior_table import PriorTable
 from calibro_jax._runtime.arrays import Array, pad
-from calibro_jax._runtime.devices import on_accelerator
+from calibro_jax._runtime.least_squares import Expansion, expansion, least_squares
 from calibro_jax._runtime.programs import Program
 from calibro_jax._runtime.threads import on_every_core
 
-_INSET = 0.01  # of each range: the solver is slow to leave a start on a bound
+_MOST_STEPS, _SETTLED = 80, 1e-6  # The second is a share of the squared error.
+_FIRST_DAMPING = 1e-3  # Marquardt's own choice, which trusts the first step nearly in full
 _STIFFNESS = (2 * EXTRAPOLATION_COST) ** 0.5
 _DIFFERENCE = 1e-7  # of each range
 _REWEIGHTINGS = 2  # of several series by their misfit; a third changes little
@@ -30,7 +29,7 @@ class BestFit:
     residuals: list[np.ndarray]
     jacobians: list[np.ndarray]
     variances: list[np.ndarray]
-    straying: np.ndarray  # (series, 1 + P): `Emulated.straying`, and its gradient
+    extrapolation: np.ndarray  # (series, 1 + P): `Emulated.extrapolation`, and its gradient
     amounts: list[np.ndarray]  # of each series' free columns, which its residual is rid of
 
 
@@ -40,12 +39,12 @@ def _linearise(surrogate: Surrogate, z: Array) -> tuple[Array, Array, Array, Arr
         return mean, mean
 
     jacobian, mean = jax.jacfwd(twice, has_aux=True)(z)
-    straying = jnp.zeros(1 + len(z))
-    if not isinstance(surrogate, Direct) and len(surrogate.trusted_variance):
-        straying = jnp.append(
-            *jax.value_and_grad(lambda z: surrogate.straying(surrogate.parts(z)[2]))(z)
+    extrapolation = jnp.zeros(1 + len(z))
+    if isinstance(surrogate, Emulated) and len(surrogate.trusted_variance):
+        extrapolation = jnp.append(
+            *jax.value_and_grad(lambda z: surrogate.extrapolation(surrogate.output(z).variances))(z)
         )
-    return mean, jacobian, surrogate.parts(z)[2], straying
+    return mean, jacobian, surrogate.output(z).variances, extrapolation
 
 
 def _allowed(
@@ -82,8 +81,6 @@ def find_best_fit(
     local = [not isinstance(s, Direct) and len(s.trusted_variance) > 0 for s in surrogates]
     program = Program(_linearise, optimised=isinstance(surrogates[0], Direct))
 
-    inset = _INSET * (1e-4 if any(local) else 1)  # A narrow region may lie that near to a bound.
-
     def at(unit: np.ndarray) -> BestFit:
         z, chain = _allowed(priors, low + span * unit, span)
         parts = [jax.device_get(program(surrogate, pad(z, width))) for surrogate in surrogates]
@@ -100,30 +97,41 @@ def find_best_fit(
 
     def solve(start: np.ndarray, scales: list[float]) -> tuple[float, np.ndarray]:
         weights = np.concatenate([o.weight / scale for o, scale in zip(observations, scales)])
-        latest: list[BestFit] = []
+        known: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
         stiffness: list[float] = []
 
-        def residual(unit: np.ndarray) -> np.ndarray:
-            # The solver asks for a Jacobian only where it last evaluated.
-            latest[:] = [at(np.where(discrete, start, unit))]
-            misses = np.nan_to_num(weights * np.concatenate(latest[0].residuals), nan=1e30)
-            # Straying must cost more than any misfit that it could save.
-            stiffness[:] = stiffness or [_STIFFNESS + np.linalg.norm(misses)]
-            return np.append(misses, stiffness[0] * latest[0].straying[local, 0])
+        def linearised(unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            if unit.tobytes() not in known:
+                fit = at(unit)
+                misses = np.nan_to_num(weights * np.concatenate(fit.residuals), nan=1e30)
+                # Extrapolating must cost more than any misfit that it could save.
+                stiffness[:] = stiffness or [_STIFFNESS + np.linalg.norm(misses)]
+                beyond = stiffness[0] * fit.extrapolation[local]
+                rows = np.vstack([-weights[:, None] * np.vstack(fit.jacobians), beyond[:, 1:]])
+                known[unit.tobytes()] = np.append(misses, beyond[:, 0]), (rows * span * ~discrete).T
+            return known[unit.tobytes()]
 
-        def jacobian(_: np.ndarray) -> np.ndarray:
-            rows = -weights[:, None] * np.vstack(latest[0].jacobians)
-            return np.vstack([rows, stiffness[0] * latest[0].straying[local, 1:]]) * span
+        def squares_at(trials: np.ndarray) -> np.ndarray:
+            return np.sum(linearised(trials[0, 0])[0] ** 2).reshape(1, 1)
 
-        result = optimize.least_squares(
-            residual, np.clip(start, inset, 1 - inset), jacobian, (0, 1), ftol=1e-6, max_nfev=80
+        def expand(units: np.ndarray, _: np.ndarray) -> Expansion:
+            misses, jacobian = linearised(units[0])
+            known.clear()
+            known[units[0].tobytes()] = misses, jacobian
+            return expansion(misses[None], jacobian[None], squares_at)
+
+        ends, costs = least_squares(
+            expand,
+            start[None],
+            (0, 1),
+            steps=_MOST_STEPS,
+            settled=lambda cost: _SETTLED * cost,
+            damping=_FIRST_DAMPING,
         )
-        return result.cost, np.where(discrete, start, result.x)
+        return costs[0], ends[0]
 
     scales = [float(o.noise_sd) for o in observations]
     starts = (starts - low) / span
-    if on_accelerator() and not any(local) and not (priors and priors.parts):
-        starts, inset = best_end(observations, free, ranges, np.clip(starts, 0, 1))[None], 1e-6
     found = on_every_core(lambda start: solve(start, scales), starts)
     unit = min(found, key=lambda each: each[0])[1]
     for _ in range(priors.option_rounds if priors else 0):

@@ -13,15 +13,12 @@ import numpy as np
 from scipy import special, stats
 
 from calibro_jax._data.measurements import Measurements
-from calibro_jax._data.noise import Noise
+from calibro_jax._data.readings import bills_of, readings_of
 from calibro_jax._diagnosis.analysis import ResidualAnalysis
-from calibro_jax._likelihoods import bills as period_error
 from calibro_jax._likelihoods import kalman
-from calibro_jax._model.observation import FewPeriods, Observation
-from calibro_jax._time import clock
+from calibro_jax._likelihoods.bills import MEDIANS, Bills, from_normal
+from calibro_jax._likelihoods.interface import Readings
 
-_YEAR = 365.25 * 86400.0
-_FARTHEST_ZERO = 5.0  # sds below the mean: a zero further off, as of kelvin, says nothing of errors
 _PRIOR_POINTS = 2048  # quasi-random; they fix the covariance of a dozen bills to about 1%
 _FREEDOM = 2.0  # prior variances: the best fit and the truth may both lie anywhere in the prior
 _LEAST_LEVEL = 0.1  # of the mean: a month in which next to nothing was used has its error too
@@ -37,39 +34,23 @@ _NARROWINGS = (
 _READS_PER_ESTIMATE = 12  # More estimated reads than one a year are taken for scatter.
 
 
-def few_periods_of(measured: Measurements, noise: Noise) -> FewPeriods | None:
-    """What the densities need of a series whose steps are months or longer, and None for any other."""
-    if not clock.is_monthly(measured.time):
-        return None
-    values = measured._transformed[measured._usable]
-    zero = min(0.0, values.min())
-    if measured.aggregate != "sum":
-        zero = min(max(0.0, values.mean() - _FARTHEST_ZERO * values.std()), values.min())
-    # A share of a value is as much of its logarithm, and half as large a share of its square root.
-    typical = {None: 1.0, "sqrt": 0.5}.get(measured.transform, 0) * (values.mean() - zero) or 1.0
-    per_year = _YEAR / (clock.seconds_per_step(measured.time) or _YEAR / 12)
-    found = zero, typical, measured.transform is None, noise.stated, per_year
-    return FewPeriods(*map(np.float64, found))
-
-
 @functools.cache
 def _prior_points() -> np.ndarray:
-    unit = stats.qmc.Sobol(len(period_error.MEDIANS), rng=0).random(_PRIOR_POINTS)
-    return np.exp(period_error.from_normal(special.ndtri(unit)))
+    unit = stats.qmc.Sobol(len(MEDIANS), rng=0).random(_PRIOR_POINTS)
+    return np.exp(from_normal(special.ndtri(unit)))
 
 
 def _mean_covariance(
-    o: Observation, fitted: np.ndarray, residual: np.ndarray, slopes: np.ndarray
+    bills: Bills, o: Readings, fitted: np.ndarray, residual: np.ndarray, slopes: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """The error's covariance (n, n) and its floor, averaged over their posterior. Nothing is weighted."""
-    assert o.periods is not None
     usable, points = o.weight > 0, _prior_points()
     place = np.cumsum(o.elapsed)[usable]
     elapsed, apart = np.diff(place, prepend=0), np.abs(place[:, None] - place)
     new, fading, yearly, memory, floor = points.T[:, :, None]
-    level = period_error.levels(o.periods, fitted, floor, np)
-    white = new**2 + o.periods.stated * (o.noise_sd / o.weight[usable] / level) ** 2
-    waves = period_error.harmonics(elapsed, o.periods.per_year, np)
+    level = bills.levels(fitted, floor)
+    white = new**2 + bills.stated * (o.noise_sd / o.weight[usable] / level) ** 2
+    waves = bills.harmonics(elapsed, np)
     known = np.column_stack([np.sqrt(_FREEDOM) * slopes, residual])
     terms = kalman.gaussian_terms_on_host(
         fading[:, 0] ** 2,
@@ -98,7 +79,7 @@ def _estimated_reads(
     identity = np.eye(count)
     moves = np.hstack([identity[:, joined] - identity[:, joined + 1], identity]) / level[:, None]
     left, singular, _ = np.linalg.svd(slopes / level[:, None], full_matrices=False)
-    frame = left[:, singular > period_error.MEDIANS[0]]
+    frame = left[:, singular > MEDIANS[0]]
     scaled, moves = (each - frame @ (frame.T @ each) for each in (residual / level, moves))
     free = count - frame.shape[1] - 1
     for _ in range(max(1, count // _READS_PER_ESTIMATE) if len(joined) and free > 1 else 0):
@@ -137,7 +118,6 @@ def _sandwich(covariance: np.ndarray, weight: np.ndarray, slopes: np.ndarray) ->
 
 def with_bill_errors(
     error: ResidualAnalysis,
-    o: Observation,
     measured: Measurements,
     sensitivity: np.ndarray,
     screened: bool,
@@ -146,12 +126,13 @@ def with_bill_errors(
 
     Estimated reads are looked for only in a record that is ``screened``.
     """
-    if o.periods is None:
+    if (bills := bills_of(measured)) is None:
         return error
+    o = readings_of(measured)
     usable = o.weight > 0
     residual, slopes, weight = error.residual[usable], sensitivity[usable], o.weight[usable]
     fitted, moved = o.observed[usable] - residual, np.zeros((len(weight),) * 2)
-    level = period_error.levels(o.periods, fitted, period_error.MEDIANS[-1], np)
+    level = bills.levels(fitted, MEDIANS[-1])
     reads = _estimated_reads(level, residual, slopes, _joined(measured)) if screened else []
     for step, chance, amount in reads:
         move = np.zeros(len(weight))
@@ -159,26 +140,27 @@ def with_bill_errors(
         absorbed = slopes @ np.linalg.lstsq(slopes, move, rcond=1e-3)[0]
         fitted, residual = fitted - chance * absorbed, residual - chance * (move - absorbed)
         moved += chance * np.outer(move, move)
-    covariance, floor = _mean_covariance(o, fitted, residual, slopes)
+    covariance, floor = _mean_covariance(bills, o, fitted, residual, slopes)
     # Where a bound holds the fit back, it leaves error that the parameters were trusted to take up.
     covariance *= max(1.0, residual @ np.linalg.solve(covariance, residual) / len(weight))
-    level = period_error.levels(o.periods, fitted, _LEAST_LEVEL, np)
+    level = bills.levels(fitted, _LEAST_LEVEL)
     taken = (_sandwich(covariance, weight / np.sqrt(level), slopes) + moved) * np.outer(
         weight, weight
     )
-    own = np.diag(covariance) - o.periods.stated * (o.noise_sd / weight) ** 2
+    own = np.diag(covariance) - bills.stated * (o.noise_sd / weight) ** 2
     return replace(
         error,
         covariance=taken,
         widened_variance=float(np.diag(taken).mean()),
-        share=float(np.sqrt(np.mean(own / period_error.levels(o.periods, fitted, floor, np) ** 2))),
+        widening=1.0,
+        share=float(np.sqrt(np.mean(own / bills.levels(fitted, floor) ** 2))),
         floor=floor,
         estimated=tuple(int(np.flatnonzero(usable)[at]) for at, chance, _ in reads if chance > 0.5),
     )
 
 
 def keeping_the_total(
-    error: ResidualAnalysis, o: Observation, means: np.ndarray
+    error: ResidualAnalysis, measured: Measurements, means: np.ndarray
 ) -> ResidualAnalysis:
     """The analysis with a shift of the bills, given the simulated ones (n, N) at posterior draws.
 
@@ -186,7 +168,8 @@ def keeping_the_total(
     that back, as far as the bills rather than the priors decide the total. If too much is left, the
     covariance is narrowed.
     """
-    assert error.covariance is not None and o.periods is not None
+    o, bills = readings_of(measured), bills_of(measured)
+    assert error.covariance is not None and bills is not None
     usable, covariance = o.weight > 0, error.covariance
     summed, misses = 1 / o.weight[usable], (o.weight * (o.observed - means))[:, usable]
     totals, with_total = misses @ summed, covariance @ summed
@@ -197,7 +180,7 @@ def keeping_the_total(
         for each in (misses, misses + shift)
     )
     left = [abs(special.softmax((before - after / each) / 2) @ totals) for each in _NARROWINGS]
-    allowed = abs(np.nansum(error.residual)) + _TOLERATED_BIAS * o.periods.typical * usable.sum()
+    allowed = abs(np.nansum(error.residual)) + _TOLERATED_BIAS * bills.typical * usable.sum()
     factor = float(np.interp(-allowed, -np.minimum.accumulate(left), _NARROWINGS))
     factor = 1.0 if left[0] <= allowed else factor
     whole = np.zeros(len(usable))
@@ -208,10 +191,3 @@ def keeping_the_total(
         widened_variance=factor * error.widened_variance,
         shift=whole,
     )
-
-
-def bill_variance(
-    error: ResidualAnalysis, periods: FewPeriods, simulated: np.ndarray
-) -> np.ndarray:
-    """The variance of the model's error in bills that are simulated as these (..., N), on the fitted scale."""
-    return (error.share * period_error.levels(periods, simulated, error.floor, np)) ** 2

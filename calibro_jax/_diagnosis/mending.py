@@ -12,8 +12,6 @@ from functools import cached_property
 import numpy as np
 
 from calibro_jax._diagnosis.analysis import (
-    ABSORBS_ERROR,
-    STRUCTURED,
     ResidualAnalysis,
     analyse_residual,
 )
@@ -24,6 +22,8 @@ from calibro_jax._diagnosis.confirmation import STEPS_PER_COLUMN
 from calibro_jax._diagnosis.errors_in_time import ErrorModel, lagged, weighted_span
 from calibro_jax._diagnosis.modulation import scaled_effects
 from calibro_jax._diagnosis.record_faults import CandidateRepair
+from calibro_jax._diagnosis.widening import ABSORBS_ERROR, STRUCTURED
+from calibro_jax._model.observation import Observation
 from calibro_jax._priors.prior_table import PriorTable
 
 _STARTS = 4  # best runs, from which the least-squares fit is searched
@@ -54,6 +54,24 @@ class Search:
     priors: PriorTable
 
 
+def best_fit_to(
+    observations: list[Observation],
+    search: Search,
+    free: list[np.ndarray] | None = None,
+    near: BestFit | None = None,
+) -> BestFit:
+    """From the best runs, and from the hints or a fit that is ``near``. `find_best_fit` explains ``free``."""
+    free = free or [np.empty((len(o.weight), 0)) for o in observations]
+    misfit = np.zeros(len(search.design))
+    for outputs, o, columns in zip(search.outputs, observations, free):
+        misses = o.weight * (outputs - o.observed) / o.noise_sd
+        frame = weighted_span(o.weight, columns)
+        misfit += np.sum(misses**2, axis=1) - np.sum((misses @ frame) ** 2, axis=1)
+    nearest = search.design[np.argsort(misfit)[: _STARTS if near is None else 2]]
+    starts = np.vstack([nearest, search.hints if near is None else near.parameters])
+    return find_best_fit(observations, search.ranges, starts, free, search.priors)
+
+
 class _Attempt:
     """The least-squares fit to one repair of each series."""
 
@@ -63,14 +81,7 @@ class _Attempt:
         self.repairs, self.search = repairs, search
         self.observations = [repair.observation for repair in repairs]
         free = [repair.free for repair in repairs]
-        misfit = np.zeros(len(search.design))
-        for outputs, o, columns in zip(search.outputs, self.observations, free):
-            misses = o.weight * (outputs - o.observed) / o.noise_sd
-            frame = weighted_span(o.weight, columns)
-            misfit += np.sum(misses**2, axis=1) - np.sum((misses @ frame) ** 2, axis=1)
-        nearest = search.design[np.argsort(misfit)[: _STARTS if near is None else 2]]
-        starts = np.vstack([nearest, search.hints if near is None else near.parameters])
-        self.best = find_best_fit(self.observations, search.ranges, starts, free, search.priors)
+        self.best = best_fit_to(self.observations, search, free, near)
         self.sensitivities = [
             np.hstack([jacobian * search.spread, _FREELY * o.noise_sd * columns])
             for jacobian, o, columns in zip(self.best.jacobians, self.observations, free)

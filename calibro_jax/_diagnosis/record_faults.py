@@ -41,7 +41,10 @@ class CandidateRepair:
         offset_fitted: bool,
     ) -> "CandidateRepair":
         """With nothing mended."""
-        codes = {"clock_offset": not clock_fitted, "sensor_offset": not offset_fitted}
+        codes = {
+            "clock_offset": not clock_fitted and not measured._replicates.any(),
+            "sensor_offset": not offset_fitted,
+        }
         codes |= {"warm_up": True, "unit_mismatch": slip is not None}
         return cls(o, measured, slip, frozenset(code for code, is_open in codes.items() if is_open))
 

@@ -7,7 +7,7 @@ from scipy import linalg, special
 
 from calibro_jax._diagnosis.term_sizes import Sizes, Whitened
 from calibro_jax._emulator.surrogate import Blended, Emulated, Surrogate
-from calibro_jax._likelihoods.missing_term import CorrectedObservation
+from calibro_jax._likelihoods.missing_term import WithMissingTerm
 from calibro_jax._runtime.arrays import pad, padded_components
 
 
@@ -70,13 +70,14 @@ class Integrated:
             self._factors.append(factor[:, :count])
         self._turns, self._centres, self._spectra, self._log_weights = map(np.array, zip(*parts))
 
-    def observation(self, surrogate: Surrogate | Blended) -> CorrectedObservation:
-        """Padded, so that variants share their programs."""
+    def term(self, surrogate: Surrogate | Blended) -> tuple[Surrogate | Blended, WithMissingTerm]:
+        """A surrogate and the likelihood of its output, padded so that variants share their programs."""
+        if isinstance(surrogate, Emulated):  # The correction may leave where the posterior lay.
+            surrogate = replace(surrogate, trusted_variance=np.zeros(0))
         count, size = len(self._draws), padded_components(len(self._projector))
         projector = pad(self._projector, size, self._projector.shape[1])
         direct = _projected(surrogate, projector)
-        return CorrectedObservation(
-            direct or surrogate,
+        return direct or surrogate, WithMissingTerm(
             None if direct else projector,
             pad(self._turns, count, size, size),
             pad(self._centres, count, size),
@@ -86,7 +87,7 @@ class Integrated:
 
     def draw_term(
         self,
-        o: CorrectedObservation,
+        o: WithMissingTerm,
         series: np.ndarray,
         variance: float,
         generator: np.random.Generator,

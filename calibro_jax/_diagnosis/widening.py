@@ -1,8 +1,17 @@
 """How much model error the fit has absorbed, and so how far its intervals must widen."""
 
 import numpy as np
+from scipy import special
 
-POINTS_PER_DIRECTION = 5  # With fewer, the estimate of hidden error is too rough to use.
+# Twice the log likelihood ratio of a slow error against white noise, at about the 0.5% level.
+STRUCTURED = 8.0
+ABSORBS_ERROR = 0.5  # noise sd that a prior sd must move the series by, for the fit to absorb error
+POINTS_PER_DIRECTION = (
+    5  # With fewer, the estimate of hidden error is rough, and with half as many useless.
+)
+ALWAYS_TOLERATED = (
+    1.25  # times the residual's variance: so little widening needs no pilot to check it
+)
 _LEAST_UNABSORBED = 0.02  # A direction that is all but constant is the same at every shift.
 _LOUDER_SDS = 3  # A white residual this far above the noise's variance is not that noise.
 _WORST_RMSE = 1.15  # of the widened posterior's mean, over the least-squares fit's
@@ -28,15 +37,25 @@ def hidden_variance(directions: np.ndarray, residual: np.ndarray) -> np.ndarray:
     )
 
 
-def widened_variance(
-    directions: np.ndarray, residual: np.ndarray, noise_sd: float, structured: bool
-) -> float:
-    """The variance that stands in for the noise's in the posterior, or 0 where the noise's serves."""
-    free = len(residual) - directions.shape[1]
-    total = float(residual @ residual / free)
-    if structured:
-        return float(max(total, hidden_variance(directions, residual).max()))
-    return total if total * free / (free + _LOUDER_SDS * np.sqrt(2 * free)) > noise_sd**2 else 0.0
+def widening(
+    directions: np.ndarray, sizes: np.ndarray, residual: np.ndarray, noise_sd: float, ratio: float
+) -> tuple[float, float]:
+    """The variance that stands in for the noise's in the posterior, and the weight that it gets.
+
+    ``sizes`` (k,) are how far a prior sd moves the series along each direction, in noise sd, and ``ratio`` is twice
+    the log likelihood ratio of a slow error. Both results are continuous in all of these. Where the
+    ratio is `STRUCTURED`, about half of the hidden error is allowed for.
+    """
+    count, rank = directions.shape
+    total = float(residual @ residual / (count - rank))
+    slow = special.expit((ratio - STRUCTURED) / 2 + 1)
+    slow *= np.clip(2 * count / rank / POINTS_PER_DIRECTION - 1, 0, 1)
+    absorbing = np.append(1, np.clip(sizes[1:rank] / ABSORBS_ERROR - 1, 0, 1))
+    hidden = np.max(absorbing * (hidden_variance(directions, residual) - total), initial=0)
+    louder = special.expit(
+        2 * ((total / noise_sd**2 - 1) * np.sqrt((count - rank) / 2) - _LOUDER_SDS)
+    )
+    return total + float(slow * hidden), float(1 - (1 - slow) * (1 - louder))
 
 
 def tolerable_widening(widened: float, total: float, misfit_ratio: float) -> float:
@@ -45,6 +64,7 @@ def tolerable_widening(widened: float, total: float, misfit_ratio: float) -> flo
     A posterior that is much wider than the room left inside the priors slides to their middle.
     """
     excess, allowed = misfit_ratio - 1, _WORST_RMSE**2 - 1
-    if widened <= total or not excess > allowed:
-        return widened
-    return float(max(widened * _UNDERSHOOT * allowed / excess, total))
+    share = allowed / excess if excess > allowed else 1.0
+    return float(
+        max(widened * share * max(share, _UNDERSHOOT), min(widened, ALWAYS_TOLERATED * total))
+    )

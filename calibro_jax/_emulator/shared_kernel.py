@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 
 from calibro_jax._emulator.kernels import SMOOTH, profile, squared_distances
 from calibro_jax._emulator.scaling import warp
+from calibro_jax._runtime.descent import descend_on_host
 from calibro_jax._runtime.gaussian import stable_cholesky
 
 _MOST_COMPONENTS = 48
@@ -108,15 +109,17 @@ def _tuned(start: Form, design: np.ndarray, values: np.ndarray) -> Form:
 
     first = np.log(np.concatenate([start.roughness, start.bend, [start.nugget]]) + 1e-300)
     values = values / np.sqrt(np.mean(values**2) + 1e-300)
-    found = optimize.minimize(
-        lambda point: _loss(form(point), design, values),
-        np.clip(first, *bounds.T),
-        jac=True,
-        method="L-BFGS-B",
-        bounds=bounds,
-        options={"maxfun": _EVALUATIONS, "ftol": _GAIN, "gtol": 1e-4, "maxls": 8},
+    options = {"ftol": _GAIN, "gtol": 1e-4, "maxls": 8, "maxcor": 10}
+    return form(
+        descend_on_host(
+            lambda point: _loss(form(point), design, values),
+            np.clip(first, *bounds.T),
+            _EVALUATIONS,
+            0,
+            bounds,
+            **options,
+        )
     )
-    return form(found.x)
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,13 +13,15 @@ from calibro_jax._data.transforms import UNCHANGED, Transform
 from calibro_jax._emulator.processes import Processes
 from calibro_jax._emulator.sensor import Sensor
 from calibro_jax._emulator.snapshot import Snapshot
+from calibro_jax._likelihoods.interface import Gaussian
 from calibro_jax._runtime.arrays import Array, padded_size
 from calibro_jax._runtime.precision import in_float64
 
 # Away from its runs an emulator falls back to their mean, which fits. Other runs have ruled that
-# region out, so the density drops by this many nats times the square of `Emulated.straying`.
+# region out, so the density drops by this many nats times the square of `Emulated.extrapolation`. It
+# is a soft edge to a prior that is cut off there, so any cost of tens of nats gives the same answer.
 EXTRAPOLATION_COST = 50.0
-_BLENDED_OVER = 2.0  # of `Emulated.straying`
+_BLENDED_OVER = 2.0  # of `Emulated.extrapolation`
 
 
 @jax.tree_util.register_dataclass
@@ -57,13 +59,14 @@ class Emulated:
             return self.processes.moments(z)
         return in_float64(Processes.moments)(self.processes, self.remainder, z)
 
-    def parts(self, z: Array) -> tuple[Array, Array, Array]:
-        """The series is ``offset + basis @ w``, with w of this mean and variance."""
-        mean, variance = self.coefficients(z)
-        if self.sensor is None:
-            return self.offset, mean, variance
-        inside = self.basis @ mean
-        return self.sensor.read(self.offset + inside, z) - inside, mean, variance
+    def output(self, z: Array) -> Gaussian:
+        """The series at padded z, with the emulator's error."""
+        (mean, variance), offset = self.coefficients(z), self.offset
+        if self.sensor is not None:
+            inside = self.basis @ mean
+            offset = self.sensor.read(offset + inside, z) - inside
+        each = self.basis**2 @ variance + self.truncation
+        return Gaussian(offset, self.basis, mean, variance, each, self.steady_variance is not None)
 
     def mean(self, z: Array) -> Array:
         """The series (N,) at padded z (Monari, section 2.1.1, Simulation model, equation 1)."""
@@ -74,10 +77,14 @@ class Emulated:
         """The emulator's variance (N,) at each step."""
         return self.basis**2 @ self.coefficients(z)[1] + self.truncation
 
-    def straying(self, variance: Array) -> Array:
+    def extrapolation(self, variance: Array) -> Array:
         """ln of the factor by which the coefficients' variances (Q,) pass the trusted; else 0."""
         removable = jnp.sum(variance - self.processes.nugget)
         return jnp.log(jnp.maximum(removable / self.trusted_variance, 1)).sum()
+
+    def extrapolation_penalty(self, variance: Array) -> Array:
+        """What the log density loses there."""
+        return EXTRAPOLATION_COST * self.extrapolation(variance) ** 2
 
 
 @jax.tree_util.register_dataclass
@@ -94,7 +101,7 @@ class Blended:
         return self.near.width
 
     def _blend(self, z: Array, near: Array, far: Array) -> Array:
-        t = jnp.minimum(self.near.straying(self.near.coefficients(z)[1]) / _BLENDED_OVER, 1)
+        t = jnp.minimum(self.near.extrapolation(self.near.coefficients(z)[1]) / _BLENDED_OVER, 1)
         return near + t**2 * (3 - 2 * t) * (far - near)
 
     def mean(self, z: Array) -> Array:
@@ -105,6 +112,19 @@ class Blended:
         """The emulator's variance (N,) at each step."""
         return self._blend(z, self.near.variance(z), self.far.variance(z))
 
+    def output(self, z: Array) -> Gaussian:
+        """With the error at each step alone, since the two have different bases."""
+        return _without_basis(self.mean(z), self.variance(z))
+
+    def extrapolation_penalty(self, variance: Array) -> float:
+        """One of the two holds everywhere."""
+        return 0.0
+
+
+def _without_basis(mean: Array, variance: Array) -> Gaussian:
+    none = jnp.zeros(0, mean.dtype)
+    return Gaussian(mean, jnp.zeros((len(mean), 0), mean.dtype), none, none, variance, True)
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
@@ -112,6 +132,7 @@ class Direct:
     """One series of a JAX simulator, with no emulator in between."""
 
     basis: Array  # (N, 0): nothing about it is uncertain
+    replicated: Array | None  # (N,): each step's place among the distinct times, if any repeat
     simulator: Snapshot = field(metadata={"static": True})
     key: str | None = field(metadata={"static": True})  # which of its series, if it has several
     transform: Transform = field(metadata={"static": True})
@@ -126,7 +147,7 @@ class Direct:
         cls, simulator: Snapshot, key: str | None, steps: int, transform: Transform = UNCHANGED
     ) -> "Direct":
         """For the series ``key``, of this many steps."""
-        return cls(np.zeros((steps, 0)), simulator, key, transform)
+        return cls(np.zeros((steps, 0)), None, simulator, key, transform)
 
     @property
     def width(self) -> int:
@@ -137,6 +158,7 @@ class Direct:
         """The series (N,) at padded z."""
         output = self.simulator(z[: self.simulator.count])
         series = jnp.asarray(output if self.key is None else output[self.key], dtype=z.dtype)
+        series = series if len(series) == len(self.basis) else series[self.replicated]
         series = self.transform.simulated(series, jnp)
         return series if self.sensor is None else self.sensor.read(series, z)
 
@@ -144,11 +166,11 @@ class Direct:
         """Zero at each step."""
         return jnp.zeros(len(self.basis), z.dtype)
 
-    def parts(self, z: Array) -> tuple[Array, Array, Array]:
-        """The series, and no coefficients."""
-        return self.mean(z), jnp.zeros(0, z.dtype), jnp.zeros(0, z.dtype)
+    def output(self, z: Array) -> Gaussian:
+        """The series, with no error."""
+        return _without_basis(self.mean(z), self.variance(z))
 
-    def straying(self, variance: Array) -> float:
+    def extrapolation_penalty(self, variance: Array) -> float:
         """A simulator is right everywhere."""
         return 0.0
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.pairing import varying_conditions
 from calibro_jax._diagnosis.candidates import CALENDAR
 from calibro_jax._diagnosis.confirmation import Cause
@@ -12,11 +11,14 @@ from calibro_jax._inference.discrepancy import (
     DiscrepancyFit,
     compile_first_solver_ahead,
     fit_discrepancy,
+    gather,
 )
-from calibro_jax._inference.inputs import PairedSeries
+from calibro_jax._inference.emulation import is_wide
+from calibro_jax._inference.inputs import Variant
+from calibro_jax._inference.settings import Settings
+from calibro_jax._inference.usable_runs import Pairing
 from calibro_jax._model.discrepancy import from_unbounded
 from calibro_jax._model.r_squared import excess_shares
-from calibro_jax._sampling.ais import Effort
 from calibro_jax._sampling.weights import hdi
 
 _R2_DRAWS = 256  # fix R̃² to about 0.01
@@ -38,22 +40,23 @@ class Attribution:
         return replace(cause, r2=float(shares.mean()), r2_hdi=hdi(shares))
 
 
-def compile_attribution_ahead(measured: Measurements, solver: str) -> None:
-    """Start on the programs that `attribute` is likely to need."""
-    if solver in ("auto", "scalable") and varying_conditions(measured):
-        compile_first_solver_ahead(measured, solver)
+def compile_attribution_ahead(pairing: Pairing, solver: str) -> None:
+    """Start on the likely programs, where the emulator's one program would leave the other cores idle."""
+    if solver in ("auto", "scalable") and not is_wide(pairing):
+        for measured in filter(varying_conditions, pairing.measured.values()):
+            compile_first_solver_ahead(measured, solver)
 
 
-def attribute(
-    series: PairedSeries, paper: bool, solver: str, effort: Effort, generator: np.random.Generator
-) -> Attribution:
-    """Monari, section 2.3, Discrepancy analysis."""
-    names = list(varying_conditions(series.measured))
-    if solver == "skip" or not names:
-        return Attribution()
-    if not paper:  # The draws then only give R̃², which half as many fix.
-        effort = replace(effort, ess=effort.ess // 2)
-    data = series.outside_basis(paper)
-    fitted = fit_discrepancy(data, solver, generator, effort, not paper and solver == "auto")
-    draws = from_unbounded(fitted.run.resampled(_R2_DRAWS, generator), np)
-    return Attribution(fitted, dict(zip(names, excess_shares(data, draws))))
+def attribute_each(variant: Variant, settings: Settings, only_shares: bool) -> list[Attribution]:
+    """Monari, section 2.3, Discrepancy analysis. Draws that give ``only_shares`` need be half as many."""
+    generator, solver, found = settings.stream("discrepancy"), settings.solver, []
+    effort = replace(settings.effort, ess=settings.effort.ess // (2 if only_shares else 1))
+    for series in variant.series:
+        if solver == "skip" or not (names := list(varying_conditions(series.measured))):
+            found.append(Attribution())
+            continue
+        data = gather(series.gaussian, series.basis, series.offset)
+        fitted = fit_discrepancy(data, solver, generator, effort, only_shares and solver == "auto")
+        draws = from_unbounded(fitted.run.resampled(_R2_DRAWS, generator), np)
+        found.append(Attribution(fitted, dict(zip(names, excess_shares(data, draws)))))
+    return found

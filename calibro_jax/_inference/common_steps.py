@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from calibro_jax._inference.evidence import sample_robust_evidence
+from calibro_jax._inference.choice import likelihood_for_evidence
+from calibro_jax._inference.evidence import sample_evidence
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._runtime.threads import fitting
 from calibro_jax._sampling.ais import Effort
@@ -26,14 +27,13 @@ def _same_record(group: tuple[FittedSeries, ...]) -> bool:
     )
 
 
-def _evidence_anew(model: FittedModel) -> FittedModel:
-    plain = (replace(s, error=replace(s.error, widened_variance=0.0)) for s in model.series)
+def evidence_anew(model: FittedModel) -> FittedModel:
+    """With the evidence integrated again, for the measurements that its series now have."""
     generator, count = np.random.default_rng([model.seed, 0, 1]), len(model.priors.names)
-    assert model.evidence is not None
-    anchors = model.evidence.resampled(_ANCHORS, generator)[:, -count:]
+    anchors = (model.evidence or model.posterior).resampled(_ANCHORS, generator)[:, -count:]
     with fitting():
-        run = sample_robust_evidence(
-            [model.observation(series) for series in plain],
+        run = sample_evidence(
+            [(series.measured, model.surrogate(series), series.working) for series in model.series],
             model.priors.table,
             [series.error for series in model.series],
             anchors[:1],
@@ -41,7 +41,11 @@ def _evidence_anew(model: FittedModel) -> FittedModel:
             generator,
             Effort(),
         )
-    return replace(model, evidence=run, log_evidence=run.log_evidence)
+    series = tuple(
+        replace(each, evidence_likelihood=likelihood_for_evidence(each.measured))
+        for each in model.series
+    )
+    return replace(model, series=series, evidence=run, log_evidence=run.log_evidence)
 
 
 def on_common_steps(models: Mapping[str, FittedModel]) -> dict[str, FittedModel]:
@@ -60,7 +64,7 @@ def on_common_steps(models: Mapping[str, FittedModel]) -> dict[str, FittedModel]
             if new_noise or not np.array_equal(measured._usable, series.measured._usable):
                 changed[name][series.name] = replace(series, measured=measured)
     return {
-        name: _evidence_anew(
+        name: evidence_anew(
             replace(model, series=tuple(changed[name].get(s.name, s) for s in model.series))
         )
         if changed[name]

@@ -16,7 +16,9 @@ from calibro_jax._emulator.propagation import in_chunks
 from calibro_jax._emulator.surrogate import Blended, Emulated
 from calibro_jax._inference.correction_records import Correction, MissingTerm
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
-from calibro_jax._inference.targets import corrected_target
+from calibro_jax._inference.targets import target_of
+from calibro_jax._likelihoods.interface import NO_READINGS
+from calibro_jax._model.observation import Term
 from calibro_jax._sampling.ais import Effort
 from calibro_jax._sampling.strata import sample_from
 from calibro_jax._time.clock import elapsed_steps
@@ -41,8 +43,8 @@ class _Series:
         self, model: FittedModel, series: FittedSeries, generator: np.random.Generator
     ) -> None:
         self._priors, self._series, self._generator = model.priors, series, generator
-        measured, self._surrogate = series.measured, model.everywhere(series)
-        self._noise = noise_prior(measured, False)
+        measured, self._surrogate = series.gaussian, model.everywhere(series)
+        self._noise = noise_prior(measured)
         self._usable = self._noise.weight > 0
         self._errors = ErrorModel.of(
             series.error.residual, self._noise.weight, elapsed_steps(measured._index)[0]
@@ -63,7 +65,8 @@ class _Series:
         self._shapes = find_shapes(tuple(c.boundary for c in causes), drivers, self._usable, scaled)
         self._patterns = self._shapes.patterns(drivers)
         self._integrated = self._integrate(self._sample_sizes())
-        self.observation = self._integrated.observation(self._surrogate)
+        surrogate, self._likelihood = self._integrated.term(self._surrogate)
+        self.factor = Term(surrogate, NO_READINGS, self._likelihood)
 
     def _linear(self) -> tuple[np.ndarray, np.ndarray]:
         return linearise(self._surrogate, self.centre, self._priors.mean, self._priors.spread)
@@ -84,7 +87,7 @@ class _Series:
     def _linearised(self) -> Whitened:
         output, slopes = self._linear()
         away = (self._priors.mean - self.centre) / self._priors.spread
-        miss = self._series.measured._transformed - output - slopes @ away
+        miss = self._series.gaussian._transformed - output - slopes @ away
         own = self._weighted(np.column_stack([slopes, miss]))
         return self._whitened(np.hstack([*self._emulator_errors()[:1], own]))
 
@@ -130,7 +133,7 @@ class _Series:
         for columns in self._emulator_errors():
             inside = frame.T @ columns
             typical += inside @ inside.T / (np.sum(inside**2) + 1e-300)
-        miss = self._weighted((series.measured._transformed - output)[:, None])
+        miss = self._weighted((series.gaussian._transformed - output)[:, None])
         sizes, log_densities = zip(*draws)
         typical /= np.trace(typical) or 1.0
         whitened = self._whitened(np.hstack([frame, miss]))
@@ -145,7 +148,7 @@ class _Series:
         outside = self._series.training.truncation if self._series.training else 0.0
         inside = np.maximum(variances - outside, 0) @ self._noise.weight**2
         drawn = [
-            self._integrated.draw_term(self.observation, *each, self._generator)
+            self._integrated.draw_term(self._likelihood, *each, self._generator)
             for each in zip(means, inside)
         ]
         amounts, sizes = np.array([each[0] for each in drawn]), [each[1] for each in drawn]
@@ -164,14 +167,14 @@ class _Series:
 def with_correction(
     model: FittedModel, generator: np.random.Generator, effort: Effort
 ) -> FittedModel:
-    """The model as it is, if no cause is confirmed or the preset is the paper's."""
-    if model.paper or not any(c.confirmed for series in model.series for c in series.error.causes):
+    """The model as it is, if no cause is confirmed."""
+    if not any(c.confirmed for series in model.series for c in series.error.causes):
         return model
     parts, table = (
         [_Series(model, series, generator) for series in model.series],
         model.priors.table,
     )
-    target = corrected_target(table, [part.observation for part in parts])
+    target = target_of(table, [part.factor for part in parts])
     guesses = table.to_unbounded(np.vstack([model.best_fit, *(part.centre for part in parts)]), np)
     guesses, effort = (
         np.clip(guesses, -_FARTHEST_GUESS, _FARTHEST_GUESS),

@@ -9,7 +9,9 @@ from scipy import special
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.noise import estimate_sd
 from calibro_jax._data.pairing import varying_conditions
+from calibro_jax._data.readings import readings_of
 from calibro_jax._errors import InputError, Notice
+from calibro_jax._likelihoods.projection import orthonormal_frame
 from calibro_jax._model import solvers
 from calibro_jax._model.discrepancy import (
     DiscrepancyDensity,
@@ -17,7 +19,6 @@ from calibro_jax._model.discrepancy import (
     log_likelihood,
     sampler_density,
 )
-from calibro_jax._model.observation import Observation
 from calibro_jax._model.r_squared import excess_shares
 from calibro_jax._model.solvers import DiscrepancyData
 from calibro_jax._sampling.ais import AnnealedSample, Effort, sample
@@ -59,10 +60,10 @@ def _conditions(measured: Measurements, usable: np.ndarray) -> tuple[np.ndarray,
     return np.hstack(blocks), np.repeat(np.arange(len(blocks)), [len(b.T) for b in blocks])
 
 
-def gather(observation: Observation, measured: Measurements, offset: np.ndarray) -> DiscrepancyData:
-    """What lies outside K, beside the conditions."""
-    o, usable = observation, observation.weight > 0
-    frame = o.frame[usable][:, o.used > 0]
+def gather(measured: Measurements, basis: np.ndarray, offset: np.ndarray) -> DiscrepancyData:
+    """v̂ beside the conditions, for a K that leaves room outside it."""
+    o, usable = readings_of(measured), measured._usable
+    frame = orthonormal_frame(o.weight[:, None] * basis, usable)[usable]
     weighted = (o.weight * (o.observed - offset))[usable]
     return DiscrepancyData(
         *_conditions(measured, usable),
@@ -255,11 +256,11 @@ def fit_discrepancy(
     return DiscrepancyFit(trial.sampled(effort), 0, trial.guide, 0.0)
 
 
-def solver_notices(name: str, fit: DiscrepancyFit, paper: bool) -> list[Notice]:
+def solver_notices(name: str, fit: DiscrepancyFit, in_evidence: bool) -> list[Notice]:
     """Warnings about the sampling and the solver."""
     notices = fit.run.shortfall(f"the discrepancy analysis of {name!r}")
     if fit.solver_error > _WARNED_ERROR and not fit.shares_settled:
-        affected = "R̃² and the evidence are" if paper else "R̃² (and nothing else) is"
+        affected = "R̃² and the evidence are" if in_evidence else "R̃² (and nothing else) is"
         message = (
             f"The discrepancy of {name!r} is too intricate for the scalable solver: at its rank of "
             f"{fit.rank} the log density is off by {fit.solver_error:.1f} nat, so {affected} "

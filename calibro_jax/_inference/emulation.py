@@ -35,22 +35,24 @@ _WIDE_RATIO, _WIDE_SPREAD = 5.0, 300.0
 Trained = dict[str, tuple[Training, Training | None]]  # by series: to fit with, and any overview
 
 
-def resolution(measured: Measurements, paper: bool) -> tuple[float | None, int]:
+def resolution(measured: Measurements) -> tuple[float | None, int]:
     """The noise level that sizes K, or None for the paper's rule, and the most that K may have."""
-    noise = noise_prior(measured, paper)
+    noise = noise_prior(measured)
     # An estimated level is an upper bound, and the quietest steps see the finest detail.
     level = noise.sd / noise.weight.max() / (1 if noise.stated else 2)
-    return None if paper else level, room_for_components(int(np.sum(noise.weight > 0)))
+    return None if measured._as_published else level, room_for_components(
+        int(np.sum(noise.weight > 0))
+    )
 
 
 def _level(measured: Measurements) -> float:
-    return resolution(measured, False)[0] or 0.0
+    return resolution(measured._under("robust"))[0] or 0.0
 
 
 def is_wide(pairing: Pairing) -> bool:
     """Whether to expect a response that is far from linear, and a posterior on a curved ridge."""
     spread = sum(
-        pairing.outputs[n].var(0).sum() / _level(m) ** 2 for n, m in pairing.measured.items()
+        pairing.outputs[n].var(0).sum() / _level(m) ** 2 for n, m in pairing.gaussian.items()
     )
     return bool(wide_inputs(pairing.design, _WIDE_RATIO).any() or spread > _WIDE_SPREAD**2)
 
@@ -58,7 +60,7 @@ def is_wide(pairing: Pairing) -> bool:
 def _hopeless(pairing: Pairing) -> bool:
     order = np.lexsort(pairing.design.T)
     some = order[np.random.default_rng(0).permutation(len(order))[:_CHECKED_RUNS]]
-    values = np.hstack([pairing.outputs[n][some] / _level(m) for n, m in pairing.measured.items()])
+    values = np.hstack([pairing.outputs[n][some] / _level(m) for n, m in pairing.gaussian.items()])
     quick = SharedKernel.fit(pairing.design[some], values, Form.first(pairing.design, False))
     return bool(np.mean(quick.loo_lengths**2) > _HOPELESS**2)
 
@@ -69,28 +71,32 @@ def _error(
     """The length of the left-out error of these runs, in noise sd."""
     squares = [
         (np.average(np.sum(t.loo_error[runs] ** 2, axis=1), weights=weights) + t.truncation.sum())
-        / _level(pairing.measured[name]) ** 2
+        / _level(pairing.gaussian[name]) ** 2
         for name, (t, _) in trained.items()
     ]
     return float(np.sqrt(sum(squares)))
 
 
-def emulate(pairing: Pairing, priors: PriorTable, paper: bool) -> tuple[Trained, Focus | None]:
+def emulate_plainly(pairing: Pairing) -> tuple[Trained, None]:
+    """The paper's emulator of each series, from all the runs."""
+    trained: Trained = {
+        name: (train(pairing.design, pairing.outputs[name], *resolution(measured)), None)
+        for name, measured in pairing.gaussian.items()
+    }
+    return trained, None
+
+
+def emulate(priors: PriorTable, pairing: Pairing) -> tuple[Trained, Focus | None]:
     """Each series' emulator, and the focus that they share unless they are plain."""
-    plain: Trained = {}
-    if paper or not (is_wide(pairing) and _hopeless(pairing)):
-        plain = {
-            name: (train(pairing.design, pairing.outputs[name], *resolution(measured, paper)), None)
-            for name, measured in pairing.measured.items()
-        }
-        if paper or _error(plain, pairing) < _GOOD:
-            return plain, None
+    plain = {} if is_wide(pairing) and _hopeless(pairing) else emulate_plainly(pairing)[0]
+    if plain and _error(plain, pairing) < _GOOD:
+        return plain, None
     focus = choose_focus(pairing.design, pairing.misses, priors)
     focused = {
         name: _train_in_focus(
             pairing.design, pairing.outputs[name], min(_level(measured), level), focus
         )
-        for (name, measured), level in zip(pairing.measured.items(), focus.levels)
+        for (name, measured), level in zip(pairing.gaussian.items(), focus.levels)
     }
     error = _error(plain, pairing, focus.runs, focus.weights) if plain else np.inf
     if error < min(_FAIR, _error(focused, pairing, weights=focus.weights) / _CLEAR_GAIN):

@@ -1,26 +1,31 @@
 """A fit as a plain, immutable record. Every result is a function of it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
+from calibro_jax._data.likelihood_settings import FUNCTION
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._diagnosis.analysis import ResidualAnalysis
 from calibro_jax._emulator.sensor import Sensor
 from calibro_jax._emulator.snapshot import Snapshot
-from calibro_jax._emulator.surrogate import Blended, Direct, Surrogate
+from calibro_jax._emulator.surrogate import Blended, Surrogate
 from calibro_jax._emulator.training import Training
 from calibro_jax._errors import InputError, Notice
+from calibro_jax._inference.choice import posterior_term
 from calibro_jax._inference.correction_records import Correction
-from calibro_jax._inference.discrepancy import DiscrepancyFit
-from calibro_jax._inference.inputs import make_observation, outside_basis
+from calibro_jax._inference.discrepancy import DiscrepancyFit, gather
+from calibro_jax._inference.inputs import direct_surrogate
 from calibro_jax._inference.loop_records import ConfirmingRuns, KeptRuns, SearchRecord
 from calibro_jax._inference.offsets import fitted_offsets, read_by, sensor_of
-from calibro_jax._model.observation import Observation
+from calibro_jax._inference.working import Working, working_record
+from calibro_jax._model.observation import Term
 from calibro_jax._model.solvers import DiscrepancyData
 from calibro_jax._priors.priors import Priors
 from calibro_jax._sampling.ais import AnnealedSample
 from calibro_jax._sampling.estimate import Estimate
+from calibro_jax._sampling.weights import resample
 from calibro_jax._screening.record import Record
 
 METHODS = ("robust", "paper")
@@ -43,11 +48,29 @@ class FittedSeries:
     overview: Training | None = None  # of all the runs, where ``training`` has only the nearest
     record: Record = Record()
     simulated_unit: str | None = None  # that the runs had, where it was stated
+    evidence_likelihood: str = ""  # its name; that of a file before format 4 is set on loading
+    # The rest are for a likelihood that the user named.
+    working: Working | None = None  # at the best fit, unless the likelihood is Gaussian already
+    own: np.ndarray | None = None  # its own coordinates, a row for each of the posterior's
+    own_values: dict[str, np.ndarray] = field(default_factory=dict)  # the same, by name
+    bands: dict[str, np.ndarray] = field(default_factory=dict)  # columns of its prediction
+
+    @cached_property
+    def gaussian(self) -> Measurements:
+        """The `working_record`, whose residual ``error`` is about."""
+        return working_record(self.measured, self.working)
+
+    def as_read(self, values: np.ndarray) -> np.ndarray:
+        """Simulated series (..., N) on the fitted scale, as readings with no error would give them."""
+        if self.working is not None:
+            values = self.working.link[0] + self.working.link[1] * values
+        values = self.measured._transform.restore(values)
+        return np.clip(values, *self.measured.limits) if self.measured.limits else values
 
     @property
     def fitted_values(self) -> np.ndarray:
         """``mean`` in the user's units. It and ``variance`` are on the scale of any transform."""
-        return self.measured._transform.restore(self.mean)
+        return self.as_read(self.mean)
 
     @property
     def stretch(self) -> float:
@@ -71,7 +94,7 @@ class FittedModel:
     series: tuple[FittedSeries, ...]
     best_fit: np.ndarray  # (P,), by least squares
     posterior: AnnealedSample  # positions in the priors' unbounded coordinates
-    evidence: AnnealedSample | None  # of the robust preset, which integrates a density of its own
+    evidence: AnnealedSample | None  # of "auto", which integrates a density of its own
     log_evidence: Estimate
     notices: tuple[Notice, ...]
     versions: dict[str, str]
@@ -118,6 +141,12 @@ class FittedModel:
         positions = self.posterior.resampled(count, np.random.default_rng(seed))
         return self.priors.table.to_parameters(positions, np)
 
+    def sample_own(self, series: FittedSeries, count: int, seed: int = 0) -> np.ndarray:
+        """The coordinates of a series' likelihood that go with those draws."""
+        if series.own is None:
+            return np.empty((count, 0))
+        return series.own[resample(self.posterior.log_weights, count, np.random.default_rng(seed))]
+
     @property
     def corrected(self) -> "FittedModel":
         """With the corrected posterior in place of its own."""
@@ -129,6 +158,11 @@ class FittedModel:
         """False for a loaded fit of a JAX simulator that was not passed again."""
         return self.simulator is not None or self.series[0].training is not None
 
+    @property
+    def has_likelihoods(self) -> bool:
+        """Likewise, for a likelihood that is a function."""
+        return all(series.measured.likelihood != FUNCTION for series in self.series)
+
     def surrogate(self, series: FittedSeries) -> Surrogate:
         """The emulator of a series, or the simulator itself, as its sensor reads it."""
         reading = self.sensor(series), len(fitted_offsets(self.records))
@@ -139,8 +173,7 @@ class FittedModel:
                 "This fit called a JAX simulator, and a file holds no code. Load it with "
                 "cj.load(path, simulator=function)."
             )
-        direct = Direct.of(self.simulator, series.key, len(series.mean), series.measured._transform)
-        return read_by(direct, *reading)
+        return read_by(direct_surrogate(self.simulator, series.key, series.measured), *reading)
 
     def everywhere(self, series: FittedSeries) -> Surrogate | Blended:
         """Like `surrogate`, but good over all of the priors."""
@@ -151,15 +184,13 @@ class FittedModel:
             *(read_by(t.emulator, sensor, 0) for t in (series.training, series.overview))
         )
 
-    def observation(self, series: FittedSeries) -> Observation:
-        """A series as the posterior's density takes it."""
-        basis = series.basis if series.training is None else series.training.basis
-        return make_observation(
-            series.measured, self.surrogate(series), basis, self.paper, series.error
+    def term(self, series: FittedSeries) -> Term:
+        """A series' factor in the posterior."""
+        basis = (series.training or series).basis
+        return posterior_term(
+            series.measured, self.surrogate(series), basis, series.error, series.mean
         )
 
     def outside_basis(self, series: FittedSeries) -> DiscrepancyData:
         """What a series' discrepancy was fitted to."""
-        return outside_basis(
-            series.measured, self.surrogate(series), series.basis, series.offset, self.paper
-        )
+        return gather(series.gaussian, series.basis, series.offset)

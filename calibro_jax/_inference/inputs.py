@@ -1,6 +1,8 @@
-"""From an ensemble or a JAX simulator, and the measurements, to one `PairedSeries` per series."""
+"""From an ensemble or a JAX simulator, and the measurements, to a `Variant` that is ready to be fitted."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -8,24 +10,29 @@ import numpy as np
 
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
-from calibro_jax._data.noise import noise_prior
+from calibro_jax._data.pairing import replicate_steps
+from calibro_jax._data.readings import readings_of
 from calibro_jax._diagnosis.analysis import ResidualAnalysis
-from calibro_jax._diagnosis.bills import few_periods_of
 from calibro_jax._emulator.basis import find_basis
 from calibro_jax._emulator.snapshot import Snapshot
 from calibro_jax._emulator.surrogate import Direct, Surrogate
 from calibro_jax._emulator.training import Training
-from calibro_jax._inference.discrepancy import gather
-from calibro_jax._inference.emulation import emulate, resolution
-from calibro_jax._inference.offsets import fitted_offsets, read_by, sensor_of, taking_offsets
+from calibro_jax._inference.choice import posterior_term
+from calibro_jax._inference.emulation import Trained, resolution
+from calibro_jax._inference.offsets import (
+    fitted_offsets,
+    read_by,
+    sensor_of,
+    taking_offsets,
+    with_offsets,
+)
 from calibro_jax._inference.usable_runs import Pairing
-from calibro_jax._model.observation import Observation, observe
-from calibro_jax._model.solvers import DiscrepancyData
+from calibro_jax._inference.working import Working, working_record
+from calibro_jax._model.observation import Observation, Term
 from calibro_jax._priors.priors import Priors
 from calibro_jax._runtime.arrays import Array
 from calibro_jax._runtime.programs import Program
 from calibro_jax._search.focus import Focus
-from calibro_jax._time.clock import elapsed_steps
 
 _PILOT_RUNS = 128  # of a JAX simulator: they give K, the envelope and starting points
 
@@ -37,6 +44,7 @@ class PairedSeries:
     name: str
     key: str | None
     measured: Measurements
+    working: Working | None
     outputs: np.ndarray  # (M, N), as the sensor would read them
     training: Training | None
     overview: Training | None
@@ -44,42 +52,37 @@ class PairedSeries:
     offset: np.ndarray
     surrogate: Surrogate
 
-    def observation(self, paper: bool, error: ResidualAnalysis | None = None) -> Observation:
-        """The series as the densities take it, widened for any ``error``."""
-        basis = self.basis if self.training is None else self.training.basis
-        return make_observation(self.measured, self.surrogate, basis, paper, error)
+    @cached_property
+    def gaussian(self) -> Measurements:
+        """The `working_record`."""
+        return working_record(self.measured, self.working)
 
-    def outside_basis(self, paper: bool) -> DiscrepancyData:
-        """What the discrepancy is fitted to."""
-        return outside_basis(self.measured, self.surrogate, self.basis, self.offset, paper)
+    @cached_property
+    def observation(self) -> Observation:
+        """That record, as least squares takes it."""
+        return Observation(**vars(readings_of(self.gaussian)), surrogate=self.surrogate)
 
-
-def make_observation(
-    measured: Measurements,
-    surrogate: Surrogate,
-    basis: np.ndarray,
-    paper: bool,
-    error: ResidualAnalysis | None,
-) -> Observation:
-    """The pytree that the densities take."""
-    noise = noise_prior(measured, paper)
-    elapsed, _ = elapsed_steps(measured._index)
-    prior = noise.sd, noise.shape, noise.rate
-    slope = measured._transform.log_slope(measured.observed[noise.weight > 0]).sum()
-    widened = 0.0 if error is None else error.widened_variance
-    covariance = error.covariance if error is not None and widened else None
-    steps = measured._transformed, noise.weight, elapsed
-    observation = observe(surrogate, basis, *steps, prior, widened, slope, covariance)
-    periods = None if paper else few_periods_of(measured, noise)
-    shift = None if covariance is None or error is None else error.shift
-    return replace(observation, periods=periods, shift=shift)
+    def term(self, error: ResidualAnalysis | None = None) -> Term:
+        """Its factor in the posterior, widened for any ``error``."""
+        return posterior_term(self.measured, self.surrogate, (self.training or self).basis, error)
 
 
-def outside_basis(
-    measured: Measurements, surrogate: Surrogate, basis: np.ndarray, offset: np.ndarray, paper: bool
-) -> DiscrepancyData:
-    """v̂, for a K that leaves room outside it. The emulator of a short series may span it all."""
-    return gather(make_observation(measured, surrogate, basis, paper, None), measured, offset)
+@dataclass(frozen=True, eq=False)
+class Variant:
+    """One variant of the simulator, with a surrogate for each series."""
+
+    runs: Ensemble
+    simulator: Snapshot | None  # where it is called directly; the runs then only give K and starts
+    pairing: Pairing
+    focus: Focus | None
+    series: list[PairedSeries]
+    every_prior: Priors  # the simulator's, and then those of any offsets
+    active: np.ndarray  # false for each of these that is inert, and so is held at its prior
+
+    @cached_property
+    def priors(self) -> Priors:
+        """Of the parameters that are sampled."""
+        return self.every_prior.only(self.active)
 
 
 def _run_each(simulator: Snapshot, design: Array) -> Any:
@@ -95,33 +98,63 @@ def run_simulator(simulator: Snapshot, priors: Priors) -> Ensemble:
     return Ensemble(dict(zip(priors.names, design.T)), outputs)
 
 
-def prepare(
-    pairing: Pairing, priors: Priors, paper: bool, simulator: Snapshot | None
-) -> tuple[list[PairedSeries], Focus | None]:
+def direct_surrogate(simulator: Snapshot, key: str | None, measured: Measurements) -> Direct:
+    """The simulator itself, at the steps of a series."""
+    return Direct(
+        np.zeros((len(measured), 0)), replicate_steps(measured), simulator, key, measured._transform
+    )
+
+
+def variant_of(
+    runs: Ensemble,
+    simulator: Snapshot | None,
+    priors: Priors,
+    pairing: Pairing,
+    emulate: Callable[[Pairing], tuple[Trained, Focus | None]],
+) -> Variant:
     """Give each series its emulator, or the simulator itself."""
-    trained, focus = ({}, None) if simulator else emulate(pairing, priors.table, paper)
-    offsets, prepared = fitted_offsets(pairing.records), []
-    count = len(offsets) + (len(priors.names) if focus is None else int(focus.active.sum()))
+    trained, focus = ({}, None) if simulator else emulate(pairing)
+    offsets, series = fitted_offsets(pairing.records), []
+    active = np.ones(len(priors.names) + len(offsets), bool)
+    active[: len(priors.names)] = True if focus is None else focus.active
     for name, measured in pairing.measured.items():
         key, outputs = pairing.keys[name], pairing.readings[name]
         training, overview = (
             t and taking_offsets(t, offsets) for t in trained.get(name, (None, None))
         )
-        sensor = sensor_of(name, measured, pairing.records, count)
+        sensor = sensor_of(name, measured, pairing.records, int(active.sum()))
         surrogate: Surrogate
         if training is None:
             assert simulator is not None
-            direct = Direct.of(simulator, key, len(measured), measured._transform)
-            surrogate = read_by(direct, sensor, len(offsets))
+            surrogate = read_by(direct_surrogate(simulator, key, measured), sensor, len(offsets))
         else:
             surrogate = read_by(training.emulator, sensor, len(offsets))
             basis, offset = training.basis, training.offset
         if training is None or focus is not None or sensor is not None:
             found = find_basis(
-                outputs[focus.runs] if focus else outputs, *resolution(measured, paper)
+                outputs[focus.runs] if focus else outputs, *resolution(pairing.gaussian[name])
             )
             basis, offset = found.vectors, found.offset
-        prepared.append(
-            PairedSeries(name, key, measured, outputs, training, overview, basis, offset, surrogate)
+        series.append(
+            PairedSeries(
+                name=name,
+                key=key,
+                measured=measured,
+                working=pairing.working[name],
+                outputs=outputs,
+                training=training,
+                overview=overview,
+                basis=basis,
+                offset=offset,
+                surrogate=surrogate,
+            )
         )
-    return prepared, focus
+    return Variant(
+        runs,
+        simulator,
+        pairing,
+        focus,
+        series,
+        with_offsets(priors, offsets, pairing.measured),
+        active,
+    )

@@ -1,61 +1,90 @@
 """The least-squares fit of every series together, and what its residuals show."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from calibro_jax._diagnosis.analysis import ResidualAnalysis
 from calibro_jax._diagnosis.bills import with_bill_errors
-from calibro_jax._diagnosis.mending import Search, analyse_with_faults
+from calibro_jax._diagnosis.mending import Search, analyse_with_faults, best_fit_to
 from calibro_jax._diagnosis.record_faults import CandidateRepair
-from calibro_jax._inference.inputs import PairedSeries
+from calibro_jax._inference.inputs import Variant
 from calibro_jax._inference.offsets import fitted_offsets
-from calibro_jax._inference.usable_runs import Pairing
-from calibro_jax._model.observation import Observation
-from calibro_jax._priors.priors import Priors
+from calibro_jax._inference.working import working_at
 from calibro_jax._screening.unit_slips import find_unit_slip
-from calibro_jax._search.focus import Focus
 
 _REACH = 0.15  # of the runs' range: further from its runs, an emulator can fit anything
+_FARTHEST_GUESS = 3.0  # prior sds: a fit on a bound lies at infinity, where there is no gradient
+_REWEIGHTINGS = 4  # bring the weights of a working record to within a few percent of their limit
 
 
-def analyse_residuals(
-    series: list[PairedSeries],
-    observations: list[Observation],
-    priors: Priors,
-    pairing: Pairing,
-    focus: Focus | None,
-) -> tuple[np.ndarray, np.ndarray, list[ResidualAnalysis]]:
-    """The best fit (P,), other places (n, P) that the focus suggests, and each series' analysis."""
+@dataclass(frozen=True, eq=False)
+class Diagnosis:
+    """What least squares finds."""
+
+    best: np.ndarray  # (P,)
+    guesses: np.ndarray  # (n, P), unbounded: the best fit, and other places that the focus suggests
+    errors: list[ResidualAnalysis]  # by series
+
+
+def _search(variant: Variant) -> Search:
+    pairing, focus, priors = variant.pairing, variant.focus, variant.priors
     design = pairing.design if focus is None else pairing.design[:, focus.active]
     own, ranges = design.shape[1], priors.ranges
-    if series[0].training is not None:
+    if variant.simulator is None:
         reach = _REACH * np.ptp(design, axis=0)
         near = np.clip(ranges[:, :own], design.min(0) - reach, design.max(0) + reach)
         ranges[:, :own] = np.where(near[0] < near[1], near, ranges[:, :own])
     hints = np.empty((0, own)) if focus is None else focus.guesses[:, focus.active]
     nearest = np.argmin(np.sum((design - hints[:, None]) ** 2 / design.var(0), axis=2), axis=1)
-    hints = np.hstack([hints, pairing.offsets[nearest]])
-    runs = [each.outputs for each in series]
-    search = Search(
-        np.hstack([design, pairing.offsets]),
-        runs,
-        hints,
-        ranges,
-        priors.spread,
-        priors.names,
-        priors.table,
+    return Search(
+        design=np.hstack([design, pairing.offsets]),
+        outputs=[each.outputs for each in variant.series],
+        hints=np.hstack([hints, pairing.offsets[nearest]]),
+        ranges=ranges,
+        spread=priors.spread,
+        names=priors.names,
+        priors=priors.table,
     )
-    offsets, repairs = fitted_offsets(pairing.records), []
-    for each, o in zip(series, observations):
-        fitted = {offset.kind for offset in offsets if offset.series == each.name}
+
+
+def reweighted(variant: Variant) -> Variant:
+    """With any working records taken at the best fit, by iteratively reweighted least squares."""
+    if all(each.working is None for each in variant.series):
+        return variant
+    search, best = _search(variant), None
+    for remaining in reversed(range(_REWEIGHTINGS)):
+        best = best_fit_to([each.observation for each in variant.series], search, near=best)
+        series = [
+            replace(
+                each,
+                working=working_at(
+                    each.measured, each.observation.observed - residual, not remaining
+                ),
+            )
+            for each, residual in zip(variant.series, best.residuals)
+        ]
+        variant = replace(variant, series=series)
+    return variant
+
+
+def diagnose(variant: Variant) -> Diagnosis:
+    """Each series' faults, causes and hidden error."""
+    records, search, repairs = variant.pairing.records, _search(variant), []
+    for each in variant.series:
+        fitted = {offset.kind for offset in fitted_offsets(records) if offset.series == each.name}
         slip = find_unit_slip(
-            each.measured.observed, each.measured._transform.restore(each.outputs)
+            each.gaussian.observed, each.gaussian._transform.restore(each.outputs)
         )
-        repairs.append(CandidateRepair.of(o, each.measured, slip, 0 in fitted, 1 in fitted))
+        repairs.append(
+            CandidateRepair.of(each.observation, each.gaussian, slip, 0 in fitted, 1 in fitted)
+        )
     best, errors = analyse_with_faults(repairs, search)
     errors = [
-        with_bill_errors(
-            error, o, each.measured, slopes * priors.spread, pairing.records[each.name].screened
-        )
-        for error, o, each, slopes in zip(errors, observations, series, best.jacobians)
+        with_bill_errors(error, each.measured, slopes * search.spread, records[each.name].screened)
+        if each.measured._allows_for_model_error
+        else replace(error, widened_variance=0.0, widening=0.0)
+        for error, each, slopes in zip(errors, variant.series, best.jacobians)
     ]
-    return best.parameters, hints, errors
+    guesses = search.priors.to_unbounded(np.vstack([best.parameters, search.hints]), np)
+    return Diagnosis(best.parameters, np.clip(guesses, -_FARTHEST_GUESS, _FARTHEST_GUESS), errors)

@@ -5,13 +5,12 @@ import numpy as np
 from calibro_jax._emulator.propagation import output_means
 from calibro_jax._model.observation import Observation
 from calibro_jax._priors.prior_table import PriorTable
-from calibro_jax._search.particles import allowance, gauss_newton_step
+from calibro_jax._runtime.least_squares import Expansion, expansion
+from calibro_jax._search.particles import allowance, move_particles
 
-_COUNT, _STEPS = 96, 12
-_LENGTHS = np.array([1.0, 0.3, 0.05])  # of a Gauss-Newton step
+_COUNT = 96  # three quarters of a compiled chunk
 _DIFFERENCE = 1e-6  # in prior sds
-_BROADEST = 1.5  # times the noise, as in the search's particles
-_SETTLED = 0.05  # the gain of a step, in twice the log density
+_BROADEST = 1.5  # times the noise, so that the draws reach the posterior's tails
 _MOST_VALUES = 5e6  # of the Jacobians together; a larger problem gets fewer draws
 
 
@@ -42,18 +41,14 @@ def ridge_draws(
             np.nan_to_num(found, nan=1e9).clip(-1e9, 1e9).reshape(*u.shape[:-1], -1) + noise[rows]
         )
 
-    # Steps along a thin, curved ridge are short, so most come at it from the side.
-    rows = np.arange(count)
-    u = np.where(rows[:, None] % 3 == 0, start, centres)
-    for _ in range(_STEPS):
-        here, *moved = misses(u[rows] + _DIFFERENCE * np.eye(width + 1, width, -1)[:, None], rows)
+    def expand(u: np.ndarray, rows: np.ndarray) -> Expansion:
+        here, *moved = misses(u + _DIFFERENCE * np.eye(width + 1, width, -1)[:, None], rows)
         jacobian = (np.array(moved) - here).transpose(1, 0, 2) / _DIFFERENCE
-        step = gauss_newton_step(jacobian, here, (u - centres)[rows])
-        trials = u[rows] + np.append(0, _LENGTHS)[:, None, None] * step
-        cost = np.sum(np.concatenate([here[None], misses(trials[1:], rows)]) ** 2, axis=2)
-        cost += np.sum((trials - centres[rows]) ** 2, axis=2)
-        u[rows] = trials[cost.argmin(0), np.arange(len(rows))]
-        if not len(rows := rows[cost[0] - cost.min(0) > _SETTLED]):
-            break
+        return expansion(here, jacobian, lambda trials: np.sum(misses(trials, rows) ** 2, axis=2))
+
+    # Steps along a thin, curved ridge are short, so most come at it from the side.
+    u = move_particles(
+        expand, np.where(np.arange(count)[:, None] % 3 == 0, start, centres), centres
+    )
     squares = np.sum((misses(u, np.arange(count)) - noise) ** 2, axis=1)
     return u[squares < squares.min() + allowance(width)]

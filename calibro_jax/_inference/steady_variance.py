@@ -12,17 +12,17 @@ from calibro_jax._diagnosis.analysis import ResidualAnalysis
 from calibro_jax._emulator.propagation import coefficient_moments
 from calibro_jax._emulator.surrogate import Emulated
 from calibro_jax._emulator.training import Training
-from calibro_jax._inference.inputs import PairedSeries
+from calibro_jax._inference.inputs import PairedSeries, Variant
 from calibro_jax._model.observation import Observation
 from calibro_jax._runtime.arrays import Array, pad
 
-_SLIGHT = 0.1
-CHECKED_DRAWS = 128
+_SLIGHT = 0.1  # of the noise's variance
+_CHECKED_DRAWS = 128  # one compiled chunk
 
 
 def _weighted(o: Observation, variance: Array) -> float:
     """The coefficients' variances (Q,), as a sum of squares over the weighted series."""
-    return float(np.sum(o.mixing**2 @ variance))
+    return float(o.weight**2 @ o.surrogate.basis**2 @ variance)
 
 
 def with_steady_variance(emulator: Emulated, training: Training) -> Emulated:
@@ -31,9 +31,26 @@ def with_steady_variance(emulator: Emulated, training: Training) -> Emulated:
     return replace(emulator, steady_variance=variance)
 
 
-def steadied(series: PairedSeries, o: Observation) -> PairedSeries:
-    """`with_steady_variance`, if that is slight."""
-    emulator = series.surrogate
+def steadied(variant: Variant) -> Variant:
+    """With each emulator `with_steady_variance`, if that is slight."""
+    return replace(variant, series=list(map(_steadied, variant.series)))
+
+
+def checked(variant: Variant, errors: list[ResidualAnalysis], draws: np.ndarray) -> Variant:
+    """The very same if the variances are slight at these parameters (n, P) too, and else with the true ones."""
+    series = [_checked(*each, draws) for each in zip(variant.series, errors)]
+    return variant if series == variant.series else replace(variant, series=series)
+
+
+def checked_over_priors(variant: Variant, errors: list[ResidualAnalysis]) -> Variant:
+    """`checked` at draws of the priors."""
+    return checked(
+        variant, errors, variant.priors.table.sample(np.random.default_rng(0), _CHECKED_DRAWS)
+    )
+
+
+def _steadied(series: PairedSeries) -> PairedSeries:
+    emulator, o = series.surrogate, series.observation
     if not isinstance(emulator, Emulated) or len(emulator.trusted_variance):
         return series
     assert series.training is not None
@@ -43,14 +60,11 @@ def steadied(series: PairedSeries, o: Observation) -> PairedSeries:
     return replace(series, surrogate=steady)
 
 
-def checked(
-    series: PairedSeries, o: Observation, error: ResidualAnalysis, draws: np.ndarray
-) -> PairedSeries:
-    """As it is if the variance is slight at these parameters (n, P) too, and else with the true one."""
-    emulator = series.surrogate
+def _checked(series: PairedSeries, error: ResidualAnalysis, draws: np.ndarray) -> PairedSeries:
+    emulator, o = series.surrogate, series.observation
     if not isinstance(emulator, Emulated) or emulator.steady_variance is None:
         return series
-    some = draws[:: max(1, len(draws) // CHECKED_DRAWS)]
+    some = draws[:: max(1, len(draws) // _CHECKED_DRAWS)]
     # Under a gross error the evidence takes the emulator's mean, and the posterior is widened.
     noise = error.total_variance if error.beyond_emulator else error.white_variance
     if _weighted(o, coefficient_moments(emulator, some)[1].mean(0)) <= _SLIGHT * noise:

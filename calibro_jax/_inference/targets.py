@@ -1,23 +1,15 @@
-"""The calibration's densities in the sampler's coordinates."""
+"""A `Problem` as the sampler takes it, with what one evaluation costs."""
 
-from dataclasses import dataclass
-from types import ModuleType
+from collections.abc import Iterable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from calibro_jax._emulator.surrogate import Direct, Emulated
-from calibro_jax._likelihoods import bills as period_error
-from calibro_jax._likelihoods import drift as slow_error
-from calibro_jax._likelihoods import missing_term
-from calibro_jax._likelihoods.missing_term import CorrectedObservation
-from calibro_jax._likelihoods.paper import paper_log_likelihood, robust_log_likelihood
-from calibro_jax._model.observation import Observation
+from calibro_jax._emulator.surrogate import Blended, Direct, Emulated
+from calibro_jax._model.observation import Term
+from calibro_jax._model.problem import Problem, log_density
 from calibro_jax._priors.prior_parts import Correlated, Options
 from calibro_jax._priors.prior_table import BETWEEN, PriorTable
-from calibro_jax._runtime.arrays import Array
-from calibro_jax._sampling.costs import A_MILLISECOND, MICROSECONDS, CostClass
+from calibro_jax._sampling.costs import A_MILLISECOND, MICROSECONDS
 from calibro_jax._sampling.logarithms import Logarithms
 from calibro_jax._sampling.target import Target
 
@@ -26,86 +18,23 @@ _MOST_CHEAP_WEIGHTS = 10_000  # about 300 runs of 32 components
 _MOST_SMALL_VALUES = 16_000
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class Problem:
-    """The priors, padded to the surrogates' width, and every series."""
-
-    priors: PriorTable
-    observations: tuple[Observation, ...]
+def _emulators(term: Term) -> list[Emulated]:
+    s = term.surrogate
+    return [s.near, s.far] if isinstance(s, Blended) else [] if isinstance(s, Direct) else [s]
 
 
-def _tilted(independent: Array, priors: PriorTable, u: Array) -> Array:
-    """The joint prior. Chains start from the independent one, which is easy to draw from."""
-    return independent + priors.log_tilt(u) if priors.parts else independent
+def _error_columns(term: Term) -> int:
+    return sum(each.basis.shape[1] for each in _emulators(term) if each.steady_variance is None)
 
 
-def robust_density(problem: Problem, u: Array) -> tuple[Array, Array]:
-    """The robust posterior of the parameters."""
-    prior, z = problem.priors.log_unbounded(u).sum(), problem.priors.to_parameters(u)
-    return prior, _tilted(prior, problem.priors, u) + sum(
-        robust_log_likelihood(o, z) for o in problem.observations
+def _bytes_per_chain(term: Term) -> float:
+    if isinstance(term.surrogate, Direct):
+        return 8 * 16 * len(term.surrogate.basis)
+    steps = len(_emulators(term)[0].basis)
+    columns = term.likelihood.columns(_error_columns(term)) + 4 * (
+        _emulators(term)[0].sensor is not None
     )
-
-
-def paper_density(problem: Problem, u: Array) -> tuple[Array, Array]:
-    """The posterior whose integral is ``p(ŵ*)`` (Monari, section 2.1.2, equation 5)."""
-    prior, z = problem.priors.log_unbounded(u).sum(), problem.priors.to_parameters(u)
-    return prior, _tilted(prior, problem.priors, u) + sum(
-        paper_log_likelihood(o, z) for o in problem.observations
-    )
-
-
-def _error_model(observation: Observation) -> ModuleType:
-    return slow_error if observation.periods is None else period_error
-
-
-def _error_count(observation: Observation) -> int:
-    return 3 if observation.periods is None else len(period_error.MEDIANS)
-
-
-def evidence_density(problem: Problem, x: Array) -> tuple[Array, Array]:
-    """The coordinates of each series' error and then the parameters. Its integral is p(y*)."""
-    *errors, u = jnp.split(x, np.cumsum([_error_count(o) for o in problem.observations]))
-    prior, z = problem.priors.log_unbounded(u).sum(), problem.priors.to_parameters(u)
-    likelihood = jnp.zeros(())
-    for observation, error in zip(problem.observations, errors):
-        prior += _error_model(observation).log_prior(observation, error)
-        likelihood += _error_model(observation).log_likelihood(observation, z, error)
-    return prior, _tilted(prior, problem.priors, u) + likelihood
-
-
-def make_problem(priors: PriorTable, observations: list[Observation]) -> Problem:
-    """Pad the priors to match the observations."""
-    return Problem(priors.padded(observations[0].surrogate.width), tuple(observations))
-
-
-def _bytes_per_chain(observation: Observation, whole_series: bool) -> float:
-    surrogate = observation.surrogate
-    if isinstance(surrogate, Direct):
-        return 8 * 16 * len(observation.observed)
-    columns = surrogate.basis.shape[1] if surrogate.steady_variance is None else 0
-    filtered = len(observation.observed) * (columns + 4) if whole_series else 0
-    filtered += 0 if surrogate.sensor is None else 4 * len(observation.observed)
-    return 8 * (4 * surrogate.processes.decay.size + 4 * filtered)
-
-
-def _matrix_size(observations: list[Observation]) -> int | None:
-    direct = isinstance(observations[0].surrogate, Direct)
-    return None if direct else max(len(o.used) for o in observations)
-
-
-def _cost(observations: list[Observation]) -> CostClass:
-    emulators = [o.surrogate for o in observations if not isinstance(o.surrogate, Direct)]
-    weights = sum(emulator.processes.weights.size for emulator in emulators)
-    weights += sum(each.basis.size for each in emulators if each.sensor is not None)
-    return A_MILLISECOND if weights > _MOST_CHEAP_WEIGHTS else MICROSECONDS
-
-
-def _small(observations: list[Observation]) -> bool:
-    emulated = not isinstance(observations[0].surrogate, Direct)
-    values = sum(o.frame.size for o in observations)
-    return emulated and _cost(observations) is MICROSECONDS and values <= _MOST_SMALL_VALUES
+    return 8 * 4 * (sum(each.processes.decay.size for each in _emulators(term)) + steps * columns)
 
 
 def _logarithms(priors: PriorTable) -> Logarithms:
@@ -114,79 +43,37 @@ def _logarithms(priors: PriorTable) -> Logarithms:
     return Logarithms(1.0 * used, floor, priors.location, priors.scale)
 
 
-def posterior_target(priors: PriorTable, observations: list[Observation], paper: bool) -> Target:
-    """The parameters' posterior."""
-    problem, count = make_problem(priors, observations), len(priors.kind)
-    return Target(
-        paper_density if paper else robust_density,
-        problem,
-        lambda generator, n: priors.quantile_unbounded(generator.random((n, count))),
-        count,
-        len(problem.priors.kind),
-        sum(_bytes_per_chain(o, False) for o in observations),
-        matrix_size=_matrix_size(observations),
-        cost=_cost(observations),
-        small=_small(observations) and not priors.option_rounds,
-        bounded=priors.uniform,
-        logarithms=_logarithms(priors),
-        priors=priors if priors.parts else None,
+def target_of(priors: PriorTable, terms: Iterable[Term]) -> Target:
+    """The posterior of the likelihoods' own parameters and the simulator's. Its integral is the evidence."""
+    terms = tuple(terms)
+    problem, count = Problem(priors.padded(terms[0].surrogate.width), terms), len(priors.kind)
+    own = sum(term.likelihood.own_count for term in terms)
+    emulators = [each for term in terms for each in _emulators(term)]
+    weights = sum(
+        e.processes.weights.size + e.basis.size * (e.sensor is not None) for e in emulators
     )
-
-
-def evidence_target(priors: PriorTable, observations: list[Observation]) -> Target:
-    """The robust evidence."""
-    problem, count = make_problem(priors, observations), len(priors.kind)
-
-    own, size = sum(map(_error_count, observations)), _matrix_size(observations)
+    cheap = weights <= _MOST_CHEAP_WEIGHTS and not any(
+        isinstance(t.surrogate, Blended) for t in terms
+    )
+    small = cheap and 0 < sum(each.basis.size for each in emulators) <= _MOST_SMALL_VALUES
 
     def sample_prior(generator: np.random.Generator, n: int) -> np.ndarray:
-        errors = [_error_model(o).sample_prior(o, generator, n) for o in observations]
-        return np.hstack([*errors, priors.quantile_unbounded(generator.random((n, count)))])
+        owns = [term.likelihood.sample_prior(term.readings, generator, n) for term in terms]
+        return np.hstack([*owns, priors.quantile_unbounded(generator.random((n, count)))])
 
     return Target(
-        evidence_density,
+        log_density,
         problem,
         sample_prior,
         own + count,
         own + len(problem.priors.kind),
-        sum(_bytes_per_chain(o, True) for o in observations),
-        matrix_size=size and size + 7 * any(o.periods is not None for o in observations),
-        cost=_cost(observations),
-        small=_small(observations) and not priors.option_rounds,
+        sum(map(_bytes_per_chain, terms)),
+        matrix_size=max(t.likelihood.matrix_size(_error_columns(t)) for t in terms)
+        if emulators
+        else None,
+        cost=MICROSECONDS if cheap else A_MILLISECOND,
+        small=small and not priors.option_rounds,
         bounded=np.append(np.zeros(own, bool), priors.uniform),
         logarithms=_logarithms(priors).after(own),
-        priors=priors if priors.parts else None,
-    )
-
-
-def corrected_density(
-    data: tuple[PriorTable, tuple[CorrectedObservation, ...]], u: Array
-) -> tuple[Array, Array]:
-    """The posterior of the parameters, with each series' missing term integrated out."""
-    priors, observations = data
-    prior, z = priors.log_unbounded(u).sum(), priors.to_parameters(u)
-    return prior, _tilted(prior, priors, u) + sum(
-        missing_term.log_likelihood(o, z) for o in observations
-    )
-
-
-def corrected_target(priors: PriorTable, observations: list[CorrectedObservation]) -> Target:
-    """The corrected posterior."""
-    count, first = len(priors.kind), observations[0].surrogate
-    values = sum(leaf.size for leaf in jax.tree.leaves(observations))
-    cheap = isinstance(first, Emulated) and first.processes.weights.size <= _MOST_CHEAP_WEIGHTS
-    cheap = cheap and all(o.projector is None for o in observations)
-    return Target(
-        corrected_density,
-        (priors.padded(first.width), tuple(observations)),
-        lambda generator, n: priors.quantile_unbounded(generator.random((n, count))),
-        count,
-        first.width,
-        values,
-        matrix_size=None if isinstance(first, Direct) else 1,
-        cost=MICROSECONDS if cheap else A_MILLISECOND,
-        small=cheap and not priors.option_rounds,
-        bounded=priors.uniform,
-        logarithms=_logarithms(priors),
         priors=priors if priors.parts else None,
     )

@@ -12,6 +12,7 @@ from calibro_jax._data.noise import noise_prior
 from calibro_jax._data.pairing import output_key
 from calibro_jax._errors import InputError, Notice
 from calibro_jax._inference.offsets import fitted_offsets, likeliest_readings
+from calibro_jax._inference.working import Working, working_at, working_record
 from calibro_jax._runtime.limits import check_limit, fewest_runs
 from calibro_jax._screening.preparation import prepare_record
 from calibro_jax._screening.record import Record
@@ -32,10 +33,20 @@ class Pairing:
     notices: list[Notice]
 
     @cached_property
+    def working(self) -> dict[str, Working | None]:
+        """Each named likelihood, near its best run."""
+        return {name: working_at(m, self.outputs[name]) for name, m in self.measured.items()}
+
+    @cached_property
+    def gaussian(self) -> dict[str, Measurements]:
+        """Each series' `working_record`."""
+        return {name: working_record(m, self.working[name]) for name, m in self.measured.items()}
+
+    @cached_property
     def _likeliest(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         return {
             name: likeliest_readings(measured, self.records[name], self.outputs[name])
-            for name, measured in self.measured.items()
+            for name, measured in self.gaussian.items()
         }
 
     @property
@@ -52,20 +63,19 @@ class Pairing:
     @property
     def misses(self) -> list[Misses]:
         """Of each series."""
-        return [Misses.of(self.measured[name], each) for name, each in self.readings.items()]
+        return [Misses.of(self.gaussian[name], each) for name, each in self.readings.items()]
 
 
-def pair_runs(
-    runs: Ensemble, series: Mapping[str, Measurements], paper: bool, direct: bool
-) -> Pairing:
+def pair_runs(runs: Ensemble, series: Mapping[str, Measurements], direct: bool) -> Pairing:
     """Check every series, and set aside the runs that blew up. ``direct`` runs are a JAX simulator's."""
     notices, keys, paired, scaled, records = [], {}, {}, {}, {}
     blown = np.zeros(len(runs), bool)
     for name, given in series.items():
         key = keys[name] = output_key(name, list(runs._outputs), len(series) == 1)
-        found = prepare_record(name, runs, key, given, paper)
+        found = prepare_record(name, runs, key, given)
         measured, outputs, records[name] = found.measured, found.outputs, found.record
-        if direct and runs._outputs[key].shape[1] != len(measured):
+        steps = len(measured), np.sum(~measured._replicates)
+        if direct and runs._outputs[key].shape[1] not in steps:
             raise InputError(
                 f"The simulator must give a finite value at each of the {len(given)} steps of {name!r}."
             )
@@ -74,9 +84,9 @@ def pair_runs(
             raise InputError(
                 f"Every run gives the same {name!r}. Check that the parameters reach the simulator."
             )
-        noise_prior(measured, paper)
+        noise_prior(measured)
         notices += found.notices
-        blown |= blown_up(outputs, measured.observed)
+        blown |= blown_up(outputs, None if callable(measured.likelihood) else measured.observed)
     check_limit("steps", sum(map(len, paired.values())))
     design = runs._design.to_numpy()
     blown &= np.sum(~blown) >= fewest_runs(design.shape[1])

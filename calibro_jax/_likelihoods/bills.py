@@ -5,15 +5,18 @@ coordinates are ``ln`` of their shares, of the memory in periods, and of the flo
 mean bill below which the error stops shrinking.
 """
 
+from dataclasses import dataclass
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from calibro_jax._emulator.surrogate import EXTRAPOLATION_COST
 from calibro_jax._likelihoods import kalman
-from calibro_jax._model.observation import FewPeriods, Observation
+from calibro_jax._likelihoods.interface import Gaussian, Likelihood, Readings
 from calibro_jax._runtime.arrays import LOG_ROOT_TWO_PI, Array
 
+_NAMES = ("share", "fading_share", "yearly_share", "memory", "floor")
 # The prior is log-normal. A model that errs much from one period to the next tends to have larger
 # lasting errors too. It was chosen to span the residuals of 86 real homes, and errors of 5 to 30%.
 MEDIANS = np.array([0.06, 0.05, 0.03, 4.0, 0.15])
@@ -26,58 +29,74 @@ _AMPLITUDES = np.sqrt(special.ive(_ORDERS, 1) * np.where(_ORDERS, 2, 1))
 _PHASES = np.array([0, 0, 1, 0, 1, 0, 1]) * np.pi / 2
 
 
-def log_prior(_: Observation, error: Array) -> Array:
-    """Of the five coordinates."""
-    white = _WHITENER @ (error - np.log(MEDIANS))
-    return -jnp.sum(white**2 / 2 + np.log(np.diag(_ROOT)) + LOG_ROOT_TWO_PI)
-
-
 def from_normal(normal: np.ndarray) -> np.ndarray:
     """Draws (n, 5) of the prior, from standard normal ones."""
     return np.log(MEDIANS) + normal @ _ROOT.T
 
 
-def sample_prior(_: Observation, generator: np.random.Generator, n: int) -> np.ndarray:
-    """Draws (n, 5) from `log_prior`."""
-    return from_normal(generator.standard_normal((n, len(MEDIANS))))
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Bills(Likelihood):
+    """The likelihood of the evidence under ``"auto"``, where the steps are months or longer."""
 
+    zero: Array  # on the fitted scale: the value at which an error in proportion would vanish
+    typical: Array  # the mean of the measurements above that
+    power: Array  # 1, or 0 where a transform has already evened the errors
+    stated: Array  # 1 if the noise level was stated, and so is added; else 0
+    per_year: Array  # steps
+    doubt: Array  # the share of the emulator's variance that is integrated over
 
-def levels(periods: FewPeriods, simulated: Array, floor: Array, xp: Array = jnp) -> Array:
-    """What the error is a share of.
+    @property
+    def own_count(self) -> int:
+        """The length of ``own``."""
+        return len(_NAMES)
 
-    It follows the simulated value. Were it to follow the measured one, a model that is too low
-    everywhere would be cheap to explain (Peelle's puzzle).
-    """
-    relative = (simulated - periods.zero) / periods.typical
-    return periods.typical * ((relative**2 + floor**2) / (1 + floor**2)) ** (periods.power / 2)
+    def levels(self, simulated: Array, floor: Array) -> Array:
+        """What the error is a share of.
 
+        It follows the simulated value. Were it to follow the measured one, a model that is too low
+        everywhere would be cheap to explain (Peelle's puzzle).
+        """
+        relative = (simulated - self.zero) / self.typical
+        return self.typical * ((relative**2 + floor**2) / (1 + floor**2)) ** (self.power / 2)
 
-def harmonics(elapsed: Array, per_year: Array, xp: Array = jnp) -> Array:
-    """Columns (N, 7) whose standard normal amounts make a yearly error of unit variance."""
-    angle = 2 * np.pi * xp.cumsum(elapsed) / per_year
-    return _AMPLITUDES[None] * xp.cos(angle[:, None] * _ORDERS[None] - _PHASES[None])
+    def harmonics(self, elapsed: Array, xp: Array = jnp) -> Array:
+        """Columns (N, 7) whose standard normal amounts make a yearly error of unit variance."""
+        angle = 2 * np.pi * xp.cumsum(elapsed) / self.per_year
+        return _AMPLITUDES[None] * xp.cos(angle[:, None] * _ORDERS[None] - _PHASES[None])
 
+    def log_prior(self, readings: Readings, own: Array) -> Array:
+        """Of the five coordinates."""
+        white = _WHITENER @ (own - np.log(MEDIANS))
+        return -jnp.sum(white**2 / 2 + np.log(np.diag(_ROOT)) + LOG_ROOT_TWO_PI)
 
-def log_likelihood(observation: Observation, z: Array, error: Array) -> Array:
-    """``ln p(y* | z, error)``."""
-    o, periods = observation, observation.periods
-    assert periods is not None
-    offset, mean, variance = o.surrogate.parts(z)
-    new, fading, yearly, memory, floor = jnp.exp(error)
-    simulated, seen = offset + o.surrogate.basis @ mean, o.weight > 0
-    level, weight = levels(periods, simulated, floor), jnp.where(seen, o.weight, 1)
-    white = new**2 + periods.stated * (o.noise_sd / weight / level) ** 2
-    unknown = o.surrogate.basis * jnp.sqrt(o.emulator_doubt * variance + 1e-30 * periods.typical**2)
-    factors = jnp.hstack(
-        [yearly * harmonics(o.elapsed, periods.per_year), unknown / level[:, None]]
-    )
-    terms = kalman.gaussian_terms_of(
-        fading**2,
-        jnp.exp(-o.elapsed / memory),
-        seen / jnp.sqrt(white),
-        factors,
-        (o.observed - simulated) / level,
-    )
-    terms += jnp.sum(seen * jnp.log(white * (weight * level) ** 2))
-    straying = EXTRAPOLATION_COST * o.surrogate.straying(variance) ** 2
-    return o.log_jacobian - o.count * LOG_ROOT_TWO_PI - terms / 2 - straying
+    def sample_prior(
+        self, readings: Readings, generator: np.random.Generator, n: int
+    ) -> np.ndarray:
+        """Draws (n, 5) from `log_prior`."""
+        return from_normal(generator.standard_normal((n, self.own_count)))
+
+    def log_prob(self, readings: Readings, output: Gaussian, own: Array) -> Array:
+        """In O(N), since as shares of the levels the errors are stationary."""
+        r, (new, fading, yearly, memory, floor) = readings, jnp.exp(own)
+        seen, level = r.weight > 0, self.levels(output.mean, floor)
+        white = new**2 + self.stated * (r.noise_sd / jnp.where(seen, r.weight, 1) / level) ** 2
+        terms = kalman.gaussian_terms_of(
+            fading**2,
+            jnp.exp(-r.elapsed / memory),
+            seen / jnp.sqrt(white),
+            jnp.hstack(
+                [yearly * self.harmonics(r.elapsed), output.factors(self.doubt) / level[:, None]]
+            ),
+            (r.observed - output.mean) / level,
+        )
+        terms += jnp.sum(seen * jnp.log(white * level**2))
+        return r.log_jacobian - r.count * LOG_ROOT_TWO_PI - terms / 2
+
+    def own_values(self, readings: Readings, own: np.ndarray) -> dict[str, np.ndarray]:
+        """The memory is in periods."""
+        return dict(zip(_NAMES, np.exp(own).T))
+
+    def columns(self, output_columns: int) -> int:
+        """With the harmonics, and the filter's own."""
+        return output_columns + len(_ORDERS) + 4

@@ -1,6 +1,6 @@
 """The Kalman filter of an Ornstein-Uhlenbeck process under white noise, step by step or in parallel.
 
-Variances are in units of the noise's. A step with a ``weight`` of 0 is a gap.
+The noise of a step has the sd ``1 / weight``, so one with a ``weight`` of 0 is a gap.
 """
 
 from collections.abc import Callable

@@ -10,16 +10,15 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 
-from calibro_jax._emulator.surrogate import Blended, Surrogate
+from calibro_jax._likelihoods.interface import Gaussian, Likelihood, Readings
 from calibro_jax._runtime.arrays import Array
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class CorrectedObservation:
+class WithMissingTerm(Likelihood):
     """For Q directions, and K draws of the sizes."""
 
-    surrogate: Surrogate | Blended
     projector: Array | None  # (Q, N); None for a surrogate that gives the Q coordinates itself
     turns: Array  # (K, Q, Q), in whose axes the errors and the emulator's are uncorrelated
     centres: Array  # (K, Q), where the measurements lie in those axes
@@ -35,10 +34,15 @@ class CorrectedObservation:
             totals,
         )
 
+    def columns(self, output_columns: int) -> int:
+        """The series, unless the surrogate gives the coordinates itself."""
+        return 1 if self.projector is not None else len(self.turns) // 2
 
-def log_likelihood(observation: CorrectedObservation, z: Array) -> Array:
-    """``ln p(y* | z)``, up to a constant."""
-    o = observation
-    mean = o.surrogate.mean(z)
-    mean = mean if o.projector is None else o.projector @ mean
-    return logsumexp(o.terms(mean, o.surrogate.variance(z).sum())[0])
+    def matrix_size(self, output_columns: int) -> int:
+        """It factorises nothing."""
+        return 1
+
+    def log_prob(self, readings: Readings, output: Gaussian, own: Array) -> Array:
+        """Up to a constant. The readings are already in ``centres``."""
+        mean = output.mean if self.projector is None else self.projector @ output.mean
+        return logsumexp(self.terms(mean, output.step_variance.sum())[0])

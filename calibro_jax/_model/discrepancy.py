@@ -14,9 +14,8 @@ import numpy as np
 from scipy import special
 
 from calibro_jax._emulator.kernels import correlation
-from calibro_jax._model.observation import log_gamma_density
 from calibro_jax._runtime.arrays import LOG_ROOT_TWO_PI, Array
-from calibro_jax._runtime.gaussian import gaussian_terms, gaussian_terms_on_host
+from calibro_jax._runtime.gaussian import gaussian_terms, gaussian_terms_on_host, log_gamma_density
 from calibro_jax._runtime.precision import new_views, with_exact_products
 
 _BETA = 0.1  # α ~ Beta(1, 0.1) (Monari, section 2.2)

@@ -1,6 +1,6 @@
 """Measurements from a logger's table."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from calibro_jax._data import units
+from calibro_jax._data.likelihood_settings import AUTO
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.record_settings import RecordSettings
 from calibro_jax._errors import InputError
@@ -52,14 +53,27 @@ class SeriesSource:
     end_inclusive: bool | None = None  # None: if each bill ends on the day before the next starts
     degree_days: Mapping[str, float] | None = None
     boundary_in_standard_time: bool = False
+    likelihood: str | Callable[..., Any] = AUTO
+    likelihood_code: tuple[Path, str] | None = (
+        None  # the file and the name of one that is a function
+    )
+    replicates: bool | None = None  # of rows with one time; None: if any of those differ
+    limits: Sequence[float] | None = None
 
 
 class _Log:
     """A table's series by name, whether each has a column or rows of its own."""
 
-    def __init__(self, table: Table, times: list[int], events: bool, zoned: bool = False) -> None:
+    def __init__(
+        self,
+        table: Table,
+        times: list[int],
+        events: bool,
+        zoned: bool = False,
+        replicates: bool | None = False,
+    ) -> None:
         table.check_alignment()
-        self.table, self.times, self._how = table, times, (events, zoned)
+        self.table, self.times, self._how = table, times, (events, zoned, replicates)
         self._sensors, self.reversed = Sensors(table, times), False
 
     @cached_property
@@ -155,7 +169,7 @@ def _open_log(source: SeriesSource, lengths: Collection[int], notes: list[str]) 
         table = Table(source.path, source.settings, notes, source.target)
     if not (times := table.time_columns(source.start or source.time)):
         table.keep_empty_rows(lengths)
-    return _Log(table, times, events=False)
+    return _Log(table, times, events=False, replicates=source.replicates)
 
 
 def _open_weather(source: SeriesSource, path: Path, target: pd.Series, notes: list[str]) -> _Log:
@@ -218,6 +232,8 @@ def _read(
         unit=source.unit,
         transform=source.transform,
         stamp=target.attrs["stamp"],
+        likelihood=source.likelihood,
+        limits=source.limits,  # type: ignore[arg-type]
     )
     measured = measured if source.resample is None else measured.resample(source.resample)
     settings = RecordSettings(**source.record)

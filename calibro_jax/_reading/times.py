@@ -1,5 +1,6 @@
 """A table's times: their values, what they mean, and the rows in their order."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -171,9 +172,9 @@ def raw_times(
     return time.rename("time") if dated else time, settings.stamp or stamp, offset
 
 
-def _runs_forward(time: pd.Index) -> bool:
+def _runs_forward(time: pd.Index, repeats: bool = False) -> bool:
     try:
-        clock.as_time(time, "")
+        clock.as_time(time, "", repeats)
     except InputError:
         return False
     return True
@@ -191,18 +192,25 @@ def _without_events(time: pd.Index, rows: np.ndarray, repeated: np.ndarray) -> n
     return rows if off_grid[~repeated].any() else rows[~off_grid]
 
 
-def _in_order(table: Table, column: int, time: pd.Index, events: bool) -> tuple[np.ndarray, bool]:
+def _in_order(
+    table: Table, column: int, time: pd.Index, events: bool, replicates: bool | None
+) -> tuple[np.ndarray, bool]:
     """The rows to take, and whether they run against the file."""
     rows, where = np.arange(len(time)), table.where(column)
-    if _runs_forward(time):
+    if _runs_forward(time, bool(replicates)):
         return rows, False
     if backwards := bool(np.mean(time[1:] < time[:-1]) > np.mean(time[1:] > time[:-1])):
         rows = rows[::-1]
         table.notes.append(f"{where} runs newest first, so its rows were read from the bottom up.")
     again = np.append(time[rows][1:] == time[rows][:-1], False)
-    if again.any() and not _runs_forward(time[rows]):
+    if again.any() and not replicates and not _runs_forward(time[rows]):
         same = np.append((table.cells[rows[1:]] == table.cells[rows[:-1]]).all(1), False)
-        dropped = again & (same | events)
+        if replicates := replicates is None and bool(np.any(again & ~same)):
+            table.notes.append(
+                f"{where} repeats some of its times with other values, so its rows were taken for "
+                "replicates. `replicates` settles that."
+            )
+        dropped = again & (same | events) & (not replicates)
         repeated, rows = np.append(False, dropped[:-1])[~dropped], rows[~dropped]
         if dropped.any():
             how = (
@@ -212,9 +220,14 @@ def _in_order(table: Table, column: int, time: pd.Index, events: bool) -> tuple[
             )
             table.notes.append(f"{where} repeats some of its times: {how}.")
         rows = _without_events(time, rows, repeated) if events else rows
-    if not _runs_forward(time[rows]):
-        before, row = next((a, b) for a, b in zip(rows, rows[1:]) if time[b] <= time[a])
-        fix = "Sort the rows by time, and remove or average repeated ones."
+    if not _runs_forward(time[rows], bool(replicates)):
+        pairs = itertools.pairwise(rows)
+        before, row = next(
+            (a, b) for a, b in pairs if time[b] < time[a] or time[b] == time[a] and not replicates
+        )
+        fix = "Sort the rows by time" + (
+            "." if replicates else ", and remove or average repeated ones."
+        )
         if table.grid.program == "EnergyPlus":
             fix = "Leave out the design days and sizing periods, and keep one run period."
         raise InputError(
@@ -231,11 +244,18 @@ def _are_period_ends(table: Table, columns: Sequence[int]) -> bool:
     )
 
 
-def with_times(table: Table, columns: Sequence[int], events: bool, zoned: bool = False) -> Timed:
+def with_times(
+    table: Table,
+    columns: Sequence[int],
+    events: bool,
+    zoned: bool = False,
+    replicates: bool | None = False,
+) -> Timed:
     """Order a table by these columns, or leave it as it is if there are none.
 
     Under ``events``, as in a solver's output, the last row of a repeated time stands. ``zoned``
-    asks for a zone where the file itself gives its offset from UTC.
+    asks for a zone where the file itself gives its offset from UTC. Under ``replicates``, every row of
+    a repeated time stands. None leaves that to whether any of those rows differ.
     """
     if not columns:
         return Timed(table)
@@ -243,11 +263,14 @@ def with_times(table: Table, columns: Sequence[int], events: bool, zoned: bool =
     if len(dated := date_columns(table.cells)) > 1 and not _are_period_ends(table, dated):
         table.notes.append(f"{where} was taken as the time, of several. `time` names another.")
     time, stamp, offset = raw_times(table, columns)
-    rows, backwards = _in_order(table, columns[0], time, events)
+    rows, backwards = _in_order(table, columns[0], time, events, replicates)
     time = time[rows]
     if isinstance(time, pd.DatetimeIndex):
         zone = table.settings.timezone or ("UTC" if zoned and isinstance(offset, float) else None)
         time = dates.in_zone(time, where, zone, offset)
     return Timed(
-        table.only(rows), clock.as_time(time, f"The time in {table.path}"), stamp, backwards
+        table.only(rows),
+        clock.as_time(time, f"The time in {table.path}", replicates is not False),
+        stamp,
+        backwards,
     )

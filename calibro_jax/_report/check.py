@@ -65,8 +65,10 @@ def _lines(series: CheckedSeries) -> list[str]:
                 f" Rows are missing in {skips.sum()} places, first before {given.time[skips][0]}."
             )
     used = f"{first.measured._usable.sum()} steps would be {'scored' if series.held_out else 'fitted'}."
-    if not series.held_out:
-        noise = noise_prior(first.measured, False)
+    if given._is_named:
+        used += f" The likelihood is {given._likelihood_name!r}."
+    elif not series.held_out:
+        noise = noise_prior(first.measured)
         used += f" The noise sd is {noise.sd:.3g}" + (
             "." if noise.stated else " at most, by estimate."
         )

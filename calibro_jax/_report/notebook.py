@@ -5,6 +5,7 @@ from calibro_jax._report import corrected_words, words
 from calibro_jax._report.guideline_words import describe_guideline
 from calibro_jax._report.simulator_words import describe_simulator
 from calibro_jax._report.templating import template
+from calibro_jax._results.noise import describe_likelihood
 
 
 def fit_fragment(model: FittedModel) -> str:
@@ -16,6 +17,8 @@ def fit_fragment(model: FittedModel) -> str:
         parameters=words.parameter_table(model),
         advice=corrected_words.describe_correction(model),
         side_by_side=corrected_words.side_by_side(model),
+        likelihood=list(map(describe_likelihood, model.series)),
+        noise=words.noise_rows(model),
         causes=words.cause_table(model),
         simulator=describe_simulator(model) + describe_guideline(model),
         error=words.describe_error(model),

@@ -15,6 +15,7 @@ from calibro_jax._report.savings_words import describe_savings, savings_rows
 from calibro_jax._report.templating import template
 from calibro_jax._results import tables
 from calibro_jax._results.corrected import terms_of
+from calibro_jax._results.noise import describe_likelihood
 from calibro_jax._results.prediction import Prediction, predict_fitted
 from calibro_jax._results.sensitivity import Sobol
 
@@ -75,6 +76,8 @@ def _section(
         "suspects": [words.suspect_table(s.name, s.record) for s in series],
         "parameters": words.parameter_table(model),
         "parameter_figures": parameters,
+        "likelihood": list(map(describe_likelihood, series)),
+        "noise": words.noise_rows(model),
         "simulator": simulator_words.describe_simulator(model),
         "confirming": simulator_words.confirming_table(model),
         "screening": simulator_words.screening_table(model),
@@ -119,7 +122,7 @@ def _inputs(models: Mapping[str, FittedModel]) -> pd.DataFrame:
     rows = []
     for name, model in models.items():
         for series in model.series:
-            noise = noise_prior(series.measured, model.paper)
+            noise = noise_prior(series.measured)
             training, transform = series.training, series.measured.transform
             scale = f" in the {transform}" if transform else ""
             among = f" of {len(series.overview.design)}" if series.overview else ""
@@ -128,7 +131,9 @@ def _inputs(models: Mapping[str, FittedModel]) -> pd.DataFrame:
                     "variant": name,
                     "series": series.name,
                     "steps used": f"{series.measured._usable.sum()} of {len(series.measured)}",
-                    "noise sd": f"{noise.sd:.3g}{scale}" + ("" if noise.stated else " (estimated)"),
+                    "noise sd": "see the likelihood"
+                    if series.measured._is_named and not noise.stated
+                    else f"{noise.sd:.3g}{scale}" + ("" if noise.stated else " (estimated)"),
                     "runs": f"{len(training.design)}{among}" if training else "direct",
                     "components": (training or series).basis.shape[1],
                     "emulator RMSE": f"{series.loo_rmse:.2g}" if training else "",

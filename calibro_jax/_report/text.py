@@ -10,6 +10,7 @@ from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._report import corrected_words, guideline_words, savings_words, words
 from calibro_jax._report.simulator_words import describe_simulator
 from calibro_jax._results import tables
+from calibro_jax._results.noise import describe_likelihood
 
 
 def bullets(title: str, lines: list[str]) -> list[str]:
@@ -38,6 +39,13 @@ def _corrected(model: FittedModel) -> list[str]:
     return [*advice, *_written(corrected_words.side_by_side(model))]
 
 
+def _likelihood(model: FittedModel) -> list[str]:
+    return [
+        *bullets("Likelihood", list(map(describe_likelihood, model.series))),
+        *_written(words.noise_rows(model)),
+    ]
+
+
 def _tables(model: FittedModel) -> list[str]:
     return [*_written(words.parameter_table(model), words.cause_table(model)), *_corrected(model)]
 
@@ -56,6 +64,7 @@ def describe_fit(model: FittedModel) -> str:
     parts = [
         title,
         *_tables(model),
+        *_likelihood(model),
         *bullets("Error", words.describe_error(model)),
         *bullets("The simulator itself", describe_simulator(model)),
         *_guideline(model),
@@ -79,6 +88,7 @@ def describe_study(
         textwrap.fill(f"{answer.headline} {answer.certainty}", 100),
         words.comparison_table(models, comparison).to_string(index=False),
         *_tables(models[comparison.index[0]]),
+        *_likelihood(models[comparison.index[0]]),
         *bullets("What is left of its error", answer.error),
         *bullets("The simulator itself", describe_simulator(models[comparison.index[0]])),
         *_guideline(models[comparison.index[0]]),

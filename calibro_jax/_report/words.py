@@ -12,6 +12,7 @@ from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._priors.constraints import names_in
 from calibro_jax._results import tables
 from calibro_jax._results.diagnostics import upgrade
+from calibro_jax._results.noise import noise_table
 from calibro_jax._results.tables import rmse
 from calibro_jax._screening.neighbours import stretches
 from calibro_jax._screening.record import Record
@@ -73,6 +74,20 @@ def p_value(value: float, equals: str = "") -> str:
     return f"< {_SMALLEST_P:g}" if value < _SMALLEST_P else f"{equals}{value:.2g}"
 
 
+def noise_rows(model: FittedModel) -> pd.DataFrame:
+    """The likelihoods' own parameters."""
+    rows = [
+        {
+            "of the likelihood": f"{series.name}: " * (len(model.series) > 1) + str(name),
+            "mean": f"{row['mean']:.3g}",
+            "95% interval": f"{row['hdi_low']:.3g} to {row['hdi_high']:.3g}",
+        }
+        for series in model.series
+        for name, row in noise_table(model, series).iterrows()
+    ]
+    return pd.DataFrame(rows)
+
+
 def describe_error(model: FittedModel) -> list[str]:
     """How large the remaining error is, and what drives it."""
     lines = []
@@ -100,6 +115,8 @@ def _next_steps(model: FittedModel) -> list[str]:
     codes, steps = {notice.code for notice in model.notices}, []
     faults = [(series, fault) for series in model.series for fault in series.error.faults]
     steps += [f"Mend the record of {s.name} first. {fault.remedy}" for s, fault in faults]
+    if codes & {"worse_than_least_squares", "misses_total"} and not faults:
+        steps.append("Do not rely on this fit yet: see the first warning.")
     if "outside_envelope" in codes and not faults:
         steps.append("Check units and time stamps first: the runs do not reach the measurements.")
     for cause in tables.attribution(model).query("confirmed").head(1).itertuples():
@@ -112,6 +129,8 @@ def _next_steps(model: FittedModel) -> list[str]:
         steps.append(f"Move the range of {', '.join(piled.index)}; the warnings suggest where to.")
     if "noise_grows" in codes:
         steps.append("Fit again with a transform: the noise grows with the signal.")
+    if codes & {"looks_like_counts", "heavy_tails", "overdispersed"}:
+        steps.append("Fit again with the likelihood that the warning names.")
     if codes & {"emulator_coarse", "runs_exhausted"}:
         steps.append("Add runs near the posterior: the emulator is what limits the result.")
     if not steps and any(series.error.structured for series in model.series):

@@ -9,7 +9,7 @@ from calibro_jax._data.noise import noise_prior
 from calibro_jax._data.pairing import varying_conditions
 from calibro_jax._errors import InputError, Notice
 from calibro_jax._inference.common_steps import on_common_steps
-from calibro_jax._inference.fitted_model import FittedModel
+from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._results.tables import rmse
 from calibro_jax._sampling.estimate import Z_95, Estimate
 
@@ -35,19 +35,28 @@ def _difference(first: FittedModel, second: FittedModel) -> str | None:
         return f"methods ({first.method} and {second.method})"
     if len(first.series) != len(second.series):
         return "numbers of series"
-    paper = first.paper
     for pair in zip(*(sorted(r.series, key=lambda s: s.name) for r in (first, second))):
         a, b = (series.measured for series in pair)
         if not _same(a.observed[a._usable], b.observed[b._usable]):
+            if pair[0].record.screened != pair[1].record.screened:
+                return f'readings of {pair[0].name!r} (only one set suspect ones aside: give both outliers="keep")'
             return f"measurements of {pair[0].name!r}, or different gaps or readings left out"
-        noises = (noise_prior(each, paper) for each in (a, b))
+        if not np.array_equal(a._censored[a._usable], b._censored[b._usable]):
+            return f"limits for {pair[0].name!r}"
+        if len({bool(series.working and series.working.counts) for series in pair}) > 1:
+            return f"kinds of likelihood for {pair[0].name!r} (one is of counts, and the other is a density)"
+        noises = (noise_prior(each) for each in (a, b))
         # Under another transform the noise has another scale, and is part of what is compared.
-        if a.transform == b.transform and not _same(
+        alike = (
+            a.transform == b.transform
+            and pair[0].evidence_likelihood == pair[1].evidence_likelihood
+        )
+        if alike and not _same(
             *(np.append(n.weight[n.weight > 0], [n.sd, n.shape, n.rate]) for n in noises)
         ):
             return f"noise settings for {pair[0].name!r}"
         left, right = varying_conditions(a), varying_conditions(b)
-        if paper and (
+        if a._as_published and (
             left.keys() != right.keys()
             or any(not np.allclose(left[k][a._usable], right[k][b._usable]) for k in left)
         ):
@@ -90,6 +99,29 @@ def _fairness(models: Mapping[str, FittedModel]) -> list[Notice]:
     return notices
 
 
+def _likelihood_notices(models: Mapping[str, FittedModel]) -> list[Notice]:
+    def named(series: FittedSeries) -> str:
+        exact = (
+            series.measured._is_named
+            and series.measured.noise_sd is not None
+            and series.measured.noise_confidence is None
+        )
+        return series.evidence_likelihood + " with a known noise level" * exact
+
+    used = {
+        name: ", ".join(named(s) for s in sorted(m.series, key=lambda s: s.name))
+        for name, m in models.items()
+    }
+    if len(set(used.values())) == 1:
+        return []
+    message = (
+        f"These evidences are under different likelihoods ({'; '.join(f'{n}: {u}' for n, u in used.items())}), "
+        "so the Bayes factors judge the likelihoods and their priors as well as the simulators. To choose "
+        "between simulators, fit each again under one likelihood."
+    )
+    return [Notice("different_likelihoods", message, float(len(set(used.values()))))]
+
+
 def compare_models(models: Mapping[str, FittedModel]) -> pd.DataFrame:
     """Bayes factors, best first (Monari, section 2.4, Model selection). Warnings are in ``attrs``."""
     given, models = models, on_common_steps(models)
@@ -108,7 +140,7 @@ def compare_models(models: Mapping[str, FittedModel]) -> pd.DataFrame:
         rows.append((factor.estimate, *factor.hdi, word, own.estimate, own.se))
     columns = ["log10_bayes_factor", "hdi_low", "hdi_high", "verdict", "log10_evidence", "se"]
     table = pd.DataFrame(rows, pd.Index(ranked, name="model"), columns)
-    notices = _fairness(models)
+    notices = _likelihood_notices(models) + _fairness(models)
     if anew := [name for name in ranked if models[name] is not given[name]]:
         message = (
             f"The variants set aside different readings, so the evidence of {', '.join(map(repr, anew))} "

@@ -18,6 +18,7 @@ from calibro_jax._results.held_out import HeldOut, held_out_series
 from calibro_jax._results.prediction import (
     Prediction,
     banded,
+    drawn_bands,
     fitted_alike,
     held_out_noise,
     held_out_prediction,
@@ -56,7 +57,7 @@ def term_size(series: FittedSeries, term: MissingTerm) -> tuple[float, float]:
 
 def left_variance(series: FittedSeries, term: MissingTerm) -> np.ndarray:
     """Of the noise and of the slow error that the term leaves, (N,)."""
-    weight = noise_prior(series.measured, False).weight
+    weight = noise_prior(series.gaussian).weight
     return term.slow_variance + term.noise_variance / np.where(weight > 0, weight, 1.0) ** 2
 
 
@@ -69,7 +70,7 @@ def predict_fitted(series: FittedSeries, term: MissingTerm) -> Prediction:
         term.total[1],
         left_variance(series, term),
         m.observed,
-        m._transform,
+        series.as_read,
     )
     table["term"] = _added(m._transform, term.simulated[0], term.term[0])
     return Prediction(table, series.name, m.unit, (), series.record)
@@ -136,7 +137,7 @@ def _held_out(model: FittedModel, held: HeldOut, boundary: Any) -> Prediction:
     noise = term.noise_variance
     if measured is not None and measured.noise_sd is not None:
         # What the fit found beyond its own stated noise is the model's, and carries over.
-        stated = noise_prior(series.measured, False)
+        stated = noise_prior(series.measured)
         noise = held_out_noise(measured, noise) + stated.stated * max(noise - stated.sd**2, 0)
     notices = held.notices + held.extrapolation_notices(draws)
     if unknown := int(np.isnan(terms[0]).sum()):
@@ -147,6 +148,10 @@ def _held_out(model: FittedModel, held: HeldOut, boundary: Any) -> Prediction:
         notices.append(Notice("gaps", message, float(unknown)))
     moments = (means + terms).mean(0), (means + terms).var(0) + variances.mean(0)
     found = held_out_result(model, held, moments, term.slow_variance + noise, notices)
+    if series.working is not None:
+        found = drawn_bands(
+            model, held, found, [(means + terms, variances)], moments[0], len(means)
+        )
     return replace(
         found, table=found.table.assign(term=_added(held.transform, means.mean(0), terms.mean(0)))
     )

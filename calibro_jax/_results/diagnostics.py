@@ -4,19 +4,19 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.noise import noise_prior
 from calibro_jax._diagnosis.analysis import RecordFault
 from calibro_jax._diagnosis.candidates import TREND
 from calibro_jax._diagnosis.confirmation import Cause
-from calibro_jax._diagnosis.fanning import fanning
 from calibro_jax._emulator.propagation import in_chunks
 from calibro_jax._errors import Notice
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._priors.prior_parts import Fractions, Options
 from calibro_jax._results.expectation import emulated, expected_rmse, rmse_of
+from calibro_jax._results.likelihood_advice import likelihood_notices
+from calibro_jax._results.self_check import self_check
 from calibro_jax._sampling.weights import moments
 
 # A posterior is piled against a bound if its mean is nearer to it than this many sds (a half-normal
@@ -32,8 +32,6 @@ _UNIDENTIFIED_SD = (
 _TRADE_OFF = 0.9  # At this correlation, fixing one parameter would more than halve the other's sd.
 _SHARE_DRAWS = 128  # one compiled chunk
 _TRUNCATION_WEIGHT = 4**2  # What lies outside the basis matters from a quarter of the noise.
-# A stated noise level is contradicted if it is off by this factor, and chance would do that so rarely.
-_NOISE_FACTOR, _NOISE_CHANCE = 1.3, 1e-3
 _BLURRING = 2.0  # An emulator's squared error at one place is seldom more times its variance.
 _MEAN_RMSE = 1.25  # over the best fit's: beyond the 15% that widening may add
 _MOST_NAMED_SINGLY = 3  # uninformed parameters; more share one warning
@@ -141,9 +139,12 @@ def _emulator_variance(model: FittedModel, series: FittedSeries) -> tuple[float,
     if series.training is None:
         return 0.0, 0.0
     usable, surrogate = series.measured._usable, series.training.emulator
-    chunks = in_chunks(surrogate, model.sample(_SHARE_DRAWS))
-    variance = np.mean([v[:, usable].mean(0) for _, v in chunks], axis=0)
-    truncation = surrogate.truncation[usable]
+    chunks, squares = (
+        in_chunks(surrogate, model.sample(_SHARE_DRAWS)),
+        noise_prior(series.gaussian).weight ** 2,
+    )
+    variance = np.mean([(squares * v)[:, usable].mean(0) for _, v in chunks], axis=0)
+    truncation = (squares * surrogate.truncation)[usable]
     return max((variance - truncation).sum(), 0), truncation.mean()
 
 
@@ -170,20 +171,6 @@ def _coarse_notice(model: FittedModel, name: str, share: float) -> Notice:
         "runs near the posterior, by `max_runs` or where `fit.propose_runs` suggests."
     )
     return Notice("emulator_coarse", message, share)
-
-
-def _fanning_notices(series: FittedSeries, weight: np.ndarray) -> Iterator[Notice]:
-    usable, observed = weight > 0, series.measured.observed
-    residual = series.error.residual[usable]
-    found = fanning(observed[usable] - residual, weight[usable] * residual)
-    if found and observed[usable].min() >= 0:
-        kind = found[0] if observed[usable].min() > 0 else "sqrt"
-        message = (
-            f"The noise of {series.name!r} is about {found[1]:.2g} times as large at its high values as "
-            f'at its low ones, but is fitted as even. Fit again with transform="{kind}", and let '
-            "`compare` choose between the two."
-        )
-        yield Notice("noise_grows", message, found[1])
 
 
 def _mean_notices(model: FittedModel) -> Iterator[Notice]:
@@ -235,7 +222,7 @@ def _bill_notices(series: FittedSeries) -> Iterator[Notice]:
 
 def _series_notices(model: FittedModel, series: FittedSeries) -> Iterator[Notice]:
     name, error, measured = series.name, series.error, series.measured
-    noise = noise_prior(measured, model.paper)
+    noise = noise_prior(series.gaussian)
     usable = noise.weight > 0
     inside, outside = _emulator_variance(model, series)
     excess = error.total_variance - (error.white_variance if error.structured else noise.sd**2)
@@ -245,22 +232,8 @@ def _series_notices(model: FittedModel, series: FittedSeries) -> Iterator[Notice
     if (share := _share(model, series, inside, outside, borne)) > 1:
         yield _coarse_notice(model, name, share)
     blurred = blurred or share > 1 and excess <= 0
-    if measured.transform is None and error.covariance is None and not (blurred or error.faults):
-        yield from _fanning_notices(series, noise.weight)
-
-    # A slow error is the model's, so only a residual that is white can show the noise to be louder.
-    seen = error.white_variance if error.structured else error.total_variance
-    too_quiet, free = error.total_variance < noise.sd**2, error.degrees_of_freedom
-    ratio = np.sqrt((error.total_variance if too_quiet else seen) / noise.sd**2)
-    chance = special.chdtr(free, free * ratio**2)
-    far_off = ratio > _NOISE_FACTOR or too_quiet and ratio < 1 / _NOISE_FACTOR
-    far_off = far_off and not blurred and not error.faults
-    if noise.stated and far_off and not _NOISE_CHANCE < chance < 1 - _NOISE_CHANCE:
-        message = (
-            f"The noise sd of {name!r} was stated as {noise.sd:.3g}, but the residual shows about "
-            f"{ratio * noise.sd:.3g}. Check the sensor's figure, or leave noise_sd out."
-        )
-        yield Notice("noise_mismatch", message, float(ratio * noise.sd))
+    if not (blurred or error.faults):
+        yield from likelihood_notices(series)
 
     confirmed = [cause for cause in error.causes if cause.confirmed]
     if confirmed:
@@ -279,7 +252,11 @@ def _series_notices(model: FittedModel, series: FittedSeries) -> Iterator[Notice
         )
         yield Notice("alike_causes", message, float(len(group)))
     if not blurred and error.unexplained_sd > _NOTABLE_ERROR * np.sqrt(error.white_variance):
-        widened = "The intervals allow for it. " if model.method == "robust" else ""
+        widened = "The intervals allow for it. " * (model.method == "robust")
+        if series.working is not None:
+            widened = (
+                "This likelihood takes the errors as independent, so the intervals are too narrow. "
+            )
         message = (
             f"{name!r} has a structured error of sd {series.stretch * error.unexplained_sd:.2g} that no boundary "
             f"condition explains. {widened}Look for sensor drift, a wrong initial state, or a "
@@ -288,7 +265,7 @@ def _series_notices(model: FittedModel, series: FittedSeries) -> Iterator[Notice
         yield Notice("unexplained_error", message, series.stretch * error.unexplained_sd)
     if error.covariance is not None:
         yield from _bill_notices(series)
-    elif error.too_short:
+    elif error.too_short and not measured._is_named:
         message = (
             f"{name!r} has only {usable.sum()} measurements, too few to judge model error by. The "
             "intervals assume that there is none: treat them as the narrowest plausible, or add data."
@@ -312,6 +289,7 @@ def with_diagnosis(model: FittedModel) -> FittedModel:
     return replace(
         model,
         notices=(
+            *self_check(model),
             *faults,
             *model.notices,
             *found,

@@ -57,14 +57,14 @@ def emulated(
 def rmse_of(series: FittedSeries, values: np.ndarray) -> np.ndarray:
     """In the user's units, of values (n, N) on the fitted scale."""
     measured = series.measured
-    miss = (measured._transform.restore(values) - measured.observed)[:, measured._usable]
+    miss = (series.as_read(values) - measured.observed)[:, measured._usable]
     return np.sqrt(np.mean(miss**2, axis=1))
 
 
 def bias_of(series: FittedSeries, values: np.ndarray) -> np.ndarray:
     """Likewise the mean of measured less simulated."""
     measured = series.measured
-    return (measured.observed - measured._transform.restore(values))[:, measured._usable].mean(1)
+    return (measured.observed - series.as_read(values))[:, measured._usable].mean(1)
 
 
 def estimates(model: FittedModel) -> pd.DataFrame:
@@ -79,12 +79,12 @@ def estimates(model: FittedModel) -> pd.DataFrame:
     cost = np.zeros(len(candidates))
     for series in model.series:
         means, variances = emulated(model, series, candidates)
-        weight = noise_prior(series.measured, model.paper).weight
-        squares = weight**2 * ((means - series.measured._transformed) ** 2 + variances)
+        weight = noise_prior(series.gaussian).weight
+        squares = weight**2 * ((means - series.gaussian._transformed) ** 2 + variances)
         if (covariance := series.error.covariance) is None:
             cost += squares[:, weight > 0].sum(1) / series.error.total_variance
         else:
-            misses = (weight * (means - series.measured._transformed))[:, weight > 0]
+            misses = (weight * (means - series.gaussian._transformed))[:, weight > 0]
             cost += np.sum(misses * np.linalg.solve(covariance, misses.T).T, axis=1)
             observed = series.measured.observed[weight > 0]
             cost += (bias_of(series, means) / np.abs(observed).mean() / _TOTAL_WITHIN) ** 2
@@ -131,7 +131,7 @@ def _range(
     )
     # The estimate was chosen to fit, so some of its miss may be the emulator's, not the simulator's.
     usable = series.measured._usable
-    miss = np.where(usable, series.measured._transformed - mean, 0)
+    miss = np.where(usable, series.gaussian._transformed - mean, 0)
     if series.training is not None:
         along = miss @ series.training.basis
         unknown = series.training.loo_variance.mean(0)

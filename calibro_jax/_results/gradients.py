@@ -1,6 +1,6 @@
 """Derivatives of the log evidence: the posterior mean of the log density's own derivative."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -9,12 +9,13 @@ import pandas as pd
 
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._inference import discrepancy
-from calibro_jax._inference.evidence import for_evidence
+from calibro_jax._inference.choice import evidence_term, likelihood_for_evidence
+from calibro_jax._inference.common_steps import evidence_anew
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
-from calibro_jax._inference.targets import evidence_target, posterior_target
-from calibro_jax._likelihoods.paper import white_log_evidence
+from calibro_jax._inference.published import white_log_evidence
+from calibro_jax._inference.targets import target_of
 from calibro_jax._model import solvers
-from calibro_jax._model.observation import Observation
+from calibro_jax._model.observation import Term
 from calibro_jax._results.naming import per_series
 from calibro_jax._runtime.arrays import Array, pad
 from calibro_jax._runtime.devices import vector_width
@@ -31,7 +32,7 @@ class EvidenceGradient:
     """Derivatives of ln evidence. With several series, each is a dict by series.
 
     Attributes:
-        observed: By each measurement, (N,); 0 at a gap.
+        observed: By each measurement, (N,); 0 at a gap, and at a reading that is censored.
         noise_sd: By the noise level. A level that was estimated is otherwise held fixed.
 
     Example:
@@ -48,7 +49,7 @@ def _chunk_gradient(
     def total(data: Any) -> Array:
         return weights @ jax.vmap(lambda x: density(data, x)[1])(positions)
 
-    return pick(jax.grad(total)(data))
+    return pick(jax.grad(total, allow_int=True)(data))
 
 
 def _expected_gradient(target: Target, run: AnnealedSample, pick: Any) -> Any:
@@ -69,20 +70,22 @@ def _expected_gradient(target: Target, run: AnnealedSample, pick: Any) -> Any:
 
 
 def _measurements(problem: Any) -> list[list[Array]]:
-    return [[o.observed, o.noise_sd] for o in problem.observations]
+    return [[term.readings.observed, term.readings.noise_sd] for term in problem.terms]
 
 
 def _statistics(density: Any) -> tuple[Array, ...]:
     return density.columns[:, -1], density.remainder, density.variance, density.rate
 
 
-def _outside_basis(series: FittedSeries, o: Observation, z: np.ndarray) -> tuple[Any, Any]:
+def _outside_basis(series: FittedSeries, term: Term, z: np.ndarray) -> tuple[Any, Any]:
     """The derivatives of the paper's second factor, ``p(v̂)``."""
     if series.discrepancy is None:
-        gradient = jax.jit(jax.grad(white_log_evidence))(o, pad(z, o.surrogate.width))
+        gradient = jax.jit(jax.grad(white_log_evidence))(
+            term, pad(z, term.surrogate.width)
+        ).readings
         return np.asarray(gradient.observed), float(gradient.noise_sd)
-    fitted, usable = series.discrepancy, o.weight > 0
-    residuals = discrepancy.gather(o, series.measured, series.offset)
+    fitted, o, usable = series.discrepancy, term.readings, term.readings.weight > 0
+    residuals = discrepancy.gather(series.measured, series.basis, series.offset)
     target = discrepancy.make_target(
         residuals, discrepancy.build(residuals, fitted.rank, fitted.guide)
     )
@@ -108,7 +111,7 @@ def _by_raw_values(measured: Measurements, gradient: np.ndarray) -> np.ndarray:
     """From a gradient by the transformed measurements. The Jacobian has a slope of its own."""
     if measured.transform is None:
         return gradient
-    positive = measured._usable & (measured.observed > 0)
+    positive = measured._usable & (measured.observed > 0) & ~measured._censored
     values = np.where(positive, measured.observed, 1.0)
     own = -(1.0 if measured.transform == "log" else 0.5) / values
     return positive * (gradient * np.exp(measured._transform.log_slope(values)) + own)
@@ -116,17 +119,24 @@ def _by_raw_values(measured: Measurements, gradient: np.ndarray) -> np.ndarray:
 
 def evidence_gradient(model: FittedModel) -> EvidenceGradient:
     """The derivatives by each measurement and by the noise level."""
-    observations = [model.observation(series) for series in model.series]
+    if any(s.evidence_likelihood != likelihood_for_evidence(s.measured) for s in model.series):
+        model = evidence_anew(model)  # That of an earlier release was under another likelihood.
+    if (run := model.evidence) is not None:
+        terms = [
+            evidence_term(s.measured, model.surrogate(s), s.error.emulator_doubt)
+            for s in model.series
+        ]
+    else:
+        terms, own = (
+            list(map(model.term, model.series)),
+            [s.own for s in model.series if s.own is not None],
+        )
+        run = replace(model.posterior, positions=np.hstack([*own, model.posterior.positions]))
     with fitting():
-        if model.evidence is not None:
-            taken = for_evidence(observations, [series.error for series in model.series])
-            target, run = evidence_target(model.priors.table, taken), model.evidence
-        else:
-            target, run = posterior_target(model.priors.table, observations, True), model.posterior
-        gradients = _expected_gradient(target, run, _measurements)
-        if model.evidence is None:
-            for each, series, o in zip(gradients, model.series, observations):
-                by_observed, by_noise = _outside_basis(series, o, model.best_fit)
+        gradients = _expected_gradient(target_of(model.priors.table, terms), run, _measurements)
+        for each, series, term in zip(gradients, model.series, terms):
+            if series.measured._as_published:
+                by_observed, by_noise = _outside_basis(series, term, model.best_fit)
                 each[:] = each[0] + by_observed, each[1] + by_noise
     return EvidenceGradient(
         per_series(

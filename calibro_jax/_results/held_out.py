@@ -16,7 +16,7 @@ from calibro_jax._emulator.surrogate import Direct, Surrogate
 from calibro_jax._errors import InputError, Notice
 from calibro_jax._inference.emulation import train_alone
 from calibro_jax._inference.fitted_model import FittedModel
-from calibro_jax._inference.inputs import run_simulator
+from calibro_jax._inference.inputs import direct_surrogate, run_simulator
 from calibro_jax._inference.offsets import KINDS, fitted_offsets, read_by, sensor_of
 from calibro_jax._priors.choices import are_numbers
 from calibro_jax._screening.preparation import prepare_record
@@ -108,7 +108,12 @@ def _held_out(
         Record(),
     )
     if measured is not None:
-        found = prepare_record(name, runs, key, measured, model.paper)
+        if (
+            all(each.measured._is_named for each in model.series)
+            and not measured._settings.outliers
+        ):
+            measured = measured._with(_settings=replace(measured._settings, outliers="keep"))
+        found = prepare_record(name, runs, key, measured._under(model.method))
         measured, outputs, record = found.measured, found.outputs, found.record
         notices += [
             each for each in found.notices if each.code not in ("gaps", "constant_boundary")
@@ -119,6 +124,8 @@ def _held_out(
     if simulator is None:
         training, blown = train_alone(runs._design, transform.simulated(outputs))
         surrogate, notices = training.emulator, notices + blown
+    elif measured is not None and measured._replicates.any():
+        surrogate = direct_surrogate(simulator, key, measured)
     else:
         surrogate = Direct.of(simulator, key, outputs.shape[1], transform)
     sensor = None if measured is None else _held_out_sensor(model, name, measured, record)

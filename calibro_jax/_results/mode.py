@@ -9,7 +9,7 @@ import numpy as np
 
 from calibro_jax._errors import InputError
 from calibro_jax._inference.fitted_model import FittedModel
-from calibro_jax._inference.targets import posterior_target
+from calibro_jax._inference.targets import target_of
 from calibro_jax._priors.prior_parts import Fractions, Options, Walls
 from calibro_jax._results.densities import LogDensity, log_posterior
 from calibro_jax._runtime.arrays import Array
@@ -95,9 +95,10 @@ def mode_of(model: FittedModel, density: LogDensity) -> Mode:
             "constraints. Use the best estimate in `expected_rmse`."
         )
     priors, positions = model.priors, model.posterior.resampled(256, np.random.default_rng(0))
-    target = posterior_target(priors.table, list(density._likelihood._observations), model.paper)
+    own = [model.sample_own(series, len(positions)) for series in model.series]
+    target = target_of(priors.table, map(model.term, model.series))
     with fitting():  # The sampler's program is compiled already, where the density's is not.
-        log_prior, log_target = target.evaluate(positions)
+        log_prior, log_target = target.evaluate(np.hstack([*own, positions]))
     draws = priors.table.to_parameters(positions, np)
     values = log_target - log_prior + priors.table.log_density(draws, np).sum(1)
     return Mode(density, draws[np.nanargmax(values)], priors.support, priors.spread)

@@ -1,6 +1,7 @@
 """Predictions with bands, and their scores."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,13 @@ import pandas as pd
 
 from calibro_jax._data.measurements import DEFAULT_NAME, Measurements
 from calibro_jax._data.noise import estimate_sd, noise_prior
-from calibro_jax._data.transforms import Transform
-from calibro_jax._diagnosis.bills import bill_variance, few_periods_of
-from calibro_jax._emulator.propagation import output_moments
+from calibro_jax._data.readings import bills_of
+from calibro_jax._emulator.propagation import in_chunks, output_moments
 from calibro_jax._errors import Notice
+from calibro_jax._inference.choice import prediction_variance
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._results.held_out import HeldOut, held_out_series
+from calibro_jax._results.predictive import Chunks, draws_for, held_out_bands
 from calibro_jax._runtime.arrays import Array
 from calibro_jax._runtime.threads import fitting
 from calibro_jax._sampling.estimate import Z_95
@@ -74,39 +76,21 @@ def banded(
     variance: np.ndarray,
     extra: Any,
     observed: Any,
-    transform: Transform,
+    restore: Callable[[np.ndarray], np.ndarray],
 ) -> pd.DataFrame:
-    """A `Prediction`'s table, from moments on the fitted scale."""
+    """A `Prediction`'s table, from moments on the fitted scale and what turns that into readings."""
     own, total = Z_95 * np.sqrt(variance), Z_95 * np.sqrt(variance + extra)
     simulator = {"mean": mean, "simulator_low": mean - own, "simulator_high": mean + own}
     bands = simulator | {"low": mean - total, "high": mean + total}
-    restored = {name: transform.restore(column) for name, column in bands.items()}
+    restored = {name: restore(column) for name, column in bands.items()}
     return pd.DataFrame(restored | {"observed": observed}, index)
-
-
-def residual_variance(series: FittedSeries) -> np.ndarray:
-    """The variance (N,) of model error and noise together, at each step of a fitted series."""
-    noise = noise_prior(series.measured, False)
-    squares = np.where(noise.weight > 0, noise.weight, 1.0) ** 2
-    if (bills := _bill_variance(series, series.mean)) is not None:
-        return bills + noise.stated * noise.sd**2 / squares
-    return series.error.total_variance / squares
-
-
-def _bill_variance(series: FittedSeries, simulated: np.ndarray) -> np.ndarray | None:
-    periods = few_periods_of(series.measured, noise_prior(series.measured, False))
-    if periods is None or not series.error.share:
-        return None
-    return bill_variance(series.error, periods, simulated)
 
 
 def predict_fitted(series: FittedSeries) -> Prediction:
     """The prediction of a series that was fitted."""
-    m = series.measured
-    table = banded(
-        m._index, series.mean, series.variance, residual_variance(series), m.observed, m._transform
-    )
-    return Prediction(table, series.name, m.unit, (), series.record)
+    m, extra = series.measured, prediction_variance(series.gaussian, series.error, series.mean)
+    table = banded(m._index, series.mean, series.variance, extra, m.observed, series.as_read)
+    return Prediction(table.assign(**series.bands), series.name, m.unit, (), series.record)
 
 
 def _same_quantity(
@@ -163,10 +147,12 @@ def _carried_over(
     source, alike = fitted_alike(model, name, measured, mean, kind)
     scale = 1.0 if alike or kind == "log" else mean.var() / source.mean.var()
     total = source.error.total_variance
-    noise = noise_prior(source.measured, False)
-    if alike and (bills := _bill_variance(source, mean)) is not None:
-        stated = measured is not None and measured.noise_sd is not None
-        return bills + (held_out_noise(measured, 0) if stated else noise.stated * noise.sd**2), True
+    noise = noise_prior(source.gaussian)
+    if alike and source.error.share and (bills := bills_of(source.measured)):
+        stated = noise.stated * noise.sd**2
+        if measured is not None and measured.noise_sd is not None:
+            stated = held_out_noise(measured, stated)
+        return (source.error.share * bills.levels(mean, source.error.floor)) ** 2 + stated, True
     own = min(total, noise.sd**2 if noise.stated else source.error.white_variance)
     error = scale * (total - own)
     if not alike and _misses(model):
@@ -201,7 +187,32 @@ def held_out_prediction(model: FittedModel, held: HeldOut, draws: np.ndarray) ->
     notices = held.notices + held.extrapolation_notices(draws)
     if not alike:
         notices.append(_unfitted_notice(model, held.name or DEFAULT_NAME))
-    return held_out_result(model, held, (mean, variance), extra, notices)
+    found = held_out_result(model, held, (mean, variance), extra, notices)
+    count = draws_for(len(mean))
+    return drawn_bands(
+        model,
+        held,
+        found,
+        in_chunks(held.surrogate, model.sample(count)[:, held.order]),
+        mean,
+        count,
+    )
+
+
+def drawn_bands(
+    model: FittedModel,
+    held: HeldOut,
+    found: Prediction,
+    chunks: Chunks,
+    mean: np.ndarray,
+    count: int,
+) -> Prediction:
+    """With the band of a named likelihood, if one was fitted to this quantity. ``chunks`` has ``count`` draws."""
+    source, alike = fitted_alike(model, held.name, held.measured, mean, held.transform.kind)
+    if not (alike and source.measured._is_named):
+        return found
+    bands = held_out_bands(source, held.measured, mean, chunks, model.sample_own(source, count))
+    return replace(found, table=found.table.assign(**bands))
 
 
 def held_out_result(
@@ -210,7 +221,7 @@ def held_out_result(
     """From the mean and the variance of what is predicted, and the ``extra`` variance of error and noise."""
     measured, (mean, variance) = held.measured, moments
     observed, unit = (np.nan, None) if measured is None else (measured.observed, measured.unit)
-    table = banded(held.index, mean, variance, extra, observed, held.transform)
+    table = banded(held.index, mean, variance, extra, observed, held.transform.restore)
     return Prediction(table, held.name or model.series[0].name, unit, tuple(notices), held.record)
 
 

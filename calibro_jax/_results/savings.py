@@ -10,11 +10,11 @@ import pandas as pd
 from scipy import special
 
 from calibro_jax._data import units
+from calibro_jax._data.aggregation import outputs_over
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._errors import InputError, did_you_mean
 from calibro_jax._inference.fitted_model import FittedSeries
 from calibro_jax._time import clock
-from calibro_jax._time.aggregation import outputs_over
 from calibro_jax._time.periods import DAY, checked_periods, steps_of
 
 FEWEST_DRAWS = 5

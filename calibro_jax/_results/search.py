@@ -10,6 +10,7 @@ from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._errors import Notice
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._inference.loop_records import KeptRuns, SearchRecord
+from calibro_jax._priors.priors import Priors
 
 # An emulator that errs by less than the noise widens the intervals little. Beyond this share of
 # the plausible places left unknown, a further mode is a real possibility.
@@ -96,10 +97,19 @@ def kept_runs(runs: Ensemble, design: pd.DataFrame) -> KeptRuns:
         for key, matrix in runs._outputs.items()
     }
     for key, matrix in outputs.items():
-        matrix[design.index.get_indexer(runs.parameters.index)] = runs._outputs[key]
+        rows = (
+            slice(None)
+            if design is runs._design
+            else design.index.get_indexer(runs.parameters.index)
+        )
+        matrix[rows] = runs._outputs[key]
     weather = pd.DataFrame() if runs.weather is None else runs.weather
     columns = {str(name): column.to_numpy() for name, column in weather.items()}
-    failures = {int(design.index.get_loc(label)): why for label, why in runs.failures.items()}
+    failures = {
+        int(design.index.get_loc(row)): why
+        for row, why in runs.failures.items()
+        if row in design.index
+    }
     return KeptRuns(
         design.to_numpy(),
         outputs,
@@ -112,18 +122,11 @@ def kept_runs(runs: Ensemble, design: pd.DataFrame) -> KeptRuns:
     )
 
 
-def ensemble_of(model: FittedModel) -> Ensemble | None:
+def ensemble_of(kept: KeptRuns, priors: Priors) -> Ensemble:
     """The inverse of `kept_runs`."""
-    if (kept := model.runs) is None:
-        return None
-    design = pd.DataFrame(kept.design, columns=list(model.simulator_priors.names))
-    runs = Ensemble._with_priors(
-        design,
-        kept.outputs.get(None, kept.outputs),
-        model.simulator_priors,
-        time=kept.times,
-        stamp=kept.stamps,
-    )
+    design = pd.DataFrame(kept.design, columns=list(priors.names))
+    outputs = kept.outputs.get(None, kept.outputs)
+    runs = Ensemble._with_priors(design, outputs, priors, time=kept.times, stamp=kept.stamps)
     runs._units |= kept.units or {}
     runs.failures = dict(kept.failures)
     runs.weather = pd.DataFrame(kept.weather, kept.weather_time) if kept.weather else None

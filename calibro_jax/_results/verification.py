@@ -53,7 +53,7 @@ def confirm(
     for series in model.series if worked.any() else ():
         transform, weight = (
             series.measured._transform,
-            noise_prior(series.measured, model.paper).weight,
+            noise_prior(series.gaussian).weight,
         )
         values, (means, variances) = (
             transform.simulated(outputs[series.name][worked]),
@@ -148,7 +148,11 @@ def verification_notices(model: FittedModel) -> Iterator[Notice]:
                 f"{stated:.3g}. Do not rely on the intervals: raise `max_runs`."
             )
             yield Notice("simulator_disagrees", message, float(own))
-        elif own > _WORSE_RMSE * stated and series.measured.transform is None:
+        elif (
+            own > _WORSE_RMSE * stated
+            and series.measured.transform is None
+            and series.working is None
+        ):
             message = (
                 f"The simulator's own RMSE of {series.name!r} at the best estimate is {own:.3g}, where "
                 f"the fit states {stated:.3g}: the emulator smooths over what is rough or random in "

@@ -1,10 +1,12 @@
-"""Minimising inside a compiled program, by optax's L-BFGS and line search."""
+"""Minimising by L-BFGS: optax's inside a compiled program, and SciPy's on the host."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from scipy import optimize
 
 from calibro_jax._runtime.arrays import Array
 
@@ -55,3 +57,43 @@ def descend(
         first | {"memory": lbfgs.init(start), "stalls": 0, "spent": 0},
     )
     return end["point"], end["value"]
+
+
+def descend_on_host(
+    loss: Callable[[np.ndarray], tuple[Any, Any]],
+    start: np.ndarray,
+    evaluations: int = 200,
+    least: float = 0.01,
+    bounds: np.ndarray | None = None,
+    **options: Any,
+) -> np.ndarray:
+    """The same for a ``loss`` that gives its gradient too, within any ``bounds`` (P, 2).
+
+    SciPy's own tolerance is relative, and a log density has no natural zero. So the search ends when
+    a few steps together gain under ``least``, unless the ``options`` set ``ftol``.
+    """
+    worst, history = [0.0], []
+
+    def finite(point: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = map(np.asarray, loss(point))
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+            # A finite wall makes the line search step back, where infinity would end it.
+            return worst[0] + 1e3, np.zeros_like(point)
+        worst[0] = max(worst[0], float(value))
+        return float(value), gradient
+
+    def stop_if_stalled(intermediate_result: optimize.OptimizeResult) -> None:
+        history.append(intermediate_result.fun)
+        if len(history) > _STALLED_STEPS + 1 and history[-_STALLED_STEPS - 2] - history[-1] < least:
+            raise StopIteration
+
+    options = {"maxfun": evaluations, "maxcor": 30, "ftol": 0, "gtol": 1e-3} | options
+    return optimize.minimize(
+        finite,
+        start,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=bounds,
+        options=options,
+        callback=stop_if_stalled,
+    ).x

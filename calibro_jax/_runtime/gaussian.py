@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import gammaln
 from scipy import linalg
 
 from calibro_jax._runtime.arrays import Array
@@ -63,3 +64,9 @@ def stable_cholesky(matrix: np.ndarray, diagonal: float) -> np.ndarray:
         if not failed:
             return factor
     raise FloatingPointError("A covariance matrix of the emulator is not positive definite.")
+
+
+def log_gamma_density(log_value: Array, shape: Array, rate: Array) -> Array:
+    """The density of ``ln x`` for a precision ``x ~ Gamma(shape, rate)``."""
+    scaled = log_value + jnp.log(rate)
+    return shape * scaled - jnp.exp(scaled) - gammaln(shape)

@@ -5,9 +5,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, spatial
+from scipy import spatial
 
 from calibro_jax._errors import InputError
+from calibro_jax._runtime.descent import descend_on_host
 from calibro_jax._runtime.devices import on_accelerator
 from calibro_jax._runtime.threads import on_every_core
 from calibro_jax._sampling.mixture import MOST_COMPONENTS, MOST_WITH_OPTIONS, Mixture
@@ -22,7 +23,7 @@ from calibro_jax._sampling.uneven_priors import (
 
 _NEGLIGIBLE_LOG_MASS = 12.0  # below the best mode's: under a hundred-thousandth of the integral
 _SAME_MODE = 2.0  # squared Mahalanobis distance, within which a search has met a known mode
-_STALLED_STEPS, _STALLED_GAIN = 5, 0.01  # A search ends when so many steps gain this little.
+_STALLED_GAIN = 0.01  # nats: a search ends when a few steps gain this little
 _LEAST_CURVATURE = 0.5  # per prior variance: no mode is taken as much wider than the prior
 _LEAST_SHARE = 0.05  # of the best mode's, since a Laplace estimate of mass is rough
 _FIRST_WARPED = 8  # bounded parameters; with more, most draws would fall outside some bound
@@ -52,35 +53,13 @@ def prior_spread(target: Target, generator: np.random.Generator) -> np.ndarray:
 
 
 def _maximise(target: Target, start: np.ndarray, spread: np.ndarray) -> tuple[float, np.ndarray]:
-    worst = [0.0]
-
-    def objective(step: np.ndarray) -> tuple[float, np.ndarray]:
+    def loss(step: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = target.value_and_gradient(start + step * spread)
-        if not (np.isfinite(value) and np.isfinite(gradient).all()):
-            # A finite wall makes the line search step back, where infinity would end it.
-            return worst[0] + 1e3, np.zeros_like(step)
-        worst[0] = max(worst[0], -value)
         return -value, -gradient * spread
 
-    def stop_if_stalled(intermediate_result: optimize.OptimizeResult) -> None:
-        # The library's own tolerance is relative, and a log density has no natural zero.
-        history.append(intermediate_result.fun)
-        if (
-            len(history) > _STALLED_STEPS
-            and history[-_STALLED_STEPS - 1] - history[-1] < _STALLED_GAIN
-        ):
-            raise StopIteration
-
-    history: list[float] = []
-    result = optimize.minimize(
-        objective,
-        np.zeros_like(start),
-        jac=True,
-        method="L-BFGS-B",
-        options={"maxfun": target.cost.search_evaluations, "maxcor": 30, "ftol": 0, "gtol": 1e-3},
-        callback=stop_if_stalled,
+    end = start + spread * descend_on_host(
+        loss, 0 * start, target.cost.search_evaluations, _STALLED_GAIN
     )
-    end = start + spread * result.x
     value = target.value_and_gradient(end)[0]
     return (value if np.isfinite(value) else -np.inf), end
 
@@ -149,7 +128,7 @@ def _climbed(
     searches = [(start, spread * free) for start, free in (amid_options(target, s) for s in starts)]
     if searches and target.differentiable and on_accelerator():
         points, scales = np.swapaxes(searches, 0, 1)
-        found = target.climb(points, scales, _STALLED_GAIN / _STALLED_STEPS)
+        found = target.climb(points, scales, _STALLED_GAIN / 5)  # That is per step.
     else:
         found = on_every_core(lambda search: _maximise(target, *search), searches)
     ends = [(value, off_the_walls(target, end)) for value, end in found]

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
-from calibro_jax._data.pairing import Paired, gap_notices, pair
+from calibro_jax._data.pairing import Paired, gap_notices, pair, replicate_notices
 from calibro_jax._data.record_settings import RecordSettings
 from calibro_jax._errors import InputError, Notice
 from calibro_jax._screening.conditions import judge_conditions
@@ -110,22 +110,20 @@ def _noise_of_the_rest(given: Measurements, record: Record) -> float | None:
     return bins.bootstrap_sd(np.where(suspect, np.nan, raw._transformed))
 
 
-def prepare_record(
-    name: str, runs: Ensemble, key: str | None, given: Measurements, paper: bool
-) -> Prepared:
+def prepare_record(name: str, runs: Ensemble, key: str | None, given: Measurements) -> Prepared:
     """Pair a series with the outputs ``key``, and apply what its settings ask for."""
-    return _prepare(name, pair(runs, key, given), given, paper)
+    return _prepare(name, pair(runs, key, given), given)
 
 
-def prepare_alone(name: str, given: Measurements, paper: bool) -> Prepared:
+def prepare_alone(name: str, given: Measurements) -> Prepared:
     """Likewise, for a series that has no runs yet. Its own local level stands in for them."""
     known = np.flatnonzero(np.isfinite(given.observed))
     level = np.interp(np.arange(len(given)), known, local_level(given.observed[known]))
     rough = ndimage.gaussian_filter1d(level, 2)[None]
-    return _prepare(name, Paired(given, rough, list(given._notices), []), given, paper)
+    return _prepare(name, Paired(given, rough, list(given._notices), []), given)
 
 
-def _prepare(name: str, pairing: Paired, given: Measurements, paper: bool) -> Prepared:
+def _prepare(name: str, pairing: Paired, given: Measurements) -> Prepared:
     paired, outputs, notices, notes = pairing
     settings = given._settings
     (first, last), (low, high) = settings.clock_steps(given.time), settings.sensor
@@ -133,17 +131,24 @@ def _prepare(name: str, pairing: Paired, given: Measurements, paper: bool) -> Pr
     rest = (
         (first - late, last - late) if max(abs(first - late), abs(last - late)) > _WHOLE else None
     )
-    if paper and (rest or low < high):
+    if given._as_published and (rest or low < high):
         raise InputError(
             f"The paper's method cannot fit an offset of {name!r}, nor move it by part of a step. "
             'Give one value, in whole steps, or use method="robust".'
+        )
+    if (first or last) and paired._replicates.any():
+        raise InputError(
+            f"{name!r} has replicates, so it cannot take a clock_offset. Correct its times instead."
         )
     readings, borne_out = _Readings(paired, late), np.empty(0, int)
     readings.leave_out_as_asked(given, rest or (0, 0))
     if not np.isfinite(readings.measured.observed).any():
         raise InputError(f"`warm_up` and `exclude` leave no reading of {name!r}. Leave out less.")
-    screened = (settings.outliers or ("keep" if paper else "set_aside")) == "set_aside"
-    subtracted = low if low == high else 0.0
+    screened = (
+        settings.outliers == "set_aside" if settings.outliers else given._allows_for_model_error
+    )
+    # Counts and limits are those of the readings as they are, so there the model takes the offset.
+    subtracted = low if low == high and not given._is_named else 0.0
     if screened and given._agreed is not None:
         readings.leave_out(list(given._agreed))
     elif screened:
@@ -158,7 +163,7 @@ def _prepare(name: str, pairing: Paired, given: Measurements, paper: bool) -> Pr
         (low - subtracted, high - subtracted),
     )
     measured = readings.measured
-    if noise_sd := _noise_of_the_rest(given, record):
+    if given.noise_sd is not None and (noise_sd := _noise_of_the_rest(given, record)):
         measured, record = measured._with(noise_sd=noise_sd), replace(record, new_noise=True)
     measured = measured._with(
         observed=measured.observed - subtracted,
@@ -169,5 +174,9 @@ def _prepare(name: str, pairing: Paired, given: Measurements, paper: bool) -> Pr
         _bins=None,
     )
     notices = [*suspect_notices(name, record), *notices, *gap_notices(name, paired)]
-    notices += interpolation_notices(name, paired)
+    notices += (
+        replicate_notices(name, paired)
+        if paired._replicates.any()
+        else interpolation_notices(name, paired)
+    )
     return Prepared(measured, outputs, record, notices)

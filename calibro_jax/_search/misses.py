@@ -5,13 +5,18 @@ from functools import cached_property
 
 import numpy as np
 
+from calibro_jax._data.likelihood_settings import AUTO
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.noise import Noise, noise_prior
-from calibro_jax._diagnosis.analysis import ABSORBS_ERROR, STRUCTURED
-from calibro_jax._diagnosis.bills import few_periods_of
+from calibro_jax._data.readings import bills_of
 from calibro_jax._diagnosis.errors_in_time import ErrorFit, ErrorModel
-from calibro_jax._diagnosis.widening import POINTS_PER_DIRECTION, widened_variance
-from calibro_jax._likelihoods.bills import MEDIANS, levels
+from calibro_jax._diagnosis.widening import (
+    ABSORBS_ERROR,
+    POINTS_PER_DIRECTION,
+    STRUCTURED,
+    widening,
+)
+from calibro_jax._likelihoods.bills import MEDIANS
 from calibro_jax._time.clock import elapsed_steps
 
 _LOUDER = 1.5  # than the noise's sd: chance seldom makes a residual this large
@@ -40,20 +45,20 @@ class Misses:
     values: np.ndarray  # (M, n)
     noise: Noise
     elapsed: np.ndarray  # (n,)
+    lasting: bool = True  # whether the likelihood allows for an error that lasts
     allowed: np.ndarray | None = None  # (n,), variances of the model error that few periods hide
 
     @classmethod
     def of(cls, measured: Measurements, outputs: np.ndarray) -> "Misses":
-        """For outputs (M, N) on the fitted scale."""
-        noise = noise_prior(measured, False)
+        """For a record with normal errors, and outputs (M, N) on the fitted scale."""
+        noise = noise_prior(measured)
         usable = noise.weight > 0
         elapsed = np.diff(np.cumsum(elapsed_steps(measured._index)[0])[usable], prepend=0)
         values = (noise.weight * (outputs - measured._transformed))[:, usable]
-        periods = few_periods_of(measured, noise)
-        if periods is None:
-            return cls(values, noise, elapsed)
-        level = noise.weight * levels(periods, measured._transformed, MEDIANS[-1], np)
-        return cls(values, noise, elapsed, (_LEAST_SHARE * level[usable]) ** 2)
+        if (bills := bills_of(measured)) is None:
+            return cls(values, noise, elapsed, measured._likelihood_name in (AUTO, "drift"))
+        level = noise.weight * bills.levels(measured._transformed, MEDIANS[-1])
+        return cls(values, noise, elapsed, True, (_LEAST_SHARE * level[usable]) ** 2)
 
     @cached_property
     def frame(self) -> np.ndarray:
@@ -78,13 +83,17 @@ class Misses:
         if self.allowed is not None:
             total = max(square / free, float(np.median(self.allowed)))
             return ErrorLevel(total, _LASTING * max(total, self.allowed.mean()), None, True)
-        if len(residual) < POINTS_PER_DIRECTION * rank or square < 1e-12 * total:
+        if (
+            len(residual) < POINTS_PER_DIRECTION * rank
+            or square < 1e-12 * total
+            or not self.lasting
+        ):
             return ErrorLevel(total, max(total, square / free), None, quiet)
         ratio, slow = self._model(residual).structure(left[:, :rank])
-        widened = widened_variance(left[:, :rank], residual, noise.sd, ratio > STRUCTURED)
+        widened, weight = widening(left[:, :rank], singular / noise.sd, residual, noise.sd, ratio)
         return ErrorLevel(
             total,
-            max(total, widened),
+            total + weight * max(widened - total, 0),
             slow if ratio > STRUCTURED else None,
             quiet and ratio <= STRUCTURED,
         )

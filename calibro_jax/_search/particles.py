@@ -6,18 +6,20 @@ and from many starts it finds many modes. The emulator's error counts as noise, 
 out wherever it is unsure. They only steer the runs: the posterior itself comes from the sampler.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from calibro_jax._emulator.shared_kernel import SharedKernel
 from calibro_jax._priors.prior_table import PriorTable
+from calibro_jax._runtime.least_squares import Expansion, expansion, least_squares
 from calibro_jax._search.ladder import Ladder
 
-_COUNT = 160
-_STEPS = 16
-_LENGTHS = np.array([1.0, 0.4, 0.1, 0.02])  # of a Gauss-Newton step, tried at once
-_LONGEST_STEP, _FARTHEST = 1.0, 5.0  # in prior sds
+_COUNT = 160  # enough for a mode that a twentieth of the starts lead to
+_STEPS = 16  # of at most one prior sd each, which is enough to cross the priors three times
+_LENGTHS = (1.0, 0.4, 0.1, 0.02)  # of a Gauss-Newton step, tried at once
+_FARTHEST = 5.0  # prior sds, beyond which the priors' coordinates have no gradient to speak of
 _BROADEST = 2.0  # Particles take 1 to this many times the noise, to reach the posterior's tails.
 _SETTLED = 0.02  # the gain of a step, in twice the log density
 _MOST_INFORMED = 8  # Records seldom inform more directions, however many parameters there are.
@@ -55,36 +57,6 @@ def sensitivity(emulator: SharedKernel, priors: PriorTable, u: np.ndarray) -> np
     return emulator.jacobian(z) * (stretch * ~priors.discrete)[:, :, None]
 
 
-def gauss_newton_step(jacobian: np.ndarray, miss: np.ndarray, pull: np.ndarray) -> np.ndarray:
-    """Steps (n, P) for whitened misses (n, D), their derivatives (n, P, D) and the prior's pull."""
-    curvature = jacobian @ jacobian.transpose(0, 2, 1)
-    damping = 1 + 1e-12 * np.trace(curvature, axis1=1, axis2=2)
-    curvature += damping[:, None, None] * np.eye(pull.shape[1])
-    step = -np.linalg.solve(curvature, jacobian @ miss[:, :, None] + pull[:, :, None])[:, :, 0]
-    return step / np.maximum(1, np.abs(step).max(1, keepdims=True) / _LONGEST_STEP)
-
-
-def _step(
-    emulator: SharedKernel,
-    priors: PriorTable,
-    u: np.ndarray,
-    miss: np.ndarray,
-    variance: np.ndarray,
-    centre: np.ndarray,
-    pull: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Towards the least of ``Σ miss² / variance + pull |u - centre|²``: the new u, and the gain."""
-    jacobian = sensitivity(emulator, priors, u)
-    sd = np.sqrt(variance)
-    step = gauss_newton_step(jacobian / sd[:, None, :], miss / sd, pull * (u - centre))
-    trials = np.clip(u + np.append(0, _LENGTHS)[:, None, None] * step, -_FARTHEST, _FARTHEST)
-    flat = priors.to_parameters(trials.reshape(-1, u.shape[1]), np)
-    moved = emulator.coefficients(flat).reshape(len(trials), len(u), -1)
-    cost = np.sum((miss + moved - moved[0]) ** 2 / variance, axis=2)
-    cost += pull * np.sum((trials - centre) ** 2, axis=2)
-    return trials[cost.argmin(0), np.arange(len(u))], cost[0] - cost.min(0)
-
-
 def settle(
     ladder: Ladder,
     priors: PriorTable,
@@ -101,21 +73,61 @@ def settle(
         noise, error = generator.standard_normal((2, count, width))
         noise *= np.sqrt(tolerance) * generator.uniform(1, _BROADEST, (count, 1))
         centre = priors.quantile_unbounded(generator.random(starts.shape))
-    u, moving = np.clip(starts, -_FARTHEST, _FARTHEST), np.arange(count)
-    for _ in range(_STEPS):
-        rungs, misses, uncertainty = ladder.consult(priors.to_parameters(u[moving], np))
-        gains = np.zeros(len(moving))
+
+    def expand(u: np.ndarray, rows: np.ndarray) -> Expansion:
+        """Each particle on the rung that it trusts here, whose own error counts as noise."""
+        rungs, misses, uncertainty = ladder.consult(priors.to_parameters(u, np))
+        slope, curvature, square = (
+            np.zeros(u.shape),
+            np.zeros((*u.shape, u.shape[1])),
+            np.zeros(len(u)),
+        )
+        groups = []
         for index in np.unique(rungs):
             emulator, own = ladder.rungs[index].emulator, rungs == index
-            rows, unknown = moving[own], uncertainty[own, None] * emulator.spread
-            miss = (misses[own] + noise[rows]) @ emulator.axes
-            miss += np.sqrt(unknown) * (error[rows] @ emulator.axes)
-            u[rows], gains[own] = _step(
-                emulator, priors, u[rows], miss, tolerance + unknown, centre[rows], prior_weight
+            unknown = uncertainty[own, None] * emulator.spread
+            sd = np.sqrt(tolerance + unknown)
+            miss = (misses[own] + noise[rows[own]]) @ emulator.axes
+            miss += np.sqrt(unknown) * (error[rows[own]] @ emulator.axes)
+            jacobian = sensitivity(emulator, priors, u[own]) / sd[:, None, :]
+            slope[own], curvature[own], square[own] = expansion(miss / sd, jacobian, np.copy)[:3]
+            groups.append(
+                (emulator, own, miss - emulator.coefficients(priors.to_parameters(u[own], np)), sd)
             )
-        if not len(moving := moving[gains > _SETTLED]):
-            break
-    return u
+
+        def squares_at(trials: np.ndarray) -> np.ndarray:
+            found = np.zeros(trials.shape[:2])
+            for emulator, own, rest, sd in groups:
+                moved = emulator.coefficients(
+                    priors.to_parameters(trials[:, own].reshape(-1, u.shape[1]), np)
+                )
+                found[:, own] = np.sum(
+                    ((rest + moved.reshape(len(trials), *rest.shape)) / sd) ** 2, axis=2
+                )
+            return found
+
+        return Expansion(slope, curvature, square, squares_at)
+
+    return move_particles(expand, starts, centre, prior_weight)
+
+
+def move_particles(
+    expand: Callable[[np.ndarray, np.ndarray], Expansion],
+    starts: np.ndarray,
+    centres: np.ndarray,
+    pull: float = 1.0,
+) -> np.ndarray:
+    """Each start (n, P) at the least of its own misses, under a standard normal prior about its centre."""
+    return least_squares(
+        expand,
+        starts,
+        (-_FARTHEST, _FARTHEST),
+        steps=_STEPS,
+        settled=lambda _: _SETTLED,
+        centres=centres,
+        pull=pull,
+        lengths=_LENGTHS,
+    )[0]
 
 
 def plausible_particles(

@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from calibro_jax._emulator.propagation import in_chunks
-from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
-from calibro_jax._results.prediction import residual_variance
-from calibro_jax._runtime.arrays import LOG_ROOT_TWO_PI
+from calibro_jax._inference.fitted_model import FittedModel
+from calibro_jax._results.predictive import predictive as draw_readings
 from calibro_jax._runtime.threads import fitting
+from calibro_jax._sampling.weights import resample
 
 _CHAINS = 4
 _RESERVED = ("chain", "draw", "sample", "particle", "log_weight", "time", "step", "", ".", "..")
@@ -30,22 +29,6 @@ def _coordinate(index: pd.Index, suffix: str) -> tuple[str, xr.Variable]:
     if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
         return name, xr.Variable(name, index.tz_convert(None).to_numpy(), {"time_zone": "UTC"})
     return name, xr.Variable(name, index.to_numpy())
-
-
-def _predictive(
-    model: FittedModel, series: FittedSeries, draws: np.ndarray, generator: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Per draw and step, a new measurement and the log density of the real one, each on its own."""
-    extra, new, terms = residual_variance(series), [], []
-    transform = series.measured._transform
-    slope = transform.log_slope(series.measured.observed)
-    with fitting():
-        for means, variances in in_chunks(model.surrogate(series), draws):
-            sd = np.sqrt(variances + extra)
-            new.append(transform.restore(generator.normal(means, sd)))
-            standardised = (series.measured._transformed - means) / sd
-            terms.append(slope - (standardised**2) / 2 - np.log(sd) - LOG_ROOT_TWO_PI)
-    return np.vstack(new), np.vstack(terms)
 
 
 def _log_likelihood(
@@ -70,6 +53,7 @@ def groups(model: FittedModel, predictive: bool = True) -> dict[str, xr.Dataset]
     count = min(model.posterior.ess / 2, _MOST_DRAWS, max(_LEAST_DRAWS, _MOST_VALUES / steps))
     length = max(1, int(count / _CHAINS))
     draws = model.sample(_CHAINS * length)
+    rows = resample(model.posterior.log_weights, len(draws), np.random.default_rng(0))
     sampled = {"chain": np.arange(_CHAINS), "draw": np.arange(length)}
     names = [_variable(name) for name in model.priors.names]
 
@@ -104,11 +88,17 @@ def groups(model: FittedModel, predictive: bool = True) -> dict[str, xr.Dataset]
             result["constant_data"][_variable(key) + suffix] = xr.DataArray(
                 column, {time: stamps}, time
             )
-        if predictive and model.can_simulate:
+        for key, values in series.own_values.items() if predictive else ():
+            own = _variable(key + suffix) + "_" * (key + suffix in names)
+            result["posterior"][own] = tuple(sampled), values[rows].reshape(_CHAINS, length)
+            result["weighted_posterior"][own] = "particle", values
+        if predictive and model.can_simulate and model.has_likelihoods:
             dimensions, shape = (*sampled, time), (_CHAINS, length, -1)
+            with fitting():
+                drawn = draw_readings(model, series, len(draws))
             result["posterior_predictive"][name], terms = (
                 xr.DataArray(each.reshape(shape), sampled | {time: stamps}, dimensions)
-                for each in _predictive(model, series, draws, generator)
+                for each in (drawn.sample, drawn.log_density)
             )
             pointwise[name] = terms[..., measured._usable]
     result["log_likelihood"] = _log_likelihood(pointwise, sampled)

@@ -11,18 +11,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calibro_jax._data.likelihood_settings import FUNCTION
 from calibro_jax._data.measurements import Measurements
+from calibro_jax._data.transforms import Transform
 from calibro_jax._diagnosis.analysis import RecordFault, ResidualAnalysis
 from calibro_jax._diagnosis.confirmation import Cause
 from calibro_jax._diagnosis.term_drivers import Drivers
 from calibro_jax._diagnosis.term_shapes import TermShapes
 from calibro_jax._emulator.hyperparameters import Hyperparameters
+from calibro_jax._emulator.sensor import Sensor
 from calibro_jax._emulator.training import Training
 from calibro_jax._errors import Notice
 from calibro_jax._inference.correction_records import Correction, MissingTerm
 from calibro_jax._inference.discrepancy import DiscrepancyFit
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
+from calibro_jax._inference.kept_emulator import EmulatedSeries, KeptEmulator
 from calibro_jax._inference.loop_records import ConfirmingRuns, KeptRuns, SearchRecord
+from calibro_jax._inference.working import Working
 from calibro_jax._priors.prior_parts import Correlated, Fractions, Options, Walls
 from calibro_jax._priors.prior_table import PriorTable
 from calibro_jax._priors.priors import Priors
@@ -52,7 +57,7 @@ _RECORDS: dict[str, tuple[type, dict[str, str]]] = {
         FittedSeries,
         _alike(
             "name key measured training basis offset error discrepancy mean variance overview record "
-            "simulated_unit"
+            "simulated_unit evidence_likelihood working own own_values bands"
         ),
     ),
     "ModelError": (
@@ -60,7 +65,7 @@ _RECORDS: dict[str, tuple[type, dict[str, str]]] = {
         _alike(
             "residual causes total_variance white_variance slow_variance memory structured "
             "unexplained_sd widened_variance too_short degrees_of_freedom beyond_emulator faults "
-            "covariance shift share floor estimated"
+            "widening emulator_doubt covariance shift share floor estimated"
         ),
     ),
     "Correction": (Correction, _alike("posterior draws terms")),
@@ -110,12 +115,18 @@ _RECORDS: dict[str, tuple[type, dict[str, str]]] = {
         ConfirmingRuns,
         _alike("roles parameters rmse emulator_error excess failed bias"),
     ),
+    "Working": (Working, _alike("response sd link own counts")),
+    "EmulatorRecord": (KeptEmulator, _alike("priors keys series runs notices")),
+    "EmulatedSeries": (EmulatedSeries, _alike("training loo_rmse overview transform sensor")),
+    "Transform": (Transform, _alike("kind smallest")),
+    "Sensor": (Sensor, _alike("place known picks transform")),
     "Estimate": (Estimate, _alike("estimate se")),
     "Notice": (Notice, _alike("code message figure")),
     "Measurements": (
         Measurements,
         _alike(
-            "observed boundary noise_sd noise_confidence angles time name unit transform aggregate"
+            "observed boundary noise_sd noise_confidence angles time name unit transform aggregate "
+            "likelihood limits"
         ),
     ),
 }
@@ -126,6 +137,8 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
     """A record as JSON values. Its arrays are appended to ``arrays`` and named by position."""
     if isinstance(value, pd.IntervalIndex):
         return {"starts": encode(value.left, arrays), "ends": encode(value.right, arrays)}
+    if isinstance(value, Measurements) and callable(value.likelihood):
+        value = value._with(likelihood=FUNCTION)
     if isinstance(value, Measurements) and value.periods is not None:
         value = value._with(time=value.periods, periods=None)
     if isinstance(value, pd.DatetimeIndex):

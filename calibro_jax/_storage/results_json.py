@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from calibro_jax._errors import Notice
-from calibro_jax._inference.fitted_model import FittedModel
+from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._results import tables
 from calibro_jax._results.corrected import term_size, terms_of
 from calibro_jax._results.diagnostics import unidentified
 from calibro_jax._results.expectation import expected_rmse
 from calibro_jax._results.guideline import guideline14
+from calibro_jax._results.noise import likelihood_name, noise_table
 from calibro_jax._results.prediction import Prediction
 from calibro_jax._results.search import search_of
 from calibro_jax._results.verification import verification_of
@@ -80,6 +81,16 @@ def _corrected(model: FittedModel) -> dict[str, Any] | None:
     }
 
 
+def _likelihood(model: FittedModel, series: FittedSeries) -> dict[str, Any]:
+    noise = noise_table(model, series)
+    return {
+        "name": likelihood_name(series),
+        "evidence": series.evidence_likelihood,
+        "limits": series.measured.limits,
+        "noise": dict(zip(noise.index, _rows(noise))),
+    }
+
+
 def _suspects(model: FittedModel) -> list[dict[str, Any]]:
     rows = tables.suspects(model).to_dict("records")
     return [
@@ -99,6 +110,7 @@ def _entry(model: FittedModel, held_out: Mapping[str, Prediction]) -> dict[str, 
     return {
         "parameters": dict(zip(model.priors.names, _rows(tables.summary(model)))),
         "corrected": _corrected(model),
+        "likelihood": {s.name: _likelihood(model, s) for s in series},
         "log10_evidence": {"estimate": evidence.estimate, "se": evidence.se, "hdi": evidence.hdi},
         "attribution": [
             r | lists[r["series"], r["boundary"]] for r in _rows(tables.attribution(model))

@@ -1,6 +1,7 @@
 """Saved fits: one netCDF file, with ArviZ's groups and a group that restores the model.
 
-That group holds plain arrays, a JSON manifest that names them, and a checksum.
+That group holds plain arrays, a JSON manifest that names them, and a checksum. A saved emulator has
+that group alone.
 """
 
 import contextlib
@@ -8,6 +9,7 @@ import io
 import json
 import os
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -16,7 +18,9 @@ import xarray as xr
 
 from calibro_jax._atomic import write_atomically
 from calibro_jax._errors import InputError
+from calibro_jax._inference.choice import AUTO_DRIFT, RETIRED_BILLS
 from calibro_jax._inference.fitted_model import FittedModel
+from calibro_jax._inference.kept_emulator import KeptEmulator
 from calibro_jax._storage.arviz_export import groups
 from calibro_jax._storage.manifest import decode, digest, encode
 
@@ -28,7 +32,7 @@ class NewerFormat(InputError):
     """The file is sound, but from a later release."""
 
 
-def save(model: FittedModel, path: str | os.PathLike[str]) -> None:
+def save(model: FittedModel | KeptEmulator, path: str | os.PathLike[str]) -> None:
     """Write the file atomically."""
     arrays: list[np.ndarray] = []
     manifest = json.dumps(encode(model, arrays), default=str).encode()
@@ -37,16 +41,37 @@ def save(model: FittedModel, path: str | os.PathLike[str]) -> None:
     }
     own = xr.Dataset(stored | {"manifest": ("byte", np.frombuffer(manifest, np.uint8))})
     own.attrs = {"format": FORMAT, "arrays": len(arrays), "sha256": digest(manifest, arrays)}
+    others = groups(model) if isinstance(model, FittedModel) else {}
     # HDF5 copes badly with a full disk, so the file is made in memory.
     buffer = io.BytesIO()
     # With a Dask client about, xarray would ask the cluster to lock that memory.
     dask = sys.modules.get("dask")
     with dask.config.set(scheduler="synchronous") if dask else contextlib.nullcontext():
-        xr.DataTree.from_dict(groups(model) | {_GROUP: own}).to_netcdf(buffer, engine="h5netcdf")
+        xr.DataTree.from_dict(others | {_GROUP: own}).to_netcdf(buffer, engine="h5netcdf")
     write_atomically(path, buffer.getvalue())
 
 
-def _read(path: Path) -> FittedModel:
+def _completed(model: FittedModel) -> FittedModel:
+    """With what follows from the method, and what files before format 4 leave unsaid."""
+    series = []
+    for each in model.series:
+        earlier = (
+            "paper"
+            if model.paper
+            else AUTO_DRIFT
+            if each.error.covariance is None
+            else RETIRED_BILLS
+        )
+        measured = each.measured._under(model.method)
+        series.append(
+            replace(
+                each, measured=measured, evidence_likelihood=each.evidence_likelihood or earlier
+            )
+        )
+    return replace(model, series=tuple(series))
+
+
+def _read(path: Path) -> FittedModel | KeptEmulator:
     with h5py.File(path, "r") as file:
         if _GROUP not in file:
             raise InputError(f"{path} is not a saved fit. Only files from fit.save can be loaded.")
@@ -60,11 +85,21 @@ def _read(path: Path) -> FittedModel:
         manifest, checksum = group["manifest"][()].tobytes(), group.attrs["sha256"]
     if digest(manifest, arrays) != (checksum.decode() if isinstance(checksum, bytes) else checksum):
         raise ValueError("its checksum does not match")
-    return decode(json.loads(manifest), arrays)
+    found = decode(json.loads(manifest), arrays)
+    return _completed(found) if isinstance(found, FittedModel) else found
 
 
 def load(path: str | os.PathLike[str]) -> FittedModel:
-    """The model in a file. It holds no code, and so no JAX simulator."""
+    """The fit in a file. It holds no code, and so no JAX simulator."""
+    if not isinstance(found := load_either(path), FittedModel):
+        raise InputError(
+            f"{path} holds an emulator, and a fit is needed. Give a file from fit.save."
+        )
+    return found
+
+
+def load_either(path: str | os.PathLike[str]) -> FittedModel | KeptEmulator:
+    """The fit or the emulator in a file."""
     if not Path(path).is_file():
         raise InputError(f"There is no file {path}.")
     try:

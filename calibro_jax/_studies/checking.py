@@ -25,13 +25,11 @@ def _slip_notices(name: str, prepared: Prepared) -> list[Notice]:
 
 
 def _prepared(
-    name: str, given: Measurements, ensembles: dict[str, Ensemble], paper: bool
+    name: str, given: Measurements, ensembles: dict[str, Ensemble]
 ) -> dict[str | None, Prepared]:
     if not ensembles:
-        return {None: prepare_alone(name, given, paper)}
-    return {
-        model: prepare_record(name, runs, name, given, paper) for model, runs in ensembles.items()
-    }
+        return {None: prepare_alone(name, given)}
+    return {model: prepare_record(name, runs, name, given) for model, runs in ensembles.items()}
 
 
 def _describe(name: str, runs: Ensemble) -> str:
@@ -57,7 +55,7 @@ def check_study(study: Study, out: Path) -> str:
     series, warnings = [], [each for runs in inputs.ensembles.values() for each in runs._notices]
     for source in study.series:
         given = (inputs.fitted | inputs.held_out)[source.name]
-        prepared = _prepared(source.name, given, inputs.ensembles, study.method == "paper")
+        prepared = _prepared(source.name, given._under(study.method), inputs.ensembles)
         for model, each in prepared.items():
             warnings += each.notices + ([] if model is None else _slip_notices(source.name, each))
         files = " and ".join(str(path) for path in (source.path, source.boundary_path) if path)

@@ -97,11 +97,10 @@ def read_inputs(study: Study) -> Inputs:
                     source.name,
                     ensembles[variant.name],
                     source.name,
-                    measured,
-                    study.method == "paper",
+                    measured._under(study.method),
                 )
                 if not source.holdout:
-                    noise_prior(covered[variant.name].measured, False)
+                    noise_prior(covered[variant.name].measured)
             except InputError as error:
                 raise InputError(
                     f"{source.path} and {variant.outputs[source.name].path}: {error}"

@@ -14,7 +14,7 @@ from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._errors import InputError
 from calibro_jax._inference.fitted_model import FittedModel
-from calibro_jax._inference.stages import Settings
+from calibro_jax._inference.settings import Settings
 from calibro_jax._report.page import render
 from calibro_jax._report.text import describe_study
 from calibro_jax._results.comparison import compare_models
@@ -22,6 +22,8 @@ from calibro_jax._results.prediction import predict_held_out
 from calibro_jax._results.proposals import propose_runs
 from calibro_jax._results.sensitivity import sobol_by_series
 from calibro_jax._screening.preparation import prepare_record
+from calibro_jax._simulators.digests import digest_of
+from calibro_jax._simulators.fingerprint import fingerprint
 from calibro_jax._simulators.runner.cluster import map_on_cluster
 from calibro_jax._storage import manifest, saved_fit
 from calibro_jax._storage.csv_export import write_csv
@@ -36,8 +38,10 @@ from calibro_jax._version import __version__
 def _source(runs: Ensemble, measured: Mapping[str, Measurements], study: Study) -> str:
     """A digest of everything that a fit depends on: of the values, not of how they were saved."""
     arrays: list[np.ndarray] = []
-    paper = study.method == "paper"
-    prepared = {name: prepare_record(name, runs, name, m, paper) for name, m in measured.items()}
+    prepared = {
+        name: prepare_record(name, runs, name, m._under(study.method))
+        for name, m in measured.items()
+    }
     paired = {name: (each.measured, each.outputs) for name, each in prepared.items()}
     content: tuple[Any, ...] = (
         runs._design.to_numpy(),
@@ -47,6 +51,7 @@ def _source(runs: Ensemble, measured: Mapping[str, Measurements], study: Study) 
         dict(measured),
     )
     content += tuple(str(each._settings) for each in measured.values())
+    content += tuple(digest_of(fingerprint(m.likelihood, {})) for m in measured.values())
     encoded = manifest.encode((*content, study.method, study.seed, __version__), arrays)
     return manifest.digest(json.dumps(encoded, default=str).encode(), arrays)
 

@@ -10,7 +10,7 @@ from calibro_jax._atomic import write_atomically
 from calibro_jax._data.interpolation import wanted_times
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._errors import InputError
-from calibro_jax._inference.stages import Settings
+from calibro_jax._inference.settings import Settings
 from calibro_jax._reading.logs import read_measurements
 from calibro_jax._reading.settings import TableSettings
 from calibro_jax._results.search import search_of

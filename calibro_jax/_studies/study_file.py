@@ -9,9 +9,11 @@ from typing import Any
 
 from calibro_jax._atomic import file_stem
 from calibro_jax._data.interpolation import INTERPOLATIONS
+from calibro_jax._data.likelihood_settings import AUTO, FUNCTION
 from calibro_jax._data.record_settings import RecordSettings
 from calibro_jax._data.transforms import TRANSFORMS
 from calibro_jax._errors import InputError, did_you_mean
+from calibro_jax._likelihoods.registry import NAMES
 from calibro_jax._priors.priors import Priors, make_priors
 from calibro_jax._reading.logs import SeriesSource
 from calibro_jax._reading.runs import OutputSource
@@ -100,10 +102,30 @@ def table_settings(table: Fields, defaults: TableSettings) -> TableSettings:
     return replace(defaults, **{key: value for key, value in given.items() if value is not None})
 
 
+def _likelihood(table: Fields) -> dict[str, Any]:
+    file, colon, name = table.get("likelihood", str, default=AUTO).rpartition(":")
+    if not colon:
+        return {"likelihood": table.choice("likelihood", (AUTO, *NAMES), AUTO)}
+    if not file or not name.isidentifier():
+        raise table.error(
+            '`likelihood` must be a name, or a file and a function in it, as in "model.py:counts".'
+        )
+    return {"likelihood": FUNCTION, "likelihood_code": (table.resolve(file), name)}
+
+
 def _series(name: str, table: Fields, defaults: TableSettings) -> SeriesSource:
     own = ["file", "target", "time", "boundary", "boundary_file", "angles", "noise_sd"]
     own += ["noise_confidence", "resample", "holdout", "unit", "transform"]
-    own += ["aggregate", "start", "end", "end_inclusive", "degree_days"]
+    own += [
+        "aggregate",
+        "start",
+        "end",
+        "end_inclusive",
+        "degree_days",
+        "likelihood",
+        "limits",
+        "replicates",
+    ]
     if ("start" in table.values) != ("end" in table.values) or {"start", "time"} <= set(
         table.values
     ):
@@ -144,6 +166,9 @@ def _series(name: str, table: Fields, defaults: TableSettings) -> SeriesSource:
         table.texts("end"),
         table.get("end_inclusive", bool),
         table.get("degree_days", dict),
+        replicates=table.get("replicates", bool),
+        limits=table.get("limits", list),
+        **_likelihood(table),
     )
 
 

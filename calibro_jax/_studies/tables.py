@@ -9,6 +9,7 @@ from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._results import tables
 from calibro_jax._results.corrected import term_table, terms_of
 from calibro_jax._results.guideline import guideline14
+from calibro_jax._results.noise import noise_table
 from calibro_jax._results.prediction import Prediction, predict_fitted
 from calibro_jax._results.sensitivity import Sobol
 from calibro_jax._storage.csv_export import write_csv
@@ -35,6 +36,7 @@ def write_tables(
         terms = {s.name: term_table(s, term) for s, term in terms_of(model) if term.shapes.causes}
         for title, table in {
             "parameters": tables.summary(model).reset_index(),
+            "noise": _stacked({s.name: noise_table(model, s) for s in model.series}, "parameter"),
             "attribution": tables.attribution(model),
             "effects": tables.effects(model),
             "corrected": tables.summary(model.corrected).reset_index() if terms else pd.DataFrame(),

@@ -49,6 +49,9 @@ def over_steps(
     is taken to mean what the other does. A coarser row serves more than one step only if it is
     known to describe a period, since anything else would be filling a gap.
     """
+    if not (first := ~clock.replicates(time)).all():
+        values, how = over_steps(column, time[first], stamp, angle, what)
+        return values[np.cumsum(first) - 1], how
     ours, theirs = clock.unwound(*clock.common_axis(time, column.time, what))
     step, own = clock.typical_step(ours), clock.typical_step(theirs)
     finer, coarser = own < SAME_STEP * step, step < SAME_STEP * own

@@ -14,6 +14,7 @@ _CLOCK_CHANGES_APART = pd.Timedelta(days=150)  # A second step back this soon is
 _STAMP_DECIMALS = 3  # Spreadsheets round stamps: a thousandth of a step is no difference.
 _LEAST_OVERLAP = 0.25  # With fewer stamps in common, the year or the zone is likelier wrong.
 _MONTHS_DIFFER = 0.12  # of a step: February is this much shorter than a typical month
+_REPLICATES_APART = 1e-4  # of a step: at no distance at all, a slow error's precision is infinite
 _SUNDAY = 6
 _SHORTEST_MONTH = 25 * 24 * _HOUR
 TIME_UNITS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": _HOUR, "d": 24 * _HOUR}
@@ -22,8 +23,8 @@ TIME_OF_DAY, TIME_OF_YEAR, MONTH_OF_YEAR = "time of day [s]", "time of year [s]"
 STAMPS = ("start", "end")  # of the step that a value describes; None is an instant, or unknown
 
 
-def as_time(values: Any, what: str) -> pd.Index:
-    """Dates or numbers as an index that runs forward."""
+def as_time(values: Any, what: str, repeats: bool = False) -> pd.Index:
+    """Dates or numbers as an index that runs forward, or with ``repeats`` never runs back."""
     time = pd.Index(values if isinstance(values, pd.Index | pd.Series) else np.asarray(values))
     if isinstance(time, pd.PeriodIndex):
         time = time.to_timestamp()
@@ -42,11 +43,11 @@ def as_time(values: Any, what: str) -> pd.Index:
     if isinstance(time, pd.DatetimeIndex):
         time = time.as_unit("ns")
     steps = np.diff(_seconds(time))
-    for row in np.flatnonzero(steps <= 0).tolist():
+    for row in np.flatnonzero(steps < 0 if repeats else steps <= 0).tolist():
         if not _clocks_go_back(time, steps, row):
             raise InputError(
-                f"{what} does not run forward: row {row + 2} is {time[row + 1]}, after "
-                f"{time[row]}. Sort the rows by time, and remove or average repeated ones."
+                f"{what} does not run forward: row {row + 2} is {time[row + 1]}, after {time[row]}. "
+                f"Sort the rows by time{'' if repeats else ', and remove or average repeated ones'}."
             )
     return time
 
@@ -101,19 +102,30 @@ def _clocks_go_back(time: pd.Index, steps: np.ndarray, row: int) -> bool:
     if not isinstance(time, pd.DatetimeIndex) or time.tz is not None or not np.any(steps > 0):
         return False
     stamp, typical = time[row + 1], np.median(steps[steps > 0])
-    others = time[np.flatnonzero(steps <= 0) + 1]
+    others = time[np.flatnonzero(steps < 0 if steps[row] < 0 else steps <= 0) + 1]
     alone = np.sum(abs(others - stamp) < _CLOCK_CHANGES_APART) == 1
     one_hour = 0 < steps[row] + _HOUR <= 1.5 * typical and typical <= _HOUR
     at_night = (stamp.hour + 1) % 24 <= 4
     return bool(one_hour and alone and at_night and stamp.month in _CLOCK_CHANGE_MONTHS)
 
 
+def replicates(time: pd.Index) -> np.ndarray:
+    """True at each stamp that repeats the one before, other than as the clocks go back."""
+    steps = np.diff(_seconds(time))
+    again = steps == 0
+    if again.sum() <= 1 + np.ptp(_seconds(time)) / _CLOCK_CHANGES_APART.total_seconds():
+        again[again] = [
+            not _clocks_go_back(time, steps, row) for row in np.flatnonzero(again).tolist()
+        ]
+    return np.append(False, again)
+
+
 def elapsed_steps(time: pd.Index) -> tuple[np.ndarray, float]:
     """The time before each step in typical steps, and the typical step (seconds, for dates)."""
-    steps = np.diff(_seconds(time))
+    steps, again = np.diff(_seconds(time)), replicates(time)[1:]
     steps = np.where(steps <= 0, steps + _HOUR, steps)
-    typical = float(np.median(steps)) if len(steps) else 1.0
-    return np.append(1.0, steps / typical), typical
+    typical = float(np.median(steps[~again])) if not again.all() else 1.0
+    return np.append(1.0, np.where(again, _REPLICATES_APART, steps / typical)), typical
 
 
 def seconds_per_step(time: pd.Index | None) -> float | None:
@@ -131,7 +143,11 @@ def is_monthly(time: pd.Index | None) -> bool:
 def second_pass(time: pd.Index) -> np.ndarray:
     """True at the stamps of the repeated hour after the clocks have gone back."""
     seconds = _seconds(time)
-    return np.append(False, seconds[1:] <= np.maximum.accumulate(seconds)[:-1])
+    again, first = (
+        np.append(False, seconds[1:] <= np.maximum.accumulate(seconds)[:-1]),
+        ~replicates(time),
+    )
+    return again[first][np.cumsum(first) - 1]
 
 
 def clock_changes(time: pd.Index) -> pd.Index:
@@ -141,7 +157,10 @@ def clock_changes(time: pd.Index) -> pd.Index:
     steps, typical, after = np.diff(_seconds(time)), elapsed_steps(time)[1], time[1:]
     skips = (np.abs(steps - typical - _HOUR) < typical / 2) & (typical <= _HOUR)
     skips &= (after.day_of_week == _SUNDAY) & (after.hour >= 1) & (after.hour <= 4)
-    return after[(skips & after.month.isin([9, *_CLOCK_CHANGE_MONTHS])) | (steps <= 0)]
+    return after[
+        (skips & after.month.isin([9, *_CLOCK_CHANGE_MONTHS]))
+        | (steps <= 0) & ~replicates(time)[1:]
+    ]
 
 
 def clock_change_notices(wanted: pd.Index, available: pd.Index, what: str) -> list[Notice]:

@@ -37,7 +37,7 @@ class Case:
         self.integrated = Integrated(
             whitened, self.projector, self.origin, self.emulator_error, DRAWS, np.zeros(2)
         )
-        self.observation = self.integrated.observation(None)
+        self.observation = self.integrated.term(None)[1]
 
     def covariances(self, sizes, variance):
         """Of the term, and of everything else."""

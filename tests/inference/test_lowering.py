@@ -7,33 +7,35 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from calibro_jax._diagnosis import descents
+import calibro_jax as cj
 from calibro_jax._emulator import hyperparameters
+from calibro_jax._inference.choice import evidence_term
 from calibro_jax._runtime.threads import fitting
 
 
-def test_every_compiled_stage_lowers_for_cuda_without_a_callback(fit, monkeypatch):
+def test_every_compiled_stage_lowers_for_cuda_without_a_callback(fit, paper_fit, monkeypatch):
     from calibro_jax._inference import discrepancy, targets
     from calibro_jax._model import solvers
     from calibro_jax._sampling import kernel, mixture, paths, target
 
-    series, table, observations = (
-        fit._model.series[0],
-        fit._model.priors.table,
-        list(fit.log_likelihood._observations),
+    model, counts = (
+        fit._model,
+        cj.Measurements(np.round(fit.measured.observed), likelihood="negative_binomial"),
     )
-    residuals = discrepancy.gather(observations[0], series.measured, series.offset)
+    series, table = model.series[0], model.priors.table
+    residuals, surrogate = model.outside_basis(series), model.surrogate(series)
     monkeypatch.setenv("CALIBRO_JAX_DEVICE_STYLE", "accelerator")
     own = np.zeros((2, 10)), np.zeros((2, 16)), np.ones((2, 8)), np.zeros(2)
-    o, cube = observations[0], (np.zeros(8), np.ones(8), np.zeros((2, 8)))
     programs = [
         (jax.jit(hyperparameters.minimise_each), (5, np.zeros((16, 8)), np.ones(16), *own)),
-        (jax.jit(descents.from_each), ([(o.surrogate, o.observed, o.weight, o.frame)], *cube)),
     ]
     with fitting():
         for each in (
-            targets.posterior_target(table, observations, paper=True),
-            targets.evidence_target(table, observations),
+            targets.target_of(table, [paper_fit._model.term(paper_fit._model.series[0])]),
+            targets.target_of(
+                table, [model.term(series), evidence_term(series.measured, surrogate)]
+            ),
+            targets.target_of(table, [evidence_term(counts, surrogate)]),
             discrepancy.make_target(residuals, solvers.exact(residuals)),
         ):
             identity = np.eye(each.dimension)

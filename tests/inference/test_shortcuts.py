@@ -8,10 +8,11 @@ from scipy import ndimage, signal
 
 import calibro_jax as cj
 from calibro_jax._diagnosis import errors_in_time
-from calibro_jax._inference import discrepancy, stages
+from calibro_jax._inference import discrepancy, integrals
+from calibro_jax._inference.choice import evidence_term
 from calibro_jax._inference.posterior import sample_posterior
 from calibro_jax._inference.steady_variance import with_steady_variance
-from calibro_jax._inference.targets import evidence_target, posterior_target
+from calibro_jax._inference.targets import target_of
 from calibro_jax._model import solvers
 from calibro_jax._model.discrepancy import from_unbounded, log_likelihood
 from calibro_jax._runtime import threads
@@ -22,11 +23,12 @@ from tests import toy
 @pytest.mark.slow
 def test_a_steady_variance_leaves_both_densities_as_they_are(fit):
     model = fit._model
-    exact, training = model.observation(model.series[0]), model.series[0].training
-    steady = replace(exact, surrogate=with_steady_variance(exact.surrogate, training))
+    series, table = model.series[0], model.priors.table
+    exact = model.surrogate(series)
+    steady = with_steady_variance(exact, series.training)
     for make, run in (
-        (lambda o: posterior_target(model.priors.table, [o], False), model.posterior),
-        (lambda o: evidence_target(model.priors.table, [o]), model.evidence),
+        (lambda s: target_of(table, [replace(model.term(series), surrogate=s)]), model.posterior),
+        (lambda s: target_of(table, [evidence_term(series.measured, s)]), model.evidence),
     ):
         draws = run.resampled(256, np.random.default_rng(0))
         with fitting():
@@ -39,11 +41,11 @@ def test_a_steady_variance_leaves_both_densities_as_they_are(fit):
 def test_the_variance_is_not_held_where_the_priors_leave_the_runs(monkeypatch, reach, steady):
     held = []
 
-    def watched(observations, *rest):
-        held.append(observations[0].surrogate.steady_variance is not None)
-        return sample_posterior(observations, *rest)
+    def watched(variant, *rest):
+        held.append(variant.series[0].surrogate.steady_variance is not None)
+        return sample_posterior(variant, *rest)
 
-    monkeypatch.setattr(stages, "sample_posterior", watched)
+    monkeypatch.setattr(integrals, "sample_posterior", watched)
     table = cj.design(toy.PRIORS, toy.RUNS)
     outputs = np.column_stack([np.sin(2 * table["a"]), table["b"]]) @ toy.SHAPES
     runs = cj.Ensemble(table, outputs, toy.PRIORS | {"a": (0.0, reach)})

@@ -13,13 +13,11 @@ from calibro_jax import reference
 from calibro_jax._emulator.snapshot import Snapshot
 from calibro_jax._emulator.surrogate import Direct
 from calibro_jax._inference import discrepancy
-from calibro_jax._inference.inputs import make_observation
-from calibro_jax._inference.targets import posterior_target
-from calibro_jax._likelihoods import drift as slow_error
-from calibro_jax._likelihoods import paper as calibration
+from calibro_jax._inference.choice import evidence_term, posterior_term
+from calibro_jax._inference.targets import target_of
 from calibro_jax._model import solvers
 from calibro_jax._model.discrepancy import from_unbounded
-from calibro_jax._model.observation import observe
+from calibro_jax._model.observation import Term
 from calibro_jax._model.r_squared import explained_share
 from calibro_jax._priors.priors import make_priors
 from calibro_jax._runtime.arrays import pad
@@ -46,10 +44,12 @@ def oracle(paper_fit, runs):
 
 @pytest.fixture(scope="module")
 def residuals(paper_fit):
-    series = paper_fit._model.series[0]
-    return discrepancy.gather(
-        paper_fit.log_likelihood._observations[0], series.measured, series.offset
-    )
+    return paper_fit._model.outside_basis(paper_fit._model.series[0])
+
+
+def term_of(fit, **readings):
+    term = fit._model.term(fit._model.series[0])
+    return replace(term, readings=replace(term.readings, **readings))
 
 
 @pytest.fixture(scope="module")
@@ -84,8 +84,8 @@ def test_the_sampled_calibration_density_matches_the_reference(
             terms = model.log_likelihood(grid, np.where(varied, precisions, fixed))
             total = total + special.logsumexp(terms + prior[:, q], b=0.02) - base
         expected.append(total)
-    o = replace(paper_fit.log_likelihood._observations[0], shape=shape, rate=shape)
-    log_prior, log_target = posterior_target(priors, [o], True).evaluate(priors.to_unbounded(z, np))
+    term = term_of(paper_fit, shape=shape, rate=shape)
+    log_prior, log_target = target_of(priors, [term]).evaluate(priors.to_unbounded(z, np))
     # The reference's Jacobian is what makes it independent of how K is scaled.
     np.testing.assert_allclose(log_target - log_prior, expected, rtol=1e-8, atol=1e-7)
 
@@ -95,23 +95,23 @@ def test_the_sampled_robust_density_is_a_student_t(x64):
     sd = np.linspace(0.05, 0.2, toy.STEPS)
     measured, priors = cj.Measurements(toy.observed(), noise_sd=sd), make_priors(toy.PRIORS)
     direct = Direct.of(Snapshot(lambda z: z @ toy.SHAPES, priors.names), None, toy.STEPS)
-    o = make_observation(measured, direct, np.linalg.qr(toy.SHAPES.T)[0], False, None)
+    term = posterior_term(measured, direct, np.linalg.qr(toy.SHAPES.T)[0])
     u = np.random.default_rng(0).normal(size=(20, 2))
-    log_prior, log_target = posterior_target(priors.table, [o], False).evaluate(u)
+    log_prior, log_target = target_of(priors.table, [term]).evaluate(u)
     miss = toy.observed() - priors.table.to_parameters(u, np) @ toy.SHAPES
     expected = stats.multivariate_t(shape=np.diag(sd**2), df=2 * 9.6).logpdf(miss)
     np.testing.assert_allclose(log_target - log_prior, expected, rtol=1e-10)
 
 
 def test_the_widened_robust_density_is_a_gaussian_with_the_emulators_variance(sealed_fit, x64):
-    o, z = sealed_fit.log_likelihood._observations[0], sealed_fit.sample(1).to_numpy()[0]
+    o, z = term_of(sealed_fit), sealed_fit.sample(1).to_numpy()[0]
     variance = jax.jit(type(o.surrogate).coefficients)(o.surrogate, pad(z, 8))[1]
     covariance = (
-        o.error_variance * np.eye(384)
+        sealed_fit._model.series[0].error.widened_variance * np.eye(384)
         + o.surrogate.basis * np.array(variance) @ o.surrogate.basis.T
     )
     expected = stats.multivariate_t(np.array(sealed_fit.emulator(z)), covariance, df=2e6).logpdf(
-        o.observed
+        o.readings.observed
     )
     assert sealed_fit.log_likelihood(z) == pytest.approx(expected, rel=1e-8)
 
@@ -170,40 +170,33 @@ def test_scalable_solver_converges_to_the_exact_one(residuals, x64):
 @pytest.mark.parametrize("shape", [2.0, 38.4, 900.0])
 @pytest.mark.parametrize("shift", [0.0, 5.0])
 def test_precisions_are_integrated_out(paper_fit, shape, shift, x64):
-    o = paper_fit.log_likelihood._observations[0]
-    o = replace(o, shape=shape, rate=shape, observed=o.observed + shift)
-    z = pad(paper_fit._model.best_fit, 8)
-    miss, variance, _ = map(np.asarray, jax.jit(type(o).project)(o, z))
+    term = term_of(paper_fit, shape=shape, rate=shape, observed=paper_fit.measured.observed + shift)
+    o, z, project = term.readings, pad(paper_fit._model.best_fit, 8), term.likelihood.projection
+    output = term.surrogate.output(z)
+    miss, variance = np.asarray(project(o, output)[0]), np.asarray(output.variances)
     grid = np.linspace(-25, 9, 60001)
     prior = stats.gamma.logpdf(np.exp(grid), shape, scale=1 / (shape * o.noise_sd**2)) + grid
     expected = 0.0
-    for m, v in zip(miss[o.used > 0], variance):
+    for m, v in zip(miss[project.used > 0], variance):
         terms = prior + stats.norm.logpdf(m, 0, np.sqrt(v + np.exp(-grid)))
         expected += terms.max() + np.log(integrate.trapezoid(np.exp(terms - terms.max()), grid))
-    assert jax.jit(calibration.paper_log_likelihood)(o, z) == pytest.approx(
-        expected, rel=1e-9, abs=1e-8
-    )
+    assert jax.jit(Term.log_prob)(term, z, z[:0]) == pytest.approx(expected, rel=1e-9, abs=1e-8)
 
 
 def test_kalman_filter_matches_a_dense_gaussian_with_gaps_and_uneven_steps(fit, x64):
-    generator, o = np.random.default_rng(2), fit.log_likelihood._observations[0]
-    weight = generator.uniform(0.5, 2, 384) * (generator.random(384) > 0.1)
-    elapsed, noise = generator.uniform(0.3, 3, 384), (o.noise_sd, o.shape, o.rate)
-    o = observe(o.surrogate, fit._model.series[0].basis, o.observed, weight, elapsed, noise, 0.0)
-    z, error, seen = pad(fit._model.best_fit * 1.02, 8), np.array([3.0, -1.5, 2.5]), weight > 0
-    offset, mean, variance = jax.device_get(jax.jit(type(o.surrogate).parts)(o.surrogate, z))
-    basis, time = o.surrogate.basis[seen], np.cumsum(o.elapsed)[seen]
-    covariance = np.exp(error[1] - abs(time[:, None] - time) / np.exp(error[2]))
-    covariance += np.diag(np.exp(-error[0]) / weight[seen] ** 2) + (basis * variance) @ basis.T
-    expected = stats.multivariate_normal.logpdf(
-        o.observed[seen], offset[seen] + basis @ mean, covariance
+    generator, surrogate = np.random.default_rng(2), term_of(fit).surrogate
+    sd, time = generator.uniform(0.05, 0.2, 384), np.cumsum(generator.uniform(0.3, 3, 384))
+    seen, z = generator.random(384) > 0.1, pad(fit._model.best_fit * 1.02, 8)
+    measured = cj.Measurements(
+        np.where(seen, fit.measured.observed, np.nan), noise_sd=sd, time=time
     )
-    assert jax.jit(slow_error.log_likelihood)(o, z, error) == pytest.approx(expected, rel=1e-9)
-
-
-def test_error_prior_is_normalised_and_is_what_is_sampled(fit, x64):
-    o = fit.log_likelihood._observations[0]
-    draws = slow_error.sample_prior(o, np.random.default_rng(0), 40_000)
-    inner = stats.multivariate_normal(np.median(draws, axis=0), np.diag([0.1, 1.0, 1.0]) ** 2)
-    log_prior = np.asarray(jax.jit(jax.vmap(slow_error.log_prior, (None, 0)))(o, draws))
-    assert np.mean(np.exp(inner.logpdf(draws) - log_prior)) == pytest.approx(1, abs=0.04)
+    error, output = np.array([3.0, -1.5, 2.5]), jax.device_get(surrogate.output(z))
+    basis, steps = surrogate.basis[seen], time[seen] / np.median(np.diff(time))
+    covariance = np.exp(error[1] - abs(steps[:, None] - steps) / np.exp(error[2]))
+    covariance += np.diag(np.exp(-error[0]) * sd[seen] ** 2 / np.mean(sd[seen] ** 2))
+    covariance += (basis * output.variances) @ basis.T
+    expected = stats.multivariate_normal.logpdf(
+        measured.observed[seen], output.mean[seen], covariance
+    )
+    term = evidence_term(measured, surrogate)
+    assert jax.jit(Term.log_prob)(term, z, error) == pytest.approx(expected, rel=1e-9)

@@ -47,7 +47,7 @@ def read(tmp_path):
             f'[models.m]\nparameters = "parameters.csv"\noutputs.y = {outputs}\nyear = 2024\n'
         )
         inputs = read_inputs(read_study(tmp_path / "study.toml"))
-        return prepare_record("y", inputs.ensembles["m"], "y", inputs.fitted["y"], False)
+        return prepare_record("y", inputs.ensembles["m"], "y", inputs.fitted["y"])
 
     return read
 

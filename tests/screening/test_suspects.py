@@ -16,7 +16,7 @@ from calibro_jax._screening.unit_slips import find_unit_slip
 def suspects(runs, weather):
     def suspects(values, boundary=weather, runs=runs, **options):
         measured = cj.Measurements(values, boundary, angles=["Wd"], **options)
-        record = prepare_record("y", runs, None, measured, False).record
+        record = prepare_record("y", runs, None, measured).record
         return {(each.column, each.reason): each.steps.tolist() for each in record.suspects}
 
     return suspects
@@ -98,7 +98,7 @@ def test_settings_leave_out_and_move_what_they_say(runs, measured):
         edited(np.append(measured.observed[2:], [np.nan] * 2), np.r_[:4, 98:108], np.nan) - 0.5
     )
     np.testing.assert_array_equal(
-        prepare_record("y", runs, None, given, False).measured.observed, expected
+        prepare_record("y", runs, None, given).measured.observed, expected
     )
 
 
@@ -172,7 +172,7 @@ def test_a_curve_that_only_turns_sharply_on_the_hour_was_not_interpolated():
 
 def test_interpolated_measurements_are_warned_of_and_their_readings_alone_are_not(runs, measured):
     def spacings(values):
-        notices = prepare_record("y", runs, None, cj.Measurements(values), False).notices
+        notices = prepare_record("y", runs, None, cj.Measurements(values)).notices
         return [each.figure for each in notices if each.code == "interpolated_readings"]
 
     steps, y = np.arange(384), measured.observed
