@@ -96,9 +96,7 @@ def solver() -> None:
         series, generator = fit._model.series[0], np.random.default_rng(0)
         found = series.discrepancy
         with fitting():
-            residuals = discrepancy.gather(
-                fit.log_likelihood._observations[0], series.measured, series.offset
-            )
+            residuals = fit._model.outside_basis(series)
             draws = found.run.positions[resample(found.run.log_weights, 128, generator)]
             exact, ours = (
                 discrepancy.make_target(

@@ -29,8 +29,9 @@ from benchmarks.common import hardware, in_processes, markdown, spread
 from benchmarks.sizes import box
 from calibro_jax import reference, testbox
 from calibro_jax._atomic import write_atomically
+from calibro_jax._inference.choice import evidence_term
 from calibro_jax._inference.steady_variance import with_steady_variance
-from calibro_jax._inference.targets import evidence_target, posterior_target
+from calibro_jax._inference.targets import target_of
 from calibro_jax._runtime.threads import cores, fitting
 from calibro_jax._sampling.ais import Effort
 from calibro_jax._sampling.strata import sample_from
@@ -96,10 +97,12 @@ def _targets():
     """The priors, and the very densities that the default preset samples."""
     model = cj.calibrate(*_without_conditions(), ess=100)._model
     fitted = model.series[0]
-    o = model.observation(fitted)
-    steady = [replace(o, surrogate=with_steady_variance(o.surrogate, fitted.training))]
-    table = model.priors.table
-    return table, posterior_target(table, steady, False), evidence_target(table, steady)
+    steady, table = (
+        with_steady_variance(model.surrogate(fitted), fitted.training),
+        model.priors.table,
+    )
+    terms = replace(model.term(fitted), surrogate=steady), evidence_term(fitted.measured, steady)
+    return table, *(target_of(table, [term]) for term in terms)
 
 
 @functools.cache

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from calibro_jax._api.emulator import restored_emulator
+from calibro_jax._api.emulator import Emulator, restored_emulator
 from calibro_jax._api.fit import Fit
 from calibro_jax._data.likelihood_settings import FUNCTION
 from calibro_jax._emulator.snapshot import Snapshot
@@ -21,7 +21,7 @@ def load(
     *,
     simulator: Callable[..., Any] | None = None,
     likelihood: Callable[..., Any] | Mapping[str, Callable[..., Any]] | None = None,
-) -> Any:
+) -> Fit | Emulator:
     """Restore a fit from `Fit.save`, emulator included, or an emulator from `Emulator.save`.
 
     Args:

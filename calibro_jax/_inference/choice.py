@@ -5,6 +5,7 @@ evidence under a model of that error: `Drift` for a log, and `Bills` for months 
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.readings import bills_of, named_likelihood, readings_of
 from calibro_jax._diagnosis.analysis import ResidualAnalysis
 from calibro_jax._emulator.surrogate import Emulated, Surrogate
+from calibro_jax._inference.working import Working
 from calibro_jax._likelihoods.drift import Drift
 from calibro_jax._likelihoods.interface import Likelihood, Readings
 from calibro_jax._likelihoods.paper import Published
@@ -34,6 +36,11 @@ def prediction_variance(
     return noise + (error.share * bills.levels(simulated, error.floor)) ** 2
 
 
+def _named(measured: Measurements, working: Working | None) -> Likelihood:
+    likelihood: Any = named_likelihood(measured)
+    return likelihood if working is None else replace(likelihood, near=working.near)
+
+
 def _whitener(readings: Readings, error: ResidualAnalysis) -> np.ndarray | None:
     if error.covariance is None:
         return None
@@ -49,11 +56,12 @@ def posterior_term(
     basis: np.ndarray,
     error: ResidualAnalysis | None = None,
     simulated: np.ndarray | None = None,
+    working: Working | None = None,
 ) -> Term:
     """``basis`` is K, unpadded. With no ``error`` nothing is widened. Predictions lie about ``simulated``."""
     readings = readings_of(measured)
     if measured._is_named:
-        return Term(surrogate, readings, named_likelihood(measured))
+        return Term(surrogate, readings, _named(measured, working))
     amplitudes, variance = None, np.zeros(len(measured))
     if isinstance(surrogate, Emulated) and len(surrogate.processes.stretch) == 1:
         amplitudes = surrogate.processes.amplitude
@@ -73,21 +81,24 @@ def posterior_term(
 
 
 def likelihood_for_evidence(measured: Measurements) -> str:
-    """The name of `evidence_likelihood`. Evidences compare fairly where these are the same."""
+    """The name of the likelihood in `evidence_term`. Evidences compare fairly where these are the same."""
     if not measured._allows_for_model_error:
         return "paper" if measured._as_published else measured._likelihood_name
     return AUTO_DRIFT if bills_of(measured) is None else AUTO_BILLS
 
 
 def evidence_likelihood(measured: Measurements, doubt: float = 1.0) -> Likelihood:
-    """``doubt`` is the share of the emulator's variance that ``"auto"`` integrates over."""
-    if measured._is_named:
-        return named_likelihood(measured)
+    """That of ``"auto"``. ``doubt`` is the share of the emulator's variance that it integrates over."""
     if (bills := bills_of(measured)) is not None:
         return replace(bills, doubt=np.float64(doubt))
     return Drift.for_ranking(readings_of(measured), doubt)
 
 
-def evidence_term(measured: Measurements, surrogate: Surrogate, doubt: float = 1.0) -> Term:
-    """With `evidence_likelihood`."""
-    return Term(surrogate, readings_of(measured), evidence_likelihood(measured, doubt))
+def evidence_term(
+    measured: Measurements, surrogate: Surrogate, working: Working | None = None, doubt: float = 1.0
+) -> Term:
+    """A series' factor in the evidence."""
+    likelihood = (
+        _named(measured, working) if measured._is_named else evidence_likelihood(measured, doubt)
+    )
+    return Term(surrogate, readings_of(measured), likelihood)

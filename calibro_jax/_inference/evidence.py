@@ -20,6 +20,8 @@ from calibro_jax._sampling.strata import sample_from
 _SD_DRAWS = 64  # fix a median difference of log densities well enough for a warning
 _SEARCHES = 2  # from the prior, beside two guesses
 
+Series = tuple[Measurements, Surrogate, Working | None]  # as `evidence_term` takes them
+
 
 def own_guesses(term: Term, error: ResidualAnalysis, working: Working | None) -> np.ndarray:
     """Two starts (2, own_count): the error that the residual shows, and a faint, slow one."""
@@ -38,7 +40,7 @@ def own_guesses(term: Term, error: ResidualAnalysis, working: Working | None) ->
 
 
 def sample_evidence(
-    series: list[tuple[Measurements, Surrogate, Working | None]],
+    series: list[Series],
     priors: PriorTable,
     errors: list[ResidualAnalysis],
     guesses: np.ndarray,
@@ -47,10 +49,7 @@ def sample_evidence(
     effort: Effort,
 ) -> AnnealedSample:
     """Integrate over the parameters and each series' error together."""
-    terms = [
-        evidence_term(m, surrogate, e.emulator_doubt)
-        for (m, surrogate, _), e in zip(series, errors)
-    ]
+    terms = [evidence_term(*each, e.emulator_doubt) for each, e in zip(series, errors)]
     seen, faint = np.hstack(
         [own_guesses(t, e, each[2]) for t, e, each in zip(terms, errors, series)]
     )
@@ -62,7 +61,7 @@ def sample_evidence(
 
 
 def emulator_sd(
-    series: list[tuple[Measurements, Surrogate]],
+    series: list[Series],
     priors: PriorTable,
     errors: list[ResidualAnalysis],
     run: AnnealedSample,

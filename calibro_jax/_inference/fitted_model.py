@@ -188,7 +188,12 @@ class FittedModel:
         """A series' factor in the posterior."""
         basis = (series.training or series).basis
         return posterior_term(
-            series.measured, self.surrogate(series), basis, series.error, series.mean
+            series.measured,
+            self.surrogate(series),
+            basis,
+            series.error,
+            series.mean,
+            series.working,
         )
 
     def outside_basis(self, series: FittedSeries) -> DiscrepancyData:

@@ -64,7 +64,13 @@ class PairedSeries:
 
     def term(self, error: ResidualAnalysis | None = None) -> Term:
         """Its factor in the posterior, widened for any ``error``."""
-        return posterior_term(self.measured, self.surrogate, (self.training or self).basis, error)
+        return posterior_term(
+            self.measured,
+            self.surrogate,
+            (self.training or self).basis,
+            error,
+            working=self.working,
+        )
 
 
 @dataclass(frozen=True, eq=False)

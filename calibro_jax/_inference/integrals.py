@@ -9,7 +9,7 @@ import numpy as np
 from calibro_jax._emulator.propagation import compile_moments_ahead, output_moments
 from calibro_jax._inference.choice import evidence_term
 from calibro_jax._inference.emulation import is_wide
-from calibro_jax._inference.evidence import emulator_sd, sample_evidence
+from calibro_jax._inference.evidence import Series, emulator_sd, sample_evidence
 from calibro_jax._inference.inputs import Variant
 from calibro_jax._inference.offsets import fitted_offsets
 from calibro_jax._inference.posterior import parameter_draws, sample_posterior
@@ -42,13 +42,17 @@ def _has_own_evidence(variant: Variant) -> bool:
     return any(each.measured._allows_for_model_error for each in variant.series)
 
 
+def _for_evidence(variant: Variant) -> list[Series]:
+    return [(each.measured, each.surrogate, each.working) for each in variant.series]
+
+
 def compile_ahead(variant: Variant) -> None:
     """Once the emulators have their shapes, the later stages compile while the earlier ones run."""
     for each in variant.series:
         compile_moments_ahead(each.surrogate)
     target_of(variant.priors.table, [each.term() for each in variant.series]).compile_ahead()
     if _has_own_evidence(variant):
-        terms = [evidence_term(each.measured, each.surrogate) for each in variant.series]
+        terms = [evidence_term(*each) for each in _for_evidence(variant)]
         target_of(variant.priors.table, terms).compile_ahead()
 
 
@@ -98,9 +102,8 @@ def integrate(
             if guide is None
             else guide.resampled(_ANCHORS, stream)[:, -len(table.kind) :]
         )
-        series = [(each.measured, each.surrogate, each.working) for each in source.series]
         return sample_evidence(
-            series, table, errors, diagnosis.guesses, near, stream, settings.effort
+            _for_evidence(source), table, errors, diagnosis.guesses, near, stream, settings.effort
         )
 
     # In many dimensions the evidence's pilot needs draws to guide it, and so must wait for them.
@@ -119,5 +122,6 @@ def integrate(
     if not _has_own_evidence(variant):
         return Integrals(posterior, moments)
     run = run or evidence(quick, posterior)
-    pairs = [(each.measured, each.surrogate) for each in variant.series]
-    return Integrals(posterior, moments, run, emulator_sd(pairs, table, errors, run))
+    return Integrals(
+        posterior, moments, run, emulator_sd(_for_evidence(variant), table, errors, run)
+    )

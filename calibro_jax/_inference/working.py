@@ -20,6 +20,7 @@ class Working:
     sd: np.ndarray  # (N,)
     link: np.ndarray  # (2, N): a simulated value f gives readings about `link[0] + link[1] × f`
     own: np.ndarray  # the likeliest coordinates of the likelihood's own parameters
+    near: np.ndarray  # (2, N): the response with nothing randomised, and its precision
     counts: bool  # whether the likelihood is a probability of whole numbers, rather than a density
 
 
@@ -38,11 +39,11 @@ def working_record(measured: Measurements, working: Working | None) -> Measureme
 
 
 def working_at(
-    measured: Measurements, simulated: np.ndarray, impute: bool = False
+    measured: Measurements, simulated: np.ndarray, randomise: bool = False
 ) -> Working | None:
     """Near a simulated series (N,), or else near the likeliest of some runs (M, N).
 
-    None where the likelihood is Gaussian already.
+    None where the likelihood is Gaussian already. `working_response` says what ``randomise`` does.
     """
     if not measured._is_named or isinstance(likelihood := named_likelihood(measured), Drift):
         return None
@@ -58,11 +59,17 @@ def working_at(
     own = expansion.likeliest_own(likelihood, readings, simulated)
     if from_runs:
         _check_possible(measured, expansion.log_densities(likelihood, readings, simulated, own))
-    response, sd, link = expansion.working_response(likelihood, readings, simulated, own, impute)
+    response, sd, link = expansion.working_response(likelihood, readings, simulated, own, randomise)
     if from_runs and likelihood.own_count:  # A run's own misfit has been taken for noise.
         told = measured._usable & ~measured._censored
         sd = sd * min(1.0, estimate_sd(((response - simulated) / sd)[told]) or 1.0)
-    return Working(response, sd, link, own, likelihood.discrete)
+    plain = (
+        expansion.working_response(likelihood, readings, simulated, own, False)
+        if randomise
+        else (response, sd)
+    )
+    near = np.array([plain[0], measured._usable / plain[1] ** 2])
+    return Working(response, sd, link, own, near, likelihood.discrete)
 
 
 def _check_possible(measured: Measurements, log_densities: np.ndarray) -> None:

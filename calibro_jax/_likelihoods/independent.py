@@ -29,6 +29,7 @@ from calibro_jax._runtime.threads import fitting
 
 Model = Callable[[Array, Readings], dist.Distribution]
 _CHUNK = 128  # draws per compiled call
+_SHORT = 200  # steps, up to which those calls take less time than optimising their programs would
 _NEWTON_STEPS = 2  # over the emulator's error: one is exact for normal errors, and counts need two
 _LEAST_MEAN = (
     1e-6  # of the mean reading: an emulator may stray below zero, where counts have no density
@@ -83,6 +84,8 @@ class Independent(Likelihood):
     )  # names, unbounded shapes
     positive: bool = field(metadata=STATIC)  # whether the model needs a simulated value above zero
     discrete: bool = field(metadata=STATIC)
+    # (2, N): a working response and its precision, which tell roughly where the true series lies
+    near: Array | None = None
 
     @classmethod
     def builder(cls, model: Model) -> Callable[[Readings], "Independent"]:
@@ -156,7 +159,9 @@ class Independent(Likelihood):
     def pointwise(self, readings: Readings, simulated: Array, own: Array) -> Array:
         """The log density (N,) of each reading, which is 0 at a gap."""
         seen = readings.weight > 0
-        observed = jnp.where(seen, readings.observed, readings.observed[jnp.argmax(seen)])
+        # A gap takes the least reading, which its distribution is the likeliest to have in its support.
+        least = jax.lax.stop_gradient(jnp.where(seen, readings.observed, jnp.inf).min())
+        observed = jnp.where(seen, readings.observed, least)
         with _isolated():
             terms = censored_log_prob(
                 self.given(readings, simulated, own)[0], observed, readings.limits
@@ -176,21 +181,32 @@ class Independent(Likelihood):
         if not factors.shape[1]:
             return best + readings.log_jacobian
 
-        def newton(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-            amounts, best = state
-            slope, curvature = self.derivatives(readings, mean + factors @ amounts, own)
-            inner = jnp.eye(len(amounts)) + factors.T @ (curvature[:, None] * factors)
-            columns = jnp.column_stack([jnp.eye(len(amounts)), slope @ factors - amounts])
-            log_determinant, solved = gaussian_terms(inner, columns)
-            trial = amounts + solved[:-1, -1]
+        def solved(slope: Array, curvature: Array) -> tuple[Array, Array]:
+            inner = jnp.eye(len(slope)) + factors.T @ (curvature[:, None] * factors)
+            log_determinant, products = gaussian_terms(
+                inner, jnp.column_stack([jnp.eye(len(slope)), slope])
+            )
+            return products[:-1, -1], log_determinant
+
+        def better_of(state: tuple[Array, Array], trial: Array) -> tuple[Array, Array]:
             value = self.pointwise(readings, mean + factors @ trial, own).sum() - trial @ trial / 2
-            better = value > best
-            return (
-                jnp.where(better, trial, amounts),
-                jnp.where(better, value, best),
-            ), log_determinant
+            return jnp.where(value > state[1], trial, state[0]), jnp.where(
+                value > state[1], value, state[1]
+            )
+
+        def newton(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+            slope, curvature = self.derivatives(readings, mean + factors @ state[0], own)
+            step, log_determinant = solved(slope @ factors - state[0], curvature)
+            return better_of(state, state[0] + step), log_determinant
 
         start = jnp.zeros(factors.shape[1], best.dtype), best
+        if (
+            self.near is not None
+        ):  # Where the emulator is poor, its mean is too far off to start from.
+            response, precision = self.near
+            start = better_of(
+                start, solved((precision * (response - mean)) @ factors, precision)[0]
+            )
         (_, best), log_determinants = jax.lax.scan(newton, start, length=_NEWTON_STEPS)
         return best - log_determinants[-1] / 2 + readings.log_jacobian
 
@@ -243,7 +259,10 @@ class Independent(Likelihood):
         )
 
     def _each(self, function: Callable[..., Any], readings: Readings, *rows: np.ndarray) -> Any:
-        count, program = len(rows[0]), Program(_mapped, function, optimised=False)
+        count, program = (
+            len(rows[0]),
+            Program(_mapped, function, optimised=len(readings.weight) > _SHORT),
+        )
         with fitting():
             parts = [
                 program(

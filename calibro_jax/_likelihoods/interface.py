@@ -38,6 +38,17 @@ class Readings:
     known: bool = field(metadata=STATIC)
     limits: Limits = field(metadata=STATIC)  # at which a reading is censored
 
+    @property
+    def censored(self) -> np.ndarray:
+        """True (N,) at each reading that is at a limit."""
+        return np.isin(self.observed, [each for each in self.limits if each is not None]) & (
+            self.weight > 0
+        )
+
+    def clipped(self, values: np.ndarray) -> np.ndarray:
+        """Values as the instrument would read them."""
+        return values if self.limits == (None, None) else np.clip(values, *self.limits)
+
     def step_variance(self, variance: Array) -> Array:
         """(..., N), from that of a step of weight 1. A gap counts as such a step."""
         return variance / np.where(self.weight > 0, self.weight, 1.0) ** 2

@@ -9,6 +9,7 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
 from calibro_jax._likelihoods.independent import Independent, expected_reading
 from calibro_jax._likelihoods.interface import Readings
@@ -22,7 +23,7 @@ _LEAST_COUNT_VARIANCE = (
     0.05  # Counts are whole, so a rate far below this is no better known for it.
 )
 _LEAST_WEIGHT = 1e-4  # of its full weight, for a reading that is censored far from the limit
-_IMPUTATIONS = 128  # draws of each reading, among which a censored one is looked for
+_RANKED_AMONG = 256  # draws of each reading, which place it out to 2.7 sd
 
 
 def _own_loss(
@@ -80,21 +81,31 @@ def _expansion(
     return centre, link, information, *likelihood.derivatives(readings, simulated, own)
 
 
-def _imputed(
-    likelihood: Independent, readings: Readings, simulated: np.ndarray, own: np.ndarray
-) -> Readings:
-    """With each censored reading replaced by a draw of what it may have been."""
-    means, owns = (np.tile(each, (_IMPUTATIONS, 1)) for each in (simulated, own))
-    drawn = likelihood.predictive(readings, means, 0 * means, owns, np.random.default_rng(0)).sample
-    observed = readings.observed
-    for side, limit in zip((-1, 1), readings.limits):
-        if limit is not None:
-            beyond = side * (drawn - limit) >= 0
-            first = np.take_along_axis(drawn, beyond.argmax(0)[None], 0)[0]
-            observed = np.where(
-                (side * (readings.observed - limit) >= 0) & beyond.any(0), first, observed
-            )
-    return replace(readings, observed=observed, limits=(None, None))
+def _quantile_residuals(
+    likelihood: Independent,
+    readings: Readings,
+    simulated: np.ndarray,
+    own: np.ndarray,
+    plain: np.ndarray,
+) -> np.ndarray:
+    """Dunn and Smyth's (N,), from each reading's rank among draws of it. Ties are broken at random.
+
+    A reading beyond all of its draws keeps its ``plain`` standardised residual, if that is larger.
+    """
+    means, owns = (np.tile(each, (_RANKED_AMONG, 1)) for each in (simulated, own))
+    generator = np.random.default_rng(0)
+    drawn = readings.clipped(
+        likelihood.predictive(readings, means, np.zeros_like(means), owns, generator).sample
+    )
+    below, tied = (
+        np.sum(drawn < readings.observed, axis=0),
+        np.sum(drawn == readings.observed, axis=0),
+    )
+    found = special.ndtri(
+        (below + (tied + 1) * generator.uniform(1e-3, 1 - 1e-3, len(tied))) / (_RANKED_AMONG + 1)
+    )
+    beyond = (tied == 0) & (below % _RANKED_AMONG == 0) & (np.abs(plain) > np.abs(found))
+    return np.where(beyond, plain, found)
 
 
 def working_response(
@@ -102,19 +113,17 @@ def working_response(
     readings: Readings,
     simulated: np.ndarray,
     own: np.ndarray,
-    impute: bool,
+    randomise: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The response (N,) on the simulator's scale, its sd, and the line (2, N) from that scale to readings.
 
-    A censored reading weighs as much as it tells. If it is ``impute``-d instead, it weighs in full, so
-    that all standardised residuals have one variance.
+    A censored reading weighs as much as it tells. To ``randomise`` is to give it, and any count, a
+    quantile residual instead: those are standard normal, as the tests of causes need them to be.
     """
-    if impute and any(limit is not None for limit in readings.limits):
-        readings = _imputed(likelihood, readings, simulated, own)
     centre, link, weight, slope, curvature = jax.device_get(
         Program(_expansion, optimised=False)(likelihood, readings, simulated, own)
     )
-    seen, (low, high) = readings.weight > 0, readings.limits
+    seen, censored = readings.weight > 0, readings.censored
     flat = ~(np.abs(link) > 1e-6 * np.abs(link).max()) & likelihood.positive | (link == 0)
     link = np.where(flat, np.median(link[~flat]) if not flat.all() else 1.0, link)
     miss = np.where(seen, readings.observed - centre, 0) / link
@@ -126,14 +135,16 @@ def working_response(
     if likelihood.discrete:
         weight = np.minimum(weight, otherwise)
     secant = slope / np.where(miss == 0, 1, miss)
-    censored = (readings.observed <= (-np.inf if low is None else low)) | (
-        readings.observed >= (np.inf if high is None else high)
-    )
     weight = np.where(
         (miss**2 * weight > _TAIL**2) & (secant > 0) & ~censored, np.minimum(weight, secant), weight
     )
-    told = np.clip(np.maximum(curvature, secant), _LEAST_WEIGHT * weight, weight)
-    miss, weight = np.where(censored & seen, [slope / told, told], [miss, weight])
+    if randomise and (likelihood.discrete or censored.any()):
+        scale = np.sign(link) / np.sqrt(weight)
+        residuals = _quantile_residuals(likelihood, readings, simulated, own, miss / scale)
+        miss = np.where(seen & (censored | likelihood.discrete), scale * residuals, miss)
+    else:
+        told = np.clip(np.maximum(curvature, secant), _LEAST_WEIGHT * weight, weight)
+        miss, weight = np.where(censored, [slope / told, told], [miss, weight])
     return simulated + miss, weight**-0.5, np.array([centre - link * simulated, link])
 
 
@@ -143,5 +154,5 @@ def log_densities(
     """Of each reading (N,)."""
     generator = np.random.default_rng(0)
     return likelihood.predictive(
-        readings, simulated[None], 0 * simulated[None], own[None], generator
+        readings, simulated[None], np.zeros((1, len(simulated))), own[None], generator
     ).log_density[0]

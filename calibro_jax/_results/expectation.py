@@ -81,7 +81,10 @@ def estimates(model: FittedModel) -> pd.DataFrame:
         means, variances = emulated(model, series, candidates)
         weight = noise_prior(series.gaussian).weight
         squares = weight**2 * ((means - series.gaussian._transformed) ** 2 + variances)
-        if (covariance := series.error.covariance) is None:
+        if series.working is not None:
+            response, precision = series.working.near
+            cost += ((means - response) ** 2 + variances) @ precision
+        elif (covariance := series.error.covariance) is None:
             cost += squares[:, weight > 0].sum(1) / series.error.total_variance
         else:
             misses = (weight * (means - series.gaussian._transformed))[:, weight > 0]

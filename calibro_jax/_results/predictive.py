@@ -36,11 +36,7 @@ def _drawn(
             first += len(means)
 
     found = Predictive(*map(np.vstack, zip(*parts())))
-    return (
-        found._replace(sample=np.clip(found.sample, *readings.limits))
-        if any(each is not None for each in readings.limits)
-        else found
-    )
+    return found._replace(sample=readings.clipped(found.sample))
 
 
 def predictive(model: FittedModel, series: FittedSeries, count: int) -> Predictive:

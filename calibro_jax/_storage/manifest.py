@@ -115,7 +115,7 @@ _RECORDS: dict[str, tuple[type, dict[str, str]]] = {
         ConfirmingRuns,
         _alike("roles parameters rmse emulator_error excess failed bias"),
     ),
-    "Working": (Working, _alike("response sd link own counts")),
+    "Working": (Working, _alike("response sd link own near counts")),
     "EmulatorRecord": (KeptEmulator, _alike("priors keys series runs notices")),
     "EmulatedSeries": (EmulatedSeries, _alike("training loo_rmse overview transform sensor")),
     "Transform": (Transform, _alike("kind smallest")),

@@ -181,7 +181,7 @@ def test_a_study_of_bills_gives_the_guidelines_figures(tmp_path, capsys):
     fit, use = cj.load(tmp_path / "m.nc"), USED @ billed / (USED @ USED)
     assert fit.summary().loc["use", "mean"] == pytest.approx(use, abs=0.004)
     assert fit.measured.periods.right.equals(EDGES[1:].as_unit("ns"))
-    miss, level = billed - use * USED, billed.mean()
+    miss, level = billed - fit.expected_rmse.parameters["use"] * USED, billed.mean()
     expected = [np.sqrt(miss @ miss / 11) / level, miss.sum() / 11 / level]
     stored = json.loads((tmp_path / "results.json").read_text())["models"]["m"]["guideline14"][
         "gas"

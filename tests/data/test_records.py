@@ -99,7 +99,7 @@ def test_failed_runs_are_set_aside_and_counted():
     "make, message",
     [
         (lambda: cj.Measurements(SERIES[::-1]), "Sort the rows"),
-        (lambda: cj.Measurements(SERIES.iloc[[0, 1, 1, 2]]), "row 3"),
+        (lambda: cj.Measurements(SERIES.iloc[[0, 2, 1, 3]]), "row 3"),
         (lambda: cj.Measurements([1, np.inf, 2]), "Row 2"),
         (lambda: cj.Measurements(["a", "b"]), "must be numbers"),
         (lambda: cj.Measurements(SERIES, {"w": [1, 2]}), "2 values of the boundary condition 'w'"),

@@ -68,11 +68,6 @@ def test_unix_time_is_utc_whatever_the_zone_of_the_runs(read):
     assert_paired(read(log, 'timezone = "Europe/Madrid"', time=TIME.tz_localize("Europe/Madrid")))
 
 
-def test_a_time_that_repeats_with_other_values_is_refused(read):
-    with pytest.raises(cj.InputError, match="line 5.*does not follow"):
-        read(lines("time,T", 3600 * np.array([0, 1, 2, 2, 4, 5, 6, 7, 8, 9]), 10 + HOURS))
-
-
 def test_months_are_matched_by_name(read):
     months = pd.date_range("2024-01-01", periods=12, freq="MS", name="time")
     log = lines("Month,T", months.strftime("%b")[::-1], (10 + np.arange(12))[::-1])

@@ -29,6 +29,8 @@ def recorded(release, name):
 
 def accepts_the_same_calls(old, new):
     """Old parameters keep their place and default, and any new one is optional."""
+    if old and all(name.startswith("_") for name, *_ in old):
+        return True  # A result that only the library can construct.
     positional = [p for p in old if p[1] != "KEYWORD_ONLY"]
     added = [p for p in new if p not in old]
     return (
