@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from dataclasses import replace
 
 import jax
 import pytest
@@ -11,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 import calibro_jax as cj
 from calibro_jax import testbox
+from calibro_jax._inference.settings import Settings
 from tests import toy
 
 # The workers and any subprocess inherit these, and so share one new cache of compiled programs.
@@ -20,6 +22,12 @@ if _scratch:
 os.environ["MPLBACKEND"] = "Agg"
 
 threadpool_limits(1, "blas")  # Each worker has one core.
+
+if _shift := int(os.environ.get("CALIBRO_JAX_TEST_SEED", "0")):
+    _stream = Settings.stream
+    Settings.stream = lambda self, stage: _stream(
+        replace(self, seed=self.seed + 1000 * _shift), stage
+    )
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")

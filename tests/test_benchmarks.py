@@ -1,7 +1,16 @@
+import os
+from pathlib import Path
+
+import numpy as np
 import pandas as pd
 import pytest
+from scipy import optimize
 
-from benchmarks import device, traffic, trust
+from benchmarks import device, real_records, traffic, trust
+from benchmarks.real_simulators import Case
+from tests import toy
+
+REAL = Path(os.environ.get("CALIBRO_JAX_DATA", "no such folder"))
 
 
 def test_the_trust_studys_kept_seeds_belong_to_one_version_of_the_code(monkeypatch):
@@ -54,3 +63,30 @@ def test_the_check_of_a_device_notices_each_kind_of_difference(change):
 
 def test_programs_that_overlap_count_once():
     assert traffic.Traffic([(0, 2), (5, 6), (1, 3), (1.5, 1.75)]).busy() == 4
+
+
+def test_least_squares_in_the_benchmark_of_real_records_keeps_to_the_bounds():
+    case = Case(
+        "toy/a",
+        lambda z: z @ toy.SHAPES,
+        toy.PRIORS,
+        toy.observed(np.array([2.3, 0.4])),
+        None,
+        np.zeros(96, bool),
+    )
+    best = optimize.lsq_linear(toy.SHAPES.T, case.observed, ([0, 0], [2, 1])).x
+    assert real_records.least_squares(case, np.array([[1.0, 0.5]])) == pytest.approx(
+        best @ toy.SHAPES, abs=1e-3
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(
+    not (REAL / "homes").is_dir(), reason="CALIBRO_JAX_DATA names no folder of real bills"
+)
+def test_real_bills_are_fitted_about_as_closely_as_by_least_squares():
+    twelve = [case for case in real_records.cases(REAL, "homes") if len(case.observed) == 12]
+    rows = pd.DataFrame(map(real_records.score, twelve[::3]))
+    assert len(rows) >= 8 and abs(rows["nmbe"].median()) < 0.03
+    assert (rows["nmbe"].abs() - rows["ls nmbe"].abs()).max() < 0.1
+    assert (rows["rmse"] / rows["ls rmse"]).median() < 1.15

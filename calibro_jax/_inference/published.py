@@ -36,7 +36,7 @@ def white_log_evidence(term: Term, z: Array) -> Array:
 
 
 def _evidence(model: FittedModel) -> Estimate:
-    """Section 2.4, equation 9: the calibration's integral, times that of each series' discrepancy."""
+    """The calibration's integral, times that of each discrepancy (Monari, section 2.4, equation 9)."""
     factors, white = [model.posterior.log_evidence], Program(white_log_evidence, optimised=False)
     for series in model.series:
         if series.discrepancy is None:
