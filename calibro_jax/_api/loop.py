@@ -202,7 +202,9 @@ def calibrate_in_the_loop(
             paired = pair(
                 trial, output_key(name, list(trial._outputs), len(series) == 1), measured
             )[0]
-            named_likelihood(paired) if paired._is_named else noise_prior(paired)
+            noise_prior(paired)
+            if paired._is_named:
+                named_likelihood(paired)
     campaign.runner.progress = progress
     campaign.run(rows)
     campaign.runner.progress = False

@@ -16,10 +16,12 @@ from calibro_jax._time.periods import DAY, calendar_periods, steps_of
 
 KINDS = {"heating degree days": -1, "cooling degree days": 1}
 SHORTEST_PERIOD = 6 * DAY  # Over less, they say little that the mean temperature does not.
+# The bases that are customary for each scale.
 _BASES = {"degC": 18.0, "degF": 65.0, "kelvin": 291.15}
 _OUTDOOR = re.compile(
     r"t_?(e|o|a|ext|out|amb)|oat|temp(erature)?|.*(outdoor|outside|ambient|dry_?bulb).*"
 )
+# Outdoor air above these must be on the next scale.
 _HOTTEST_CELSIUS, _HOTTEST_FAHRENHEIT = 50.0, 150.0
 
 

@@ -10,7 +10,7 @@ from calibro_jax._errors import InputError
 _DEFAULT_CONFIDENCE = 0.1  # A stated level counts for a tenth of the record, so data can move it.
 _LEAST_STEPS = 4  # for one third difference
 _LEAST_SHAPE = 2.0  # the paper's bound, c ≥ 2/N
-_MAD_TO_SD = 1.4826
+MAD_TO_SD = 1.4826  # of a normal distribution
 _ROUNDED_SHARE = 0.2  # A series with this many zero differences is coarsely rounded.
 _LEAST_SD = 1e-4  # of the series' own, so that a noiseless one still has a proper prior
 # Differences can only overstate the noise, so the prior of an estimated level counts for one
@@ -32,7 +32,7 @@ class Noise:
 def estimate_sd(values: np.ndarray) -> float:
     """The white noise in a series, from third differences, which remove most of a smooth signal."""
     differences = np.diff(values, 3) / np.sqrt(20)
-    typical = _MAD_TO_SD * np.median(np.abs(differences))
+    typical = MAD_TO_SD * np.median(np.abs(differences))
     if (
         np.mean(np.abs(differences) <= 1e-9 * values.std()) > _ROUNDED_SHARE
     ):  # The median misses it.

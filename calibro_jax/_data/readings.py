@@ -11,7 +11,6 @@ from calibro_jax._likelihoods.interface import Likelihood, Readings
 from calibro_jax._likelihoods.registry import family
 from calibro_jax._time import clock
 
-_YEAR = 365.25 * 86400.0
 _FARTHEST_ZERO = 5.0  # sds below the mean: a zero further off, as of kelvin, says nothing of errors
 
 
@@ -75,6 +74,8 @@ def bills_of(measured: Measurements) -> Bills | None:
         zero = min(max(0.0, values.mean() - _FARTHEST_ZERO * values.std()), values.min())
     # A share of a value is as much of its logarithm, and half as large a share of its square root.
     typical = {None: 1.0, "sqrt": 0.5}.get(measured.transform, 0) * (values.mean() - zero) or 1.0
-    per_year = _YEAR / (clock.seconds_per_step(measured.time) or _YEAR / 12)
+    per_year = clock.SECONDS_PER_YEAR / (
+        clock.seconds_per_step(measured.time) or clock.SECONDS_PER_YEAR / 12
+    )
     found = zero, typical, measured.transform is None, measured.noise_sd is not None, per_year, 1
     return Bills(*map(np.float64, found))

@@ -9,15 +9,13 @@ import numpy as np
 from calibro_jax._emulator.surrogate import EXTRAPOLATION_COST, Direct, Emulated, Surrogate
 from calibro_jax._model.observation import Observation
 from calibro_jax._priors.prior_table import PriorTable
-from calibro_jax._runtime.arrays import Array, pad
+from calibro_jax._runtime.arrays import DIFFERENCE, Array, pad
 from calibro_jax._runtime.least_squares import Expansion, expansion, least_squares
 from calibro_jax._runtime.programs import Program
 from calibro_jax._runtime.threads import on_every_core
 
 _MOST_STEPS, _SETTLED = 80, 1e-6  # The second is a share of the squared error.
 _FIRST_DAMPING = 1e-3  # Marquardt's own choice, which trusts the first step nearly in full
-_STIFFNESS = (2 * EXTRAPOLATION_COST) ** 0.5
-_DIFFERENCE = 1e-7  # of each range
 _REWEIGHTINGS = 2  # of several series by their misfit; a third changes little
 
 
@@ -53,8 +51,8 @@ def _allowed(
     """The nearest parameters that may be, and their derivatives (P, P) by z."""
     if priors is None or not priors.parts:
         return z, np.eye(len(z))
-    here, *moved = priors.allowed(z + _DIFFERENCE * span * np.eye(len(z) + 1, len(z), -1))
-    return here, (np.array(moved) - here).T / (_DIFFERENCE * span)
+    here, *moved = priors.allowed(z + DIFFERENCE * span * np.eye(len(z) + 1, len(z), -1))
+    return here, (np.array(moved) - here).T / (DIFFERENCE * span)
 
 
 def find_best_fit(
@@ -105,7 +103,9 @@ def find_best_fit(
                 fit = at(unit)
                 misses = np.nan_to_num(weights * np.concatenate(fit.residuals), nan=1e30)
                 # Extrapolating must cost more than any misfit that it could save.
-                stiffness[:] = stiffness or [_STIFFNESS + np.linalg.norm(misses)]
+                stiffness[:] = stiffness or [
+                    np.sqrt(2 * EXTRAPOLATION_COST) + np.linalg.norm(misses)
+                ]
                 beyond = stiffness[0] * fit.extrapolation[local]
                 rows = np.vstack([-weights[:, None] * np.vstack(fit.jacobians), beyond[:, 1:]])
                 known[unit.tobytes()] = np.append(misses, beyond[:, 0]), (rows * span * ~discrete).T

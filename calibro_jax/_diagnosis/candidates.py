@@ -8,17 +8,16 @@ import pandas as pd
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.pairing import varying_conditions
 from calibro_jax._diagnosis.errors_in_time import lagged
-from calibro_jax._time.clock import elapsed_steps
+from calibro_jax._time.clock import SECONDS_PER_DAY, elapsed_steps
 
 TIME_OF_DAY, DAY_OF_WEEK, TREND = CALENDAR = ("time of day", "day of week", "trend")
 # Time constants in steps. Each is four times the last, so any lag between is nearly a sum of two.
 _DELAYS = (2.0, 8.0, 32.0, 128.0, 512.0)
 _STEPS_PER_DELAY = 8  # A lag that the record holds fewer times than this passes for drift.
-_DAY = 86400.0
 # A cycle must come round about twice, or it cannot be told from one slow swing.
 _FEWEST_DAYS, _FEWEST_DAYS_FOR_WEEKS = 1.9, 9.0
 _HARMONICS = 4  # of the day: enough for the edges of a working day
-_FEWEST_READINGS = 20
+_FEWEST_READINGS = 20  # Fewer cannot carry the columns of the calendar.
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +47,7 @@ def calendar_values(time: pd.DatetimeIndex) -> dict[str, np.ndarray]:
     return {
         TIME_OF_DAY: hours,
         DAY_OF_WEEK: np.asarray(time.day_of_week) + hours / 24,
-        TREND: np.asarray((time - time[0]).total_seconds()) / _DAY,
+        TREND: np.asarray((time - time[0]).total_seconds()) / SECONDS_PER_DAY,
     }
 
 
@@ -60,7 +59,7 @@ def harmonics(turns: np.ndarray, count: int) -> np.ndarray:
 
 def _of_calendar(time: pd.DatetimeIndex, usable: np.ndarray) -> dict[str, Candidate]:
     values, (elapsed, step) = calendar_values(time), elapsed_steps(time)
-    days, per_day = np.ptp(values[TREND][usable]), _DAY / step
+    days, per_day = np.ptp(values[TREND][usable]), SECONDS_PER_DAY / step
     found, daily = {}, min(_HARMONICS, int(per_day / 2 - 0.4))
     if daily > 0 and days >= _FEWEST_DAYS:
         found[TIME_OF_DAY] = Candidate(harmonics(values[TIME_OF_DAY] / 24, daily), 2)

@@ -11,6 +11,7 @@ from scipy import linalg, optimize
 _RANK_TOLERANCE = 1e-5  # of unit columns: the Gram matrices square it
 _LOG_RATIO_RANGE = (-9.0, 14.0)  # from a process that cannot be seen to a noise that cannot
 LONG = 2000  # steps, from which a pass over many columns is worth avoiding
+# A gain of 0.02 nat changes no test, and the difference is in the logarithm of a ratio or a memory.
 _MOST_ROUNDS, _SETTLED, _DIFFERENCE = 12, 0.02, 1e-3
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-_LEAST_STEPS = 16
+_LEAST_STEPS = 16  # With fewer, no correlation could reach the chance below.
 _CHANCE = 1e-4  # of so strong a trend under even noise
 _LEAST_RATIO = 2.0  # of the noise at high levels over that at low ones: less costs little
 _SQRT_UP_TO = 0.75  # The noise of counts grows with the power 0.5 of the level, a share with 1.

@@ -25,9 +25,9 @@ from calibro_jax._diagnosis.record_faults import CandidateRepair
 from calibro_jax._diagnosis.widening import ABSORBS_ERROR, STRUCTURED
 from calibro_jax._model.observation import Observation
 from calibro_jax._priors.prior_table import PriorTable
+from calibro_jax._screening.target import FEWEST_READINGS
 
 _STARTS = 4  # best runs, from which the least-squares fit is searched
-_FEWEST_READINGS = 30
 # In units of deviance, which is minus twice a log likelihood. A mending must gain the first against
 # white noise to be tried at all, and the second against every rival if error is left after it.
 _WORTH_TRYING, _PLAINLY_BETTER = 16.0, 25.0
@@ -229,7 +229,7 @@ def _mend(attempt: _Attempt, index: int) -> _Attempt:
     """With each fault of one series mended that deserves it, the plainest first."""
     if "unit_mismatch" in (repair := attempt.repairs[index]).open:
         attempt = attempt.with_repair(index, replace(repair, converted=True))
-    while np.sum(attempt.observations[index].weight > 0) >= _FEWEST_READINGS:
+    while np.sum(attempt.observations[index].weight > 0) >= FEWEST_READINGS:
         tried = dict(_mendings(attempt, index))
         merits = {code: _merit(code, attempt, each, index) for code, each in tried.items()}
         if max(merits.values(), default=-np.inf) > -np.inf:

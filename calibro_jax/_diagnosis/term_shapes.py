@@ -18,17 +18,17 @@ import numpy as np
 from calibro_jax._diagnosis.candidates import DAY_OF_WEEK, TIME_OF_DAY, calendar_values, harmonics
 from calibro_jax._diagnosis.errors_in_time import lagged, span
 from calibro_jax._diagnosis.term_drivers import Drivers
-from calibro_jax._time.clock import seconds_per_step
+from calibro_jax._time.clock import SECONDS_PER_DAY, seconds_per_step
 
 # Time constants in steps. A record must be half as long again as one, or it is only a trend.
 _DELAYS, _STEPS_PER_DELAY = (0, *(2 ** np.arange(11)).tolist()), 1.5
+# In steps. Products of conditions and a parameter's paths get fewer lags, to keep the patterns few.
 _PRODUCT_DELAYS, _PATH_DELAYS, _SLOW = (0, 2, 8, 32, 128), (1, 2, 4, 16), 32
 _UNDELAYED = 3.0  # A delay takes from a path at once all that it gives back over several lags.
 _IDLE = 0.01  # of the largest effect: a parameter with less has no path of its own
 _SETTLING_SHARE = 0.25  # of the record, at most, over which a lag's first state is averaged
 _UNKNOWN_START = 0.5  # in the cause's sds: how far a lag's first state, and the level, may be off
 _MOST_HARMONICS = 8  # of the day
-_DAY = 86400.0
 # A group keeps the patterns whose sd is this share of its first one's, up to so many.
 _LEAST_PATTERN, _MOST_PATTERNS = 0.01, 48
 SHARED = ("products", "carried", "paths", "scaled")
@@ -102,7 +102,9 @@ class _Columns:
     def _of_calendar(self, name: str) -> np.ndarray:
         time, first = self._drivers.time, self._shapes.fitted.time
         values, level = calendar_values(time), np.ones((len(time), 1))
-        count = int(np.clip(_DAY / (self._step or _DAY) / 2 - 0.4, 0, _MOST_HARMONICS))
+        count = int(
+            np.clip(SECONDS_PER_DAY / (self._step or SECONDS_PER_DAY) / 2 - 0.4, 0, _MOST_HARMONICS)
+        )
         daily = (
             harmonics(values[TIME_OF_DAY] / 24, count)
             / np.repeat(np.arange(1, count + 1), 2) ** 0.5

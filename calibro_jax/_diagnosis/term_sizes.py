@@ -20,6 +20,8 @@ _PRIORS = {
     "paths": (0.0, 1.3),
     "scaled": (0.0, 1.0),
 }
+# Mean and sd of ln of the slow error's sd over the residual's: most of a confirmed fault is the
+# term's.
 _SLOW_PRIOR = (-1.5, 1.3)
 # An amplitude is learnt from the part of a term that the parameters cannot imitate. The fit has
 # moved them to wherever that part is smallest, so the rest is taken to be this many times as large.
@@ -29,7 +31,7 @@ HIDDEN_FACTOR = 2.5
 _SPACING, _RATIOS = np.array([1.5, 1.2]), (-4, 10)
 _MEMORY_SHARE, _MEMORY_SD = 0.6, 2.0  # of ln memory: its mean over ln duration, and its sd
 _STRIDES = (0.7, 0.7, 1.5)  # of ln amplitude, by turns
-_SWEEPS_PER_DRAW = 3
+_SWEEPS_PER_DRAW = 3  # so that each draw has had a sweep of each stride
 
 
 @dataclass(frozen=True, eq=False)

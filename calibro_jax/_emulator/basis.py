@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 MOST_BASIS_VECTORS = 48  # Each costs a process, and an emulator predicts few beyond these.
-_PAPER_VARIANCE_SHARE = 0.99
+_PAPER_VARIANCE_SHARE = 0.99  # Monari, section 2.1.3
 # A component that moves by less than this many noise sd across the runs cannot move a posterior.
 _NOISE_SHARE = 0.05
 

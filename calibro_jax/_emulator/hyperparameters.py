@@ -26,7 +26,7 @@ _JITTER = 2e-13  # of the amplitude: the least that keeps a float64 factorisatio
 # more, and then polished on the most.
 _FIRST_RUNS, _SEARCH_RUNS, _POLISH_RUNS = 160, 320, 1280
 _FIRST_ERROR = 0.2  # of a negligible error: what the first search must reach
-_SEARCH_STEPS, _POLISH_STEPS = 60, 10
+_SEARCH_STEPS, _POLISH_STEPS = 60, 10  # evaluations from a first guess, and from a nearby optimum
 _LONGEST_STEP = 2.0  # in the logarithm of any hyperparameter
 _STALLED_GAIN = 2e-3  # in log likelihood
 SIDE_BY_SIDE = 16  # components that are fitted together

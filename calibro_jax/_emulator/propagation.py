@@ -8,10 +8,8 @@ import numpy as np
 
 from calibro_jax._emulator.processes import Processes
 from calibro_jax._emulator.surrogate import Blended, Direct, Emulated, Surrogate
-from calibro_jax._runtime.arrays import Array, pad
+from calibro_jax._runtime.arrays import CHUNK, Array, pad
 from calibro_jax._runtime.programs import Program
-
-_CHUNK = 128
 
 
 def _outputs(surrogate: Surrogate, draws: Array) -> tuple[Array, Array]:
@@ -34,7 +32,7 @@ def _program(function: Callable[..., Any], data: Any) -> Program:
 
 def compile_moments_ahead(surrogate: Surrogate) -> None:
     """Start on the program of `output_moments`."""
-    draws = np.zeros((_CHUNK, surrogate.width))
+    draws = np.zeros((CHUNK, surrogate.width))
     if _is_linear(surrogate):
         _program(_coefficients, None).compile_ahead(surrogate.processes, draws)
     else:
@@ -45,9 +43,9 @@ def _chunks(
     function: Callable[..., Any], data: Any, width: int, draws: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     program, on_device = _program(function, data), jax.device_put(data)
-    for first in range(0, len(draws), _CHUNK):
-        taken = np.minimum(np.arange(first, first + _CHUNK), len(draws) - 1)
-        means, variances = jax.device_get(program(on_device, pad(draws[taken], _CHUNK, width)))
+    for first in range(0, len(draws), CHUNK):
+        taken = np.minimum(np.arange(first, first + CHUNK), len(draws) - 1)
+        means, variances = jax.device_get(program(on_device, pad(draws[taken], CHUNK, width)))
         yield means[: len(draws) - first], variances[: len(draws) - first]
 
 

@@ -10,12 +10,12 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
+from calibro_jax._emulator.basis import MOST_BASIS_VECTORS
 from calibro_jax._emulator.kernels import SMOOTH, profile, squared_distances
 from calibro_jax._emulator.scaling import warp
 from calibro_jax._runtime.descent import descend_on_host
 from calibro_jax._runtime.gaussian import stable_cholesky
 
-_MOST_COMPONENTS = 48
 _FAINTEST = 0.01  # sd of a component that is kept, in the units of the values
 _MOST_TUNING_RUNS = 256  # More would cost their cube, and hardly move the kernel.
 # Of the inputs in units of their sd, and of the nugget over the amplitude.
@@ -148,7 +148,7 @@ class SharedKernel:
         """Emulate values (M, D), best given in units of the error that matters."""
         mean = values.mean(0)
         _, singular, shapes = np.linalg.svd(values - mean, full_matrices=False)
-        count = np.clip(np.sum(singular > _FAINTEST * np.sqrt(len(values))), 1, _MOST_COMPONENTS)
+        count = np.clip(np.sum(singular > _FAINTEST * np.sqrt(len(values))), 1, MOST_BASIS_VECTORS)
         coefficients = (values - mean) @ shapes[:count].T
         some = np.random.default_rng(0).permutation(len(design))[:_MOST_TUNING_RUNS]
         form = _tuned(start, design[some], coefficients[some]) if tune else start

@@ -10,7 +10,7 @@ from calibro_jax._inference.choice import likelihood_for_evidence
 from calibro_jax._inference.discrepancy import solver_notices
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._inference.inputs import Variant
-from calibro_jax._inference.integrals import Integrals
+from calibro_jax._inference.integrals import MOMENT_DRAWS, Integrals
 from calibro_jax._inference.offsets import fitted_offsets, with_idle_columns
 from calibro_jax._inference.residuals import Diagnosis
 from calibro_jax._inference.settings import Settings
@@ -19,8 +19,6 @@ from calibro_jax._runtime.arrays import spread_over
 from calibro_jax._sampling.ais import AnnealedSample
 from calibro_jax._search.failures import failure_notices
 from calibro_jax._version import versions
-
-_FAILURE_DRAWS = 1024  # of the posterior, which are compared with where runs failed
 
 
 def _with_held(model: FittedModel, variant: Variant) -> FittedModel:
@@ -106,6 +104,6 @@ def assemble(
     )
     model = model if variant.active.all() else _with_held(model, variant)
     if variant.simulator is None:
-        draws = model.sample(_FAILURE_DRAWS)[:, : pairing.design.shape[1]]
+        draws = model.sample(MOMENT_DRAWS)[:, : pairing.design.shape[1]]
         notices += failure_notices(pairing.design, pairing.failed, draws)
     return replace(model, notices=tuple(notices))

@@ -8,11 +8,10 @@ import numpy as np
 from calibro_jax._inference.choice import likelihood_for_evidence
 from calibro_jax._inference.evidence import sample_evidence
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
+from calibro_jax._runtime.arrays import CHUNK
 from calibro_jax._runtime.threads import fitting
 from calibro_jax._sampling.ais import Effort
 from calibro_jax._screening.record import agreed_suspects, with_suspects, without
-
-_ANCHORS = 128  # draws of the old evidence, which show the new one where to look
 
 
 def _by_name(model: FittedModel) -> list[FittedSeries]:
@@ -30,7 +29,7 @@ def _same_record(group: tuple[FittedSeries, ...]) -> bool:
 def evidence_anew(model: FittedModel) -> FittedModel:
     """With the evidence integrated again, for the measurements that its series now have."""
     generator, count = np.random.default_rng([model.seed, 0, 1]), len(model.priors.names)
-    anchors = (model.evidence or model.posterior).resampled(_ANCHORS, generator)[:, -count:]
+    anchors = (model.evidence or model.posterior).resampled(CHUNK, generator)[:, -count:]
     with fitting():
         run = sample_evidence(
             [(series.measured, model.surrogate(series), series.working) for series in model.series],

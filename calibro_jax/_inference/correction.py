@@ -24,6 +24,8 @@ from calibro_jax._sampling.strata import sample_from
 from calibro_jax._time.clock import elapsed_steps
 
 _SIZE_DRAWS = 16  # Each costs the sampler one small matrix product.
+# Of the sizes' chain before any draw is kept: from its start, and after the simulator is linearised
+# anew.
 _FIRST_SWEEPS, _SETTLING_SWEEPS = 20, 4
 _JOINT_DRAWS = 256  # of the parameters with the term: they fix a prediction to a 16th of its sd
 _ESS_FACTOR = 2  # over that of the evidence

@@ -27,7 +27,7 @@ from calibro_jax._sampling.modes import find_modes
 from calibro_jax._sampling.target import Target
 from calibro_jax._sampling.weights import resample, temper
 
-_RANKS = (128, 256, 512, 1024)
+_RANKS = (128, 256, 512, 1024)  # Each is checked against the next, and costs eight times the last.
 _STEPS_PER_RANK = 1.6  # With fewer, a compression saves too little over the exact solver.
 _MOST_EXACT = 6000  # steps; an evaluation then takes seconds, and a gradient gigabytes
 # Nats between a rank and its double: to go on to sample, to accept the sample, and to warn. The

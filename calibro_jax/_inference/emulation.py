@@ -27,8 +27,8 @@ _GOOD_ALONE = 0.1  # of the noise per step: with a larger error, warps and other
 # Under the second it is kept unless the other is plainly better. If one plain kernel for all
 # components errs by the third, it is not even tried.
 _GOOD, _FAIR, _HOPELESS = 1.0, 3.0, 10.0
-_CLEAR_GAIN = 0.7
-_CHECKED_RUNS = 256
+_CLEAR_GAIN = 0.7  # the share of its error with which another emulator is plainly better
+_CHECKED_RUNS = 256  # bound the cost of that first look
 # Priors are wide if a range spans this factor, or the runs lie this many noise sd apart.
 _WIDE_RATIO, _WIDE_SPREAD = 5.0, 300.0
 

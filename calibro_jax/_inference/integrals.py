@@ -23,7 +23,7 @@ from calibro_jax._sampling.ais import AnnealedSample
 from calibro_jax._sampling.mixture import crowding
 
 _ANCHORS = 512  # posterior draws, which show the evidence's pilot where to look
-_MOMENT_DRAWS = 1024  # fix the simulator's posterior mean to 3% of its sd
+MOMENT_DRAWS = 1024  # fix the simulator's posterior mean to 3% of its sd
 
 Moments = tuple[np.ndarray, np.ndarray]  # of a series' output, under the posterior
 
@@ -60,7 +60,7 @@ def moments_under(
     variant: Variant, posterior: AnnealedSample, generator: np.random.Generator
 ) -> tuple[np.ndarray, list[Moments]]:
     """Equally weighted parameters (n, P), and each series' moments over them."""
-    draws = parameter_draws(variant, posterior, _MOMENT_DRAWS, generator)
+    draws = parameter_draws(variant, posterior, MOMENT_DRAWS, generator)
     return draws, [output_moments(each.surrogate, draws) for each in variant.series]
 
 

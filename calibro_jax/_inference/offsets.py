@@ -18,7 +18,7 @@ from calibro_jax._time.clock import elapsed_steps, spelled_steps
 
 KINDS = ("clock_offset", "sensor_offset")
 _TRIED_PER_STEP, _MOST_TRIED = 2, 200  # offsets of the clock, from the best of which the fit starts
-_RUNS_TRIED = 8
+_RUNS_TRIED = 8  # the nearest, whose mixtures stand in for the simulator in that scan
 _S = TypeVar("_S", bound=Emulated | Direct)
 
 

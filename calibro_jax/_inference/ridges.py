@@ -5,11 +5,11 @@ import numpy as np
 from calibro_jax._emulator.propagation import output_means
 from calibro_jax._model.observation import Observation
 from calibro_jax._priors.prior_table import PriorTable
+from calibro_jax._runtime.arrays import DIFFERENCE
 from calibro_jax._runtime.least_squares import Expansion, expansion
 from calibro_jax._search.particles import allowance, move_particles
 
 _COUNT = 96  # three quarters of a compiled chunk
-_DIFFERENCE = 1e-6  # in prior sds
 _BROADEST = 1.5  # times the noise, so that the draws reach the posterior's tails
 _MOST_VALUES = 5e6  # of the Jacobians together; a larger problem gets fewer draws
 
@@ -42,8 +42,8 @@ def ridge_draws(
         )
 
     def expand(u: np.ndarray, rows: np.ndarray) -> Expansion:
-        here, *moved = misses(u + _DIFFERENCE * np.eye(width + 1, width, -1)[:, None], rows)
-        jacobian = (np.array(moved) - here).transpose(1, 0, 2) / _DIFFERENCE
+        here, *moved = misses(u + DIFFERENCE * np.eye(width + 1, width, -1)[:, None], rows)
+        jacobian = (np.array(moved) - here).transpose(1, 0, 2) / DIFFERENCE
         return expansion(here, jacobian, lambda trials: np.sum(misses(trials, rows) ** 2, axis=2))
 
     # Steps along a thin, curved ridge are short, so most come at it from the side.

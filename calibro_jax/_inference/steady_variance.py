@@ -14,10 +14,9 @@ from calibro_jax._emulator.surrogate import Emulated
 from calibro_jax._emulator.training import Training
 from calibro_jax._inference.inputs import PairedSeries, Variant
 from calibro_jax._model.observation import Observation
-from calibro_jax._runtime.arrays import Array, pad
+from calibro_jax._runtime.arrays import CHUNK, Array, pad
 
 _SLIGHT = 0.1  # of the noise's variance
-_CHECKED_DRAWS = 128  # one compiled chunk
 
 
 def _weighted(o: Observation, variance: Array) -> float:
@@ -44,9 +43,7 @@ def checked(variant: Variant, errors: list[ResidualAnalysis], draws: np.ndarray)
 
 def checked_over_priors(variant: Variant, errors: list[ResidualAnalysis]) -> Variant:
     """`checked` at draws of the priors."""
-    return checked(
-        variant, errors, variant.priors.table.sample(np.random.default_rng(0), _CHECKED_DRAWS)
-    )
+    return checked(variant, errors, variant.priors.table.sample(np.random.default_rng(0), CHUNK))
 
 
 def _steadied(series: PairedSeries) -> PairedSeries:
@@ -64,7 +61,7 @@ def _checked(series: PairedSeries, error: ResidualAnalysis, draws: np.ndarray) -
     emulator, o = series.surrogate, series.observation
     if not isinstance(emulator, Emulated) or emulator.steady_variance is None:
         return series
-    some = draws[:: max(1, len(draws) // _CHECKED_DRAWS)]
+    some = draws[:: max(1, len(draws) // CHUNK)]
     # Under a gross error the evidence takes the emulator's mean, and the posterior is widened.
     noise = error.total_variance if error.beyond_emulator else error.white_variance
     if _weighted(o, coefficient_moments(emulator, some)[1].mean(0)) <= _SLIGHT * noise:

@@ -22,13 +22,12 @@ from numpyro import handlers
 from calibro_jax._errors import InputError
 from calibro_jax._likelihoods.censoring import censored_log_prob
 from calibro_jax._likelihoods.interface import STATIC, Gaussian, Likelihood, Predictive, Readings
-from calibro_jax._runtime.arrays import Array
+from calibro_jax._runtime.arrays import CHUNK, Array
 from calibro_jax._runtime.gaussian import gaussian_terms
 from calibro_jax._runtime.programs import Program
 from calibro_jax._runtime.threads import fitting
 
 Model = Callable[[Array, Readings], dist.Distribution]
-_CHUNK = 128  # draws per compiled call
 _SHORT = 200  # steps, up to which those calls take less time than optimising their programs would
 _NEWTON_STEPS = 2  # over the emulator's error: one is exact for normal errors, and counts need two
 _LEAST_MEAN = (
@@ -266,9 +265,9 @@ class Independent(Likelihood):
         with fitting():
             parts = [
                 program(
-                    self, readings, [row[np.arange(first, first + _CHUNK) % count] for row in rows]
+                    self, readings, [row[np.arange(first, first + CHUNK) % count] for row in rows]
                 )
-                for first in range(0, count, _CHUNK)
+                for first in range(0, count, CHUNK)
             ]
         return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
 

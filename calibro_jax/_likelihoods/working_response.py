@@ -13,11 +13,10 @@ from scipy import special
 
 from calibro_jax._likelihoods.independent import Independent, expected_reading
 from calibro_jax._likelihoods.interface import Readings
-from calibro_jax._runtime.arrays import Array
+from calibro_jax._runtime.arrays import CHUNK, Array
 from calibro_jax._runtime.descent import descend_on_host
 from calibro_jax._runtime.programs import Program
 
-_PRIOR_DRAWS = 128  # of the likelihood's own parameters, from the best of which a search starts
 _TAIL = 2.0  # sds, beyond which a reading weighs no more than the likelihood's own slope implies
 _LEAST_COUNT_VARIANCE = (
     0.05  # Counts are whole, so a rate far below this is no better known for it.
@@ -41,7 +40,7 @@ def likeliest_own(likelihood: Independent, readings: Readings, simulated: np.nda
     """The mode (own_count,) of the likelihood's own parameters, given one simulated series (N,)."""
     if not likelihood.own_count:
         return np.empty(0)
-    drawn = likelihood.sample_prior(readings, np.random.default_rng(0), _PRIOR_DRAWS)
+    drawn = likelihood.sample_prior(readings, np.random.default_rng(0), CHUNK)
     scores = likelihood.log_likelihoods(
         readings, np.broadcast_to(simulated, (len(drawn), len(simulated))), drawn
     )

@@ -12,7 +12,7 @@ from calibro_jax._priors.prior_parts import Options
 from calibro_jax._priors.prior_table import BETWEEN, PriorTable
 from calibro_jax._priors.scalar_priors import plain_table
 
-_MOST_OPTIONS = 64
+_MOST_OPTIONS = 64  # An emulator could not have runs enough for more.
 _NEGLIGIBLE, _SCANNED = 1e-6, 100_000  # of a distribution of whole numbers
 
 

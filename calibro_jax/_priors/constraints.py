@@ -14,7 +14,7 @@ from calibro_jax._priors.prior_parts import Fractions, Walls
 from calibro_jax._priors.prior_table import PriorTable
 
 _DRAWS = 1 << 16  # fix a mass of a half to 0.4%
-_LEAST_MASS = 0.005
+_LEAST_MASS = 0.005  # With less, rejection would waste nearly every draw.
 _NAME = re.compile(r"`([^`]+)`|(?<![\w.])([^\W\d][\w.]*)")
 _SIGNS = {ast.Lt: 1, ast.LtE: 1, ast.Gt: -1, ast.GtE: -1}
 

@@ -29,7 +29,7 @@ from calibro_jax._priors.scalar_priors import bounds_of, plain_table, scalar_pri
 from calibro_jax._runtime.arrays import LOG_ROOT_TWO_PI
 from calibro_jax._runtime.threads import fitting
 
-_DRAWS = 8192
+_DRAWS = 8192  # fix a mean to about 1% of its sd
 _TAILS = {
     3.0: 0.03,
     10.0: 0.003,

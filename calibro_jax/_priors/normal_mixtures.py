@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+# Components to try, and steps of expectation-maximisation for each.
 _SIZES, _STEPS = (1, 2, 4, 8, 16), 25
 _DRAWS_PER_NUMBER = 4  # effective draws, for each number that describes a component
 _WORTH_DOUBLING = 0.02  # nats per held-out draw

@@ -20,9 +20,10 @@ from calibro_jax._priors.prior_parts import Correlated, Fractions, Options, Part
 from calibro_jax._runtime.arrays import LOG_ROOT_TWO_PI, Array, pad
 
 REAL, ABOVE, BELOW, BETWEEN = range(4)
-_SPACING, _MIDDLE = 0.033, 300
+_SPACING, _MIDDLE = 0.033, 300  # The knots are 0.033 apart in the middle, and reach out to 10,000.
 KNOTS = np.sinh(_SPACING * np.arange(-_MIDDLE, _MIDDLE + 1))
 _MOST_COMBINATIONS = 64  # of options, that are all tried. Of more, one changes at a time.
+# Passes over the options; and draws that fix a marginal quantile to about 1%.
 _OPTION_ROUNDS, _MARGINAL_DRAWS = 3, 8192
 _P = TypeVar("_P", bound=Part)
 

@@ -26,7 +26,7 @@ from calibro_jax._time.clock import spelled_steps
 
 _CALENDAR_UNITS = {TIME_OF_DAY: " (h)", DAY_OF_WEEK: " (days from Monday)", TREND: " (days)"}
 _MOST_PAIRS = 7  # parameters: more would not fit a page
-_PRIOR_DRAWS, _MOST_TICKS = 20_000, 6
+_PRIOR_DRAWS, _MOST_TICKS = 20_000, 6  # for a smooth histogram, and labels that do not collide
 _HAIRLINE = 0.04  # of the prior's range: a narrower interval would show no shape
 
 

@@ -9,7 +9,7 @@ from calibro_jax._data.measurements import Measurements
 from calibro_jax._report.axes import BLUE, GREY, RED, axes_for, label, label_time, tidy
 from calibro_jax._screening.record import SUSPECT_REASONS, Record
 
-_DRAWN_RUNS = 30
+_DRAWN_RUNS = 30  # More would hide the readings.
 _MOST_CONDITIONS = 8  # more would not fit a page
 # Of the axis: a reading further out is drawn on the edge, or it would flatten the rest.
 _MARGIN = 0.3

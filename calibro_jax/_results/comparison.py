@@ -13,6 +13,7 @@ from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._results.tables import rmse
 from calibro_jax._sampling.estimate import Z_95, Estimate
 
+# Each word with its largest log10 Bayes factor (Monari, section 2.4, table 1).
 _VERDICTS = (("weak", 0.5), ("substantial", 1.0), ("strong", 2.0), ("decisive", np.inf))
 _SAME_PRIOR = 0.04  # of its width: default priors are the designs' ranges, which differ by chance
 _DISAGREEING_RMSE = 1.25  # beyond the 15% that widening may add to a variant's RMSE

@@ -17,6 +17,7 @@ from calibro_jax._priors.prior_parts import Fractions, Options
 from calibro_jax._results.expectation import emulated, expected_rmse, rmse_of
 from calibro_jax._results.likelihood_advice import likelihood_notices
 from calibro_jax._results.self_check import self_check
+from calibro_jax._runtime.arrays import CHUNK
 from calibro_jax._sampling.weights import moments
 
 # A posterior is piled against a bound if its mean is nearer to it than this many sds (a half-normal
@@ -30,7 +31,6 @@ _UNIDENTIFIED_SD = (
     0.75  # of its prior's: an interval then spans over four fifths of a uniform range
 )
 _TRADE_OFF = 0.9  # At this correlation, fixing one parameter would more than halve the other's sd.
-_SHARE_DRAWS = 128  # one compiled chunk
 _TRUNCATION_WEIGHT = 4**2  # What lies outside the basis matters from a quarter of the noise.
 _BLURRING = 2.0  # An emulator's squared error at one place is seldom more times its variance.
 _MEAN_RMSE = 1.25  # over the best fit's: beyond the 15% that widening may add
@@ -140,7 +140,7 @@ def _emulator_variance(model: FittedModel, series: FittedSeries) -> tuple[float,
         return 0.0, 0.0
     usable, surrogate = series.measured._usable, series.training.emulator
     chunks, squares = (
-        in_chunks(surrogate, model.sample(_SHARE_DRAWS)),
+        in_chunks(surrogate, model.sample(CHUNK)),
         noise_prior(series.gaussian).weight ** 2,
     )
     variance = np.mean([(squares * v)[:, usable].mean(0) for _, v in chunks], axis=0)
@@ -175,7 +175,7 @@ def _coarse_notice(model: FittedModel, name: str, share: float) -> Notice:
 
 def _mean_notices(model: FittedModel) -> Iterator[Notice]:
     """On a curved ridge, or between two modes, the parameters' means do not fit together."""
-    points = np.vstack([model.posterior.weights @ model.draws, model.sample(_SHARE_DRAWS - 1)])
+    points = np.vstack([model.posterior.weights @ model.draws, model.sample(CHUNK - 1)])
     for series in model.series:
         found = rmse_of(series, emulated(model, series, points)[0])
         if found[0] > _MEAN_RMSE * np.quantile(found[1:], 0.9):

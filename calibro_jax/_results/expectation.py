@@ -11,10 +11,10 @@ from calibro_jax._emulator.propagation import in_chunks
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._priors.prior_parts import Correlated
 from calibro_jax._results.naming import per_series
+from calibro_jax._runtime.arrays import CHUNK
 from calibro_jax._runtime.threads import fitting
 
 ROLES = ("best", "mean", "draw", "draw", "draw")  # of the confirming runs
-_CANDIDATES = 127  # posterior draws: with the best fit, one compiled chunk
 _SCENARIOS = 400  # of the emulator's error; they fix the ends of a 95% range to about a tenth
 # The size of the emulator's error at one place is known only to a factor. This is the sd of its ln.
 _SIZE_SPREAD = 0.5
@@ -75,7 +75,7 @@ def estimates(model: FittedModel) -> pd.DataFrame:
     A few periods are fitted best by extreme parameters, so for them it is near the posterior's mode,
     among the draws that keep their total.
     """
-    candidates = np.vstack([model.best_fit, model.sample(_CANDIDATES)])
+    candidates = np.vstack([model.best_fit, model.sample(CHUNK - 1)])
     cost = np.zeros(len(candidates))
     for series in model.series:
         means, variances = emulated(model, series, candidates)

@@ -9,13 +9,12 @@ from calibro_jax._results.verification import best_estimate, best_row
 from calibro_jax._time import clock
 
 _LIMITS = {"monthly": (0.15, 0.05), "hourly": (0.30, 0.10)}  # of CV(RMSE), and of NMBE's size
-_HOUR = 3600.0
 _FITTED = 1  # The p of n - p. For a simulation, the usual practice counts one parameter.
 
 
 def _interval(series: FittedSeries) -> str | None:
     time = series.measured.time
-    hourly = (clock.seconds_per_step(time) or np.inf) <= 1.01 * _HOUR
+    hourly = (clock.seconds_per_step(time) or np.inf) <= 1.01 * clock.HOUR
     return "monthly" if clock.is_monthly(time) else "hourly" if hourly else None
 
 

@@ -14,6 +14,7 @@ from calibro_jax._emulator.propagation import in_chunks, output_moments
 from calibro_jax._errors import Notice
 from calibro_jax._inference.choice import prediction_variance
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
+from calibro_jax._inference.integrals import MOMENT_DRAWS
 from calibro_jax._results.held_out import HeldOut, held_out_series
 from calibro_jax._results.predictive import Chunks, draws_for, held_out_bands
 from calibro_jax._runtime.arrays import Array
@@ -21,7 +22,6 @@ from calibro_jax._runtime.threads import fitting
 from calibro_jax._sampling.estimate import Z_95
 from calibro_jax._screening.record import Record
 
-_DRAWS = 1024  # fix the mean to 3% of its sd
 # Of its sd: the error in a quantity that was never fitted, of a model with a structured error in
 # those that were. The parameters have been bent to hide that error, and nothing hides this one.
 _UNFITTED_ERROR = 0.5
@@ -230,6 +230,6 @@ def predict_held_out(model: FittedModel, runs: Any, measured: Any) -> dict[Any, 
     with fitting():
         found = held_out_series(model, runs, measured)
         return {
-            name: held_out_prediction(model, held, model.sample(_DRAWS))
+            name: held_out_prediction(model, held, model.sample(MOMENT_DRAWS))
             for name, held in found.items()
         }

@@ -11,10 +11,10 @@ from calibro_jax._emulator.propagation import in_chunks
 from calibro_jax._errors import InputError
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._likelihoods.interface import Likelihood, Predictive, Readings
+from calibro_jax._sampling.estimate import ENDS_95
 
 # Draws for a band: these fix each end to 6% of an sd, and a long series gets fewer to save memory.
 _MOST_DRAWS, _FEWEST_DRAWS, _MOST_VALUES = 2048, 256, 1e7
-_ENDS = (0.025, 0.975)
 
 Chunks = Iterable[tuple[np.ndarray, np.ndarray]]  # the output's means and variances (some draws, N)
 
@@ -52,12 +52,12 @@ def predictive(model: FittedModel, series: FittedSeries, count: int) -> Predicti
 def _bands(found: Predictive, measured: Measurements) -> dict[str, np.ndarray]:
     """A function may put the readings on another scale than the simulator's, so it gives every column."""
     bands = dict(
-        zip(("low", "high"), np.quantile(found.sample, _ENDS, axis=0, method="inverted_cdf"))
+        zip(("low", "high"), np.quantile(found.sample, ENDS_95, axis=0, method="inverted_cdf"))
     )
     if callable(measured.likelihood):
         expected = np.clip(found.expected, *(measured.limits or (-np.inf, np.inf)))
         bands |= dict(
-            zip(("simulator_low", "simulator_high"), np.quantile(expected, _ENDS, axis=0))
+            zip(("simulator_low", "simulator_high"), np.quantile(expected, ENDS_95, axis=0))
         )
         bands["mean"] = expected.mean(0)
     return bands

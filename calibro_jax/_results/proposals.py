@@ -14,7 +14,7 @@ from calibro_jax._runtime.gaussian import stable_cholesky
 from calibro_jax._runtime.threads import fitting
 from calibro_jax._search.batches import most_informative
 
-_LEAST_CANDIDATES, _CANDIDATES_PER_RUN = 300, 4
+_LEAST_CANDIDATES, _CANDIDATES_PER_RUN = 300, 4  # so that each run has several to be chosen from
 _BROADENING = 1.3  # A coarse emulator can put the posterior in slightly the wrong place.
 
 

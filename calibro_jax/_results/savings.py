@@ -14,20 +14,22 @@ from calibro_jax._data.aggregation import outputs_over
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._errors import InputError, did_you_mean
 from calibro_jax._inference.fitted_model import FittedSeries
+from calibro_jax._sampling.estimate import ENDS_95
 from calibro_jax._time import clock
 from calibro_jax._time.periods import DAY, checked_periods, steps_of
 
-FEWEST_DRAWS = 5
-_TAIL = 0.025
+FEWEST_DRAWS = 5  # Fewer give no interval to speak of.
 _SHARE = re.compile(r" *(-?\d+(?:\.\d*)?) *% *")
 
 
 def interval(values: np.ndarray) -> tuple[float, float]:
     """A range that holds a further draw 95% of the time, however few these are."""
     count = len(values)
-    low, high = np.quantile(values, [_TAIL, 1 - _TAIL], method="weibull")
-    if (count + 1) * _TAIL < 1:  # Even the extremes of so few hold less.
-        reach = special.stdtrit(count - 1, 1 - _TAIL) * values.std(ddof=1) * np.sqrt(1 + 1 / count)
+    low, high = np.quantile(values, ENDS_95, method="weibull")
+    if (count + 1) * ENDS_95[0] < 1:  # Even the extremes of so few hold less.
+        reach = (
+            special.stdtrit(count - 1, 1 - ENDS_95[0]) * values.std(ddof=1) * np.sqrt(1 + 1 / count)
+        )
         low, high = min(low, values.mean() - reach), max(high, values.mean() + reach)
     return float(low), float(high)
 

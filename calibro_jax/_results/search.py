@@ -15,7 +15,7 @@ from calibro_jax._priors.priors import Priors
 # An emulator that errs by less than the noise widens the intervals little. Beyond this share of
 # the plausible places left unknown, a further mode is a real possibility.
 _TOLERABLE_ERROR, _TOLERABLE_UNEXPLORED = 1.0, 0.25
-_NOTABLE_UNEXPLORED = 0.05
+_NOTABLE_UNEXPLORED = 0.05  # Less is not worth a sentence.
 
 
 @dataclass(frozen=True, eq=False)

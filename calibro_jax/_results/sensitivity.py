@@ -9,13 +9,12 @@ import pandas as pd
 from calibro_jax._emulator.surrogate import Blended, Surrogate
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._priors.prior_table import PriorTable
-from calibro_jax._runtime.arrays import Array, pad
+from calibro_jax._runtime.arrays import CHUNK, Array, pad
 from calibro_jax._runtime.devices import map_in_batches, vector_width
 from calibro_jax._runtime.programs import Program
 from calibro_jax._runtime.threads import fitting, on_every_core
 
 _POINTS = 4096  # fix an index to about 0.01
-_CHUNK = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +58,7 @@ class _Untied:
 def _sums(surrogate: Surrogate, first: Array, second: Array, centre: Array, swap: Array) -> Array:
     """Sums over a chunk: of f, f², and the estimators of Saltelli (2010) and Jansen (1999)."""
 
-    width = vector_width(1, _CHUNK, surrogate.matrix_size)
+    width = vector_width(1, CHUNK, surrogate.matrix_size)
 
     def at(points: Array) -> Array:
         return map_in_batches(surrogate.mean, points, width) - centre
@@ -88,7 +87,7 @@ def sobol_indices(
     unit = qmc.Sobol(2 * count, rng=seed).random(_POINTS).reshape(-1, count)
     tied = priors.tied.any()
     points = priors.quantile_unbounded(unit) if tied else priors.quantile(unit)
-    points = pad(points, 2 * _POINTS, width).reshape(-1, _CHUNK, 2, width)
+    points = pad(points, 2 * _POINTS, width).reshape(-1, CHUNK, 2, width)
     with fitting():
         on_device, swap = (
             jax.device_put(_Untied(surrogate, priors.padded(width)) if tied else surrogate),
@@ -98,7 +97,7 @@ def sobol_indices(
         def chunk(pairs: np.ndarray, centre: np.ndarray) -> tuple[np.ndarray, ...]:
             return jax.device_get(Program(_sums)(on_device, pairs[:, 0], pairs[:, 1], centre, swap))
 
-        centre = chunk(points[0], np.zeros(len(surrogate.basis)))[0] / _CHUNK
+        centre = chunk(points[0], np.zeros(len(surrogate.basis)))[0] / CHUNK
         parts = on_every_core(lambda pairs: chunk(pairs, centre), points)
     mean, square, first, total = (np.sum(column, 0) / _POINTS for column in zip(*parts))
     variance = square - mean**2

@@ -7,6 +7,8 @@ import numpy as np
 # A NumPy or a JAX array. Pytrees are built with NumPy leaves, which take the caller's precision.
 Array = Any
 
+DIFFERENCE = 1e-6  # of a prior sd or a range, for a forward difference that keeps about six digits
+CHUNK = 128  # draws per compiled call: enough to hide the call, and few enough for any memory
 LOG_ROOT_TWO_PI = 0.5 * float(np.log(2 * np.pi))
 
 

@@ -10,8 +10,9 @@ from scipy import optimize
 
 from calibro_jax._runtime.arrays import Array
 
+# Pairs of gradients that are kept; and the line search's steps, which reach down to about 1e-4.
 _MEMORY, _BACKTRACKS, _SHORTENING = 12, 7, 0.25
-_STALLED_STEPS = 4
+_STALLED_STEPS = 4  # One or two may stall while the curvature is learnt.
 
 
 def descend(

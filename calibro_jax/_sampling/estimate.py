@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+ENDS_95 = (0.025, 0.975)  # the quantiles that hold 95%
 Z_95 = 1.96  # standard deviations either side that hold 95% of a normal
 
 

@@ -10,7 +10,7 @@ from calibro_jax._runtime.arrays import Array
 from calibro_jax._sampling.mixture import Mixture
 from calibro_jax._sampling.target import Density
 
-MOST_TEMPERATURES = 512
+MOST_TEMPERATURES = 512  # The schedule is padded to this, so its length is data.
 # The acceptance rates at which each kind of move mixes fastest.
 _HAMILTONIAN_ACCEPTANCE, _RANDOM_WALK_ACCEPTANCE = 0.75, 0.3
 

@@ -14,14 +14,14 @@ from calibro_jax._sampling.logarithms import Logarithms
 from calibro_jax._sampling.shear import Shear, fit_shear
 from calibro_jax._sampling.weights import effective_size, moments, normalise, resample
 
-MOST_COMPONENTS, MOST_WITH_OPTIONS = 8, 32
+MOST_COMPONENTS, MOST_WITH_OPTIONS = 8, 32  # the two sizes that a mixture is padded to
 # The prior's share bounds the weights wherever the components have missed some mass.
 PRIOR_SHARE = 0.04
 _LEAST_FREEDOM = 5.0  # of the Student-t: heavy enough to bound the weights in a target's tails
 _LEAST_SHARE = 0.025  # keeps a component in play until the next round can judge it
 _REFIT_DRAWS = 2000  # More would only slow the fit.
 _SPARE_DRAWS = 20  # effective draws that a component needs beyond its number of parameters
-_ROOMY_DIMENSIONS = 12
+_ROOMY_DIMENSIONS = 12  # Beyond these, a covariance needs more pilot draws.
 _SPLIT_DISTANCE = 0.7  # sds either way; the halves then keep about half of the variance
 _SCALE_PER_COVARIANCE = 0.9  # A Student-t is wider than its scale matrix.
 

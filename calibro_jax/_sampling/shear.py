@@ -23,6 +23,7 @@ _KINDS = 6  # of feature: a constant, a line, a cubic of the bounded value, and 
 _CURVED_SHARE = 0.4  # A coordinate is bent if curves leave this share of the variance of lines.
 _REORDERING_GAIN = 0.5  # in ln volume; a smaller one is within the pilot's noise
 _RIDGE = 0.2  # of its sd: a parameter that the others' logarithms fix this well lies on a ridge
+# Of each coordinate's polynomial, which would otherwise fit the pilot's chance.
 _MOST_TERMS, _DRAWS_PER_TERM = 10, 6
 # A term must explain this share of what is left, and pass a χ² of this size, as many are tried.
 _LEAST_TERM_SHARE, _LEAST_TERM_CHI2 = 0.03, 15

@@ -18,7 +18,7 @@ from calibro_jax._sampling.weights import effective_size
 
 _NEGLIGIBLE = 9.0  # nats below the best combination, by Laplace's estimate, which may be 3 off
 _SPARE = 1.2  # times the effective draws that a combination's share calls for
-_FEWEST_ANCHORS = 8
+_FEWEST_ANCHORS = 8  # Fewer say nothing of a shape.
 
 
 class _Stratum:

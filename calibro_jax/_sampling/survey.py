@@ -25,9 +25,10 @@ from calibro_jax._sampling.modes import (
 from calibro_jax._sampling.target import Target
 
 _SURVEYS = 4  # If each finds a mode more often than not, all miss it in under one case in sixteen.
-_FIRST_STARTS = 16
+_FIRST_STARTS = 16  # find any mode whose basin holds a fifth of the prior, 97 times in 100
 _PROBES = 8192  # per survey: they find a basin that holds a thousandth of the prior
 _PROBE_STEP = 1e-3  # of the way to a mode
+# Bound the cost of looking for further modes.
 _PASSES, _STARTS_PER_PASS, _MOST_CANDIDATES = 3, 6, 1024
 _VALLEY = 3.0  # nats: two modes with no deeper dip between them are one ridge
 _MOST_COMPARED = 64  # modes, since each pair costs evaluations

@@ -21,7 +21,7 @@ from calibro_jax._sampling.logarithms import Logarithms
 
 # (data, x) -> (log prior, log unnormalised target). The prior must be normalised.
 Density = Callable[[Any, Array], tuple[Array, Array]]
-_SEARCHES_PER_CALL, _FEWEST_CHAINS = 16, 4
+_SEARCHES_PER_CALL, _FEWEST_CHAINS = 16, 4  # With fewer, a call costs more than its work.
 _LONGEST_STEP = 1.0  # of a search, in prior sds
 
 

@@ -18,7 +18,7 @@ from calibro_jax._sampling.weights import effective_size, resample, temper
 
 # Effective draws per chain, above which more tuning does not repay its cost.
 _AMPLE_EFFICIENCY, _AMPLE_ANNEALED_EFFICIENCY = 0.55, 0.3
-_MOST_ROUNDS = 10
+_MOST_ROUNDS = 10  # bound the cost of a pilot that still gains a little
 _ROUNDS_WORTH_SAVING = 5  # Fitting stops once the frozen run would cost no more than these.
 _LEAST_GAIN = 1.15  # Two rounds that gain less than this factor have stalled.
 # Weights are tempered until one draw in so many counts, so that no few draws shape the start.

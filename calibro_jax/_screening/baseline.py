@@ -13,7 +13,7 @@ _FIRST_PATTERNS, _MOST_PATTERNS = 6, 20  # of the runs: the first come before an
 _STEPS_PER_COLUMN = 6  # With more columns, the regression could follow a spike.
 _SLACK = 3.0  # The record may lie this many times further out than the runs are spread.
 _DOUBTED = 2.5  # sds at which a change gets half the weight
-_ITERATIONS = 12
+_ITERATIONS = 12  # of reweighting, by which the weights have settled
 
 
 @dataclass(frozen=True, eq=False)

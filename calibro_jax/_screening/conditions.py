@@ -20,9 +20,9 @@ _NEAR_REST, _OUT_OF_RANGE = 0.02, 0.75  # of its range: above its least, and fro
 _WILD = 10.0  # times the range of nine in ten of its events
 _WANDERING = 2.0  # A column that is spread over so many of its typical changes is no on-off level.
 _DROPPED = 8.0  # typical changes between a zero and the readings on both sides of it
-_MOST_CLIPPED = 0.25
+_MOST_CLIPPED = 0.25  # of the readings: more at a limit are a way of running
 _NATURAL_LIMITS = (0.0, 1.0, 100.0)  # of amounts, shares and percentages
-_FELT_SDS = 3.0
+_FELT_SDS = 3.0  # A jump this large is more than the usual change between steps.
 
 
 def _dropouts(values: np.ndarray, change: float) -> np.ndarray:

@@ -11,7 +11,7 @@ import pandas as pd
 from calibro_jax._screening.neighbours import resolution
 from calibro_jax._time import clock
 
-_FEWEST_KINKS = 20
+_FEWEST_KINKS = 20  # Fewer could be evenly spaced by chance.
 _MOSTLY = 0.9  # A spike, or an angle that wraps round, leaves the lines here and there.
 _LONGEST_SPACING = 60  # steps between knots: hours to minutes
 

@@ -3,14 +3,15 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-_MAD_TO_SD = 1.4826
+from calibro_jax._data.noise import MAD_TO_SD
+
 _EACH_SIDE = 3  # The median of six neighbours is unmoved by two spikes among them.
 _SAME = 1e-10  # of a series' size: averaging equal readings leaves rounding in the last digits
 
 
 def robust_sd(values: np.ndarray) -> float:
     """About zero, from the median size."""
-    return _MAD_TO_SD * float(np.median(np.abs(values))) if len(values) else 0.0
+    return MAD_TO_SD * float(np.median(np.abs(values))) if len(values) else 0.0
 
 
 def local_level(values: np.ndarray) -> np.ndarray:

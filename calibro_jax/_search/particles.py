@@ -13,6 +13,7 @@ import numpy as np
 
 from calibro_jax._emulator.shared_kernel import SharedKernel
 from calibro_jax._priors.prior_table import PriorTable
+from calibro_jax._runtime.arrays import DIFFERENCE
 from calibro_jax._runtime.least_squares import Expansion, expansion, least_squares
 from calibro_jax._search.ladder import Ladder
 
@@ -49,11 +50,13 @@ def sensitivity(emulator: SharedKernel, priors: PriorTable, u: np.ndarray) -> np
     z = priors.to_parameters(u, np)
     if priors.tied.any():
         moved = priors.to_parameters(
-            (u[:, None] + 1e-6 * np.eye(u.shape[1])).reshape(-1, u.shape[1]), np
+            (u[:, None] + DIFFERENCE * np.eye(u.shape[1])).reshape(-1, u.shape[1]), np
         )
         chain = emulator.scaled(moved).reshape(*u.shape, -1) - emulator.scaled(z)[:, None]
-        return chain / 1e-6 @ emulator.jacobian(z)
-    stretch = (emulator.scaled(priors.to_parameters(u + 1e-6, np)) - emulator.scaled(z)) / 1e-6
+        return chain / DIFFERENCE @ emulator.jacobian(z)
+    stretch = (
+        emulator.scaled(priors.to_parameters(u + DIFFERENCE, np)) - emulator.scaled(z)
+    ) / DIFFERENCE
     return emulator.jacobian(z) * (stretch * ~priors.discrete)[:, :, None]
 
 

@@ -23,7 +23,7 @@ _UNEXPLORED_SHARE = 0.02  # of the particles: with fewer in unknown places, no m
 _EXPLORING_FACTOR = 2
 _EVIDENCE_SHARE = 0.4  # of a batch, where the evidence's density needs runs too
 _INERT_SHARE = 0.01  # of the variance over the priors: with more, a noisy emulator just cannot tell
-_SCREENING_POINTS = 256
+_SCREENING_POINTS = 256  # fix a Sobol index well enough to rank it
 
 
 def first_design_size(parameters: int, budget: int) -> int:

@@ -12,9 +12,9 @@ from calibro_jax._results.predictive import predictive as draw_readings
 from calibro_jax._runtime.threads import fitting
 from calibro_jax._sampling.weights import resample
 
-_CHAINS = 4
+_CHAINS = 4  # The draws are cut into so many, since ArviZ's diagnostics expect several.
 _RESERVED = ("chain", "draw", "sample", "particle", "log_weight", "time", "step", "", ".", "..")
-_MOST_DRAWS = 2000
+_MOST_DRAWS = 2000  # More would only enlarge the file.
 # A long series gets fewer draws, so that the groups with a value per draw and step stay small.
 _LEAST_DRAWS, _MOST_VALUES = 400, 2e6
 

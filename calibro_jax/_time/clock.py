@@ -8,7 +8,7 @@ import pandas as pd
 
 from calibro_jax._errors import InputError, Notice
 
-_HOUR = 3600.0
+HOUR, SECONDS_PER_DAY, SECONDS_PER_YEAR = 3600.0, 86400.0, 365.25 * 86400.0
 _CLOCK_CHANGE_MONTHS = (3, 4, 10, 11)  # in either hemisphere
 _CLOCK_CHANGES_APART = pd.Timedelta(days=150)  # A second step back this soon is disorder.
 _STAMP_DECIMALS = 3  # Spreadsheets round stamps: a thousandth of a step is no difference.
@@ -16,8 +16,8 @@ _LEAST_OVERLAP = 0.25  # With fewer stamps in common, the year or the zone is li
 _MONTHS_DIFFER = 0.12  # of a step: February is this much shorter than a typical month
 _REPLICATES_APART = 1e-4  # of a step: at no distance at all, a slow error's precision is infinite
 _SUNDAY = 6
-_SHORTEST_MONTH = 25 * 24 * _HOUR
-TIME_UNITS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": _HOUR, "d": 24 * _HOUR}
+_SHORTEST_MONTH = 25 * SECONDS_PER_DAY
+TIME_UNITS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": HOUR, "d": SECONDS_PER_DAY}
 # The names of numbers that go round with the calendar, but do not say in which day or year.
 TIME_OF_DAY, TIME_OF_YEAR, MONTH_OF_YEAR = "time of day [s]", "time of year [s]", "time in months"
 STAMPS = ("start", "end")  # of the step that a value describes; None is an instant, or unknown
@@ -104,7 +104,7 @@ def _clocks_go_back(time: pd.Index, steps: np.ndarray, row: int) -> bool:
     stamp, typical = time[row + 1], np.median(steps[steps > 0])
     others = time[np.flatnonzero(steps < 0 if steps[row] < 0 else steps <= 0) + 1]
     alone = np.sum(abs(others - stamp) < _CLOCK_CHANGES_APART) == 1
-    one_hour = 0 < steps[row] + _HOUR <= 1.5 * typical and typical <= _HOUR
+    one_hour = 0 < steps[row] + HOUR <= 1.5 * typical and typical <= HOUR
     at_night = (stamp.hour + 1) % 24 <= 4
     return bool(one_hour and alone and at_night and stamp.month in _CLOCK_CHANGE_MONTHS)
 
@@ -123,7 +123,7 @@ def replicates(time: pd.Index) -> np.ndarray:
 def elapsed_steps(time: pd.Index) -> tuple[np.ndarray, float]:
     """The time before each step in typical steps, and the typical step (seconds, for dates)."""
     steps, again = np.diff(_seconds(time)), replicates(time)[1:]
-    steps = np.where(steps <= 0, steps + _HOUR, steps)
+    steps = np.where(steps <= 0, steps + HOUR, steps)
     typical = float(np.median(steps[~again])) if not again.all() else 1.0
     return np.append(1.0, np.where(again, _REPLICATES_APART, steps / typical)), typical
 
@@ -155,7 +155,7 @@ def clock_changes(time: pd.Index) -> pd.Index:
     if not isinstance(time, pd.DatetimeIndex) or time.tz is not None or len(time) < 3:
         return pd.DatetimeIndex([])
     steps, typical, after = np.diff(_seconds(time)), elapsed_steps(time)[1], time[1:]
-    skips = (np.abs(steps - typical - _HOUR) < typical / 2) & (typical <= _HOUR)
+    skips = (np.abs(steps - typical - HOUR) < typical / 2) & (typical <= HOUR)
     skips &= (after.day_of_week == _SUNDAY) & (after.hour >= 1) & (after.hour <= 4)
     return after[
         (skips & after.month.isin([9, *_CLOCK_CHANGE_MONTHS]))
@@ -172,7 +172,7 @@ def clock_change_notices(wanted: pd.Index, available: pd.Index, what: str) -> li
         theirs = set(clock_changes(other_time).normalize())
         for stamp in clock_changes(time):
             spans = other_time[0] < stamp <= other_time[-1]
-            if spans and stamp.normalize() not in theirs and elapsed_steps(other_time)[1] <= _HOUR:
+            if spans and stamp.normalize() not in theirs and elapsed_steps(other_time)[1] <= HOUR:
                 message = (
                     f"The clock of {one} seems to change for daylight saving at {stamp}, and that of "
                     f"{other} does not, so in summer they are an hour apart. Give each its "
@@ -186,7 +186,7 @@ def _keep_step(dates: pd.DatetimeIndex, numbers: pd.Index) -> bool:
     """Whether numbers, which are called time, could be these dates counted from the first."""
     (ours, step), (theirs, size) = elapsed_steps(dates), elapsed_steps(numbers)
     if numbers.name == TIME_OF_DAY:
-        clock = dates.hour * _HOUR + dates.minute * 60 + dates.second
+        clock = dates.hour * HOUR + dates.minute * 60 + dates.second
         return bool(np.allclose(np.asarray(numbers) % TIME_UNITS["d"], clock, atol=1))
     if numbers.name == MONTH_OF_YEAR:
         return bool(np.all((np.asarray(numbers) - dates.month) % 12 == 0))
@@ -196,7 +196,7 @@ def _keep_step(dates: pd.DatetimeIndex, numbers: pd.Index) -> bool:
     ):
         return False
     unit = seconds_per_unit(numbers)
-    units = np.array([unit] if unit else [*TIME_UNITS.values(), step, 365.25 * TIME_UNITS["d"]])
+    units = np.array([unit] if unit else [*TIME_UNITS.values(), step, SECONDS_PER_YEAR])
     alike = np.isclose(size * units, step, rtol=_MONTHS_DIFFER).any()
     return bool(alike and np.allclose(ours, theirs, rtol=0, atol=_MONTHS_DIFFER))
 
@@ -285,7 +285,7 @@ def unwound(ours: np.ndarray, theirs: np.ndarray) -> tuple[np.ndarray, np.ndarra
     back = [np.append(0, np.cumsum(np.diff(axis) <= 0)) for axis in (ours, theirs)]
     if not (back[0][-1] and back[0][-1] == back[1][-1]):
         return ours, theirs
-    return ours + _HOUR * back[0], theirs + _HOUR * back[1]
+    return ours + HOUR * back[0], theirs + HOUR * back[1]
 
 
 def steps_later(elapsed: np.ndarray, late: float | np.ndarray) -> np.ndarray:

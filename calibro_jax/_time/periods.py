@@ -15,7 +15,6 @@ DAY = pd.Timedelta(days=1)
 _BILL = 20 * DAY  # Periods this long are read off a meter, so they follow on with no pause.
 _WHOLE = 1 - 1e-9  # of a period
 _MOST_SHARED = 0.1  # of a period, that may come from steps which it shares with another
-_HOUR = 3600.0
 
 
 def _between(starts: pd.DatetimeIndex, ends: pd.DatetimeIndex) -> pd.IntervalIndex:
@@ -179,7 +178,7 @@ class Overlap:
         self.step_seconds, self.period_seconds = lasts - firsts, ends - starts
         # And it skips one in spring, which is no gap.
         skipped = clock.clock_changes(steps.left)
-        self._excused = _HOUR * np.array(
+        self._excused = clock.HOUR * np.array(
             [np.any((skipped > a) & (skipped <= b)) for a, b in zip(periods.left, periods.right)]
             if len(skipped)
             else 0

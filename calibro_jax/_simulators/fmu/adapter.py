@@ -25,7 +25,7 @@ from calibro_jax._simulators.simulator import Outputs, PathLike, Simulator
 KINDS = {"co-simulation": "CoSimulation", "model-exchange": "ModelExchange"}
 _SCRIPT = Path(__file__).with_name("fmu_run.py")
 _REAL = ("Real", "Float32", "Float64")
-_MOST_STEPS = 2_000_000
+_MOST_STEPS = 2_000_000  # More are likelier a slip in the unit of time.
 
 
 @dataclass(frozen=True)
