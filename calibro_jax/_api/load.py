@@ -11,8 +11,9 @@ from calibro_jax._api.fit import Fit
 from calibro_jax._data.likelihood_settings import FUNCTION
 from calibro_jax._emulator.snapshot import Snapshot
 from calibro_jax._errors import InputError
-from calibro_jax._inference.fitted_model import FittedModel
+from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._inference.kept_emulator import KeptEmulator
+from calibro_jax._inference.working import is_same_likelihood
 from calibro_jax._storage import saved_fit
 
 
@@ -67,4 +68,18 @@ def _with_functions(model: FittedModel, given: Any) -> FittedModel:
         else s
         for s in model.series
     )
-    return replace(model, series=tuple(series))
+    model = replace(model, series=tuple(series))
+    for each in model.series:
+        if each.name in functions:
+            _check_same(each)
+    return model
+
+
+def _check_same(series: FittedSeries) -> None:
+    """The function must give the readings the density that the fit's gave them at its best estimate."""
+    assert series.working is not None
+    if not is_same_likelihood(series.measured, series.working):
+        raise InputError(
+            f"This function is not the likelihood that {series.name!r} was fitted with: it gives the readings "
+            "another density. Pass the function of the fit, or fit again with this one."
+        )

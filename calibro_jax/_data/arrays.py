@@ -44,7 +44,10 @@ def as_vector(values: Any, what: str) -> np.ndarray:
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     if array.ndim != 1:
-        raise InputError(f"{what} must be one series of shape (N,), but has shape {array.shape}.")
+        hint = " Give replicates as one series whose `time` repeats." * (what == "observed")
+        raise InputError(
+            f"{what} must be one series of shape (N,), but has shape {array.shape}.{hint}"
+        )
     return array
 
 

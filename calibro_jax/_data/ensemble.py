@@ -171,6 +171,7 @@ class Ensemble:
             raise InputError("outputs is an empty dict. Give it an entry per measured series.")
         self._outputs: dict[Any, np.ndarray] = {}
         self._times: dict[Any, pd.Index | None] = {}
+        self._periods: dict[Any, pd.IntervalIndex] = {}  # of outputs that are aggregated already
         self._units: dict[Any, str | None] = {}
         self._stamps: dict[Any, str | None] = {}
         self._stated_units: set[Any] = set()  # The others may be mere labels, from a header.

@@ -27,6 +27,16 @@ def checked_limits(limits: Any) -> Limits | None:
     return None if low is None and high is None else (low, high)
 
 
+def at_limits(observed: np.ndarray, limits: Limits | None) -> np.ndarray:
+    """With each reading that differs from a limit only by float32's rounding put on it."""
+    for limit in limits or ():
+        if limit is not None:
+            observed = np.where(
+                np.isclose(observed, limit, np.finfo(np.float32).eps, 0), limit, observed
+            )
+    return observed
+
+
 def _refuse_rows(observed: np.ndarray, bad: np.ndarray, name: str, reason: str) -> None:
     if bad.any():
         raise InputError(f"Row {bad.argmax() + 1} of {name!r} is {observed[bad][0]:g}, {reason}")
@@ -65,7 +75,14 @@ def check_likelihood(
         what = "a likelihood that is a function" if own else f'likelihood="{likelihood}"'
         for setting, value in given.items():
             if value is not None and setting.replace("confidence", "sd") not in takes:
-                raise InputError(f"{setting} has no meaning with {what}. Leave it out of {name!r}.")
+                others = [
+                    each
+                    for each in NAMES
+                    if setting.replace("confidence", "sd") in family(each).takes
+                ]
+                raise InputError(
+                    f"{setting} has no meaning with {what}. Leave it out of {name!r}, or use one of {others}."
+                )
         if not own and family(likelihood).counts:
             check_counts(observed, name, what)
     for side, limit in zip((-1, 1), given["limits"] or ()):

@@ -11,7 +11,13 @@ import pandas as pd
 from calibro_jax._data import degree_days as degrees
 from calibro_jax._data.aggregation import ENOUGH_FOR_A_MEAN, condition_over, mean_over
 from calibro_jax._data.arrays import as_columns, as_floats, as_vector, from_xarray, own_index
-from calibro_jax._data.likelihood_settings import AUTO, FUNCTION, check_likelihood, checked_limits
+from calibro_jax._data.likelihood_settings import (
+    AUTO,
+    FUNCTION,
+    at_limits,
+    check_likelihood,
+    checked_limits,
+)
 from calibro_jax._data.record_settings import RecordSettings
 from calibro_jax._data.transforms import TRANSFORMS, Transform
 from calibro_jax._data.units import is_energy, is_power, unit_of
@@ -171,6 +177,7 @@ class Measurements:
         self._settings.check(self.time, len(self))
         if limits is not None or not (isinstance(likelihood, str) and likelihood == AUTO):
             self.likelihood, self.limits = likelihood, checked_limits(limits)
+            self.observed = at_limits(self.observed, self.limits)
             self._check_likelihood()
         self._bins: Bins | None = None
         self._raw: Measurements | None = None  # that these are the averages of

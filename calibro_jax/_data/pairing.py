@@ -90,12 +90,30 @@ def replicate_steps(measured: Measurements) -> np.ndarray | None:
     return np.cumsum(~measured._replicates) - 1 if measured._replicates.any() else None
 
 
+def _same_periods(periods: pd.IntervalIndex, measured: Measurements) -> np.ndarray:
+    """The place of each of the measurements' periods among those of a fit's emulator."""
+    places = {(each.left, each.right): place for place, each in enumerate(periods)}
+    found = (
+        [places.get((p.left, p.right), -1) for p in measured.periods]
+        if measured.periods is not None
+        else [-1]
+    )
+    if -1 in found:
+        raise InputError(
+            f"This emulator knows only the {len(periods)} periods that it was fitted to, from {periods.left[0]} to "
+            f"{periods.right[-1]}, and {measured.name!r} has others. Use the runs themselves, or cj.fit_emulator(runs)."
+        )
+    return np.array(found)
+
+
 def _at_the_steps(
     runs: Ensemble, key: Any, measured: Measurements, what: str
 ) -> tuple[np.ndarray, str]:
     """The outputs (M, N) at every step of the measurements or NaN, and in words how they got there."""
     outputs, time, stamp = runs._outputs[key], runs._times[key], runs._stamps[key]
     bins, raw, averaged = measured._bins, measured._raw, ""
+    if key in runs._periods and measured.time is not None:
+        return outputs[:, _same_periods(runs._periods[key], measured)], "by period"
     if (places := replicate_steps(measured)) is not None and (
         time is not None or outputs.shape[1] != len(measured)
     ):

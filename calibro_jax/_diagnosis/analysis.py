@@ -60,6 +60,10 @@ class ResidualAnalysis:
     # The share of the emulator's variance that the evidence integrates over. Where the model is plainly
     # wrong, that integral is ruled by the remote chance that the emulator's error cancels the model's.
     emulator_doubt: float = np.nan
+    # A likelihood of independent errors has no other account of a slow error than the emulator's, and
+    # would be drawn to where that is largest. So the emulator's variance counts only up to this: its
+    # size at the best fit, over the probability that there is a slow error.
+    emulator_ceiling: float = np.inf
     # The rest are for bills alone.
     covariance: np.ndarray | None = (
         None  # (n, n), weighted; its mean diagonal is `widened_variance`
@@ -164,7 +168,8 @@ def analyse_residual(
     strength = max(ratio, STRUCTURED + 2 * np.log(LEVEL / least_p))
     widened, widening_weight = widening(directions, sizes, weighted, float(o.noise_sd), strength)
     beyond = count * (total - slow.white_variance) / (_BEYOND * own + 1e-300)
-    certain = special.expit(strength - STRUCTURED) * np.clip(beyond - 0.5, 0, 1)
+    slow_chance = special.expit(strength - STRUCTURED)
+    certain = slow_chance * np.clip(beyond - 0.5, 0, 1)
     return ResidualAnalysis(
         residual=np.where(usable, residual, np.nan),
         causes=tuple(causes),
@@ -180,4 +185,5 @@ def analyse_residual(
         beyond_emulator=bool(structured and beyond > 1),
         widening=widening_weight,
         emulator_doubt=float(1 - certain),
+        emulator_ceiling=float(emulator_variance.sum() / slow_chance) or np.inf,
     )

@@ -24,13 +24,7 @@ _FREEDOM = 2.0  # prior variances: the best fit and the truth may both lie anywh
 _LEAST_LEVEL = 0.1  # of the mean: a month in which next to nothing was used has its error too
 _FALSE_ALARMS = 0.01  # the share of records with no estimated read in which one is named
 _TOLERATED_BIAS = 0.05  # of the total, beyond the best fit's: the limit of ASHRAE Guideline 14
-_NARROWINGS = (
-    1.0,
-    0.7,
-    0.5,
-    0.35,
-    0.25,
-)  # of the covariance: an interval is never more than halved
+_NARROWINGS = (1.0, 0.7, 0.5, 0.35, 0.25)  # of the covariance: an interval is at most halved
 _READS_PER_ESTIMATE = 12  # More estimated reads than one a year are taken for scatter.
 
 
@@ -68,12 +62,18 @@ def _mean_covariance(
 
 
 def _estimated_reads(
-    level: np.ndarray, residual: np.ndarray, slopes: np.ndarray, joined: np.ndarray
+    billed: np.ndarray,
+    level: np.ndarray,
+    residual: np.ndarray,
+    slopes: np.ndarray,
+    joined: np.ndarray,
 ) -> list[tuple[int, float, float]]:
     """Reads that moved use from one bill to the next: each one's step, probability and amount.
 
     Each is a t test of that move against errors in proportion to ``level``, which must also explain
-    the residual better than any single odd bill. ``joined`` lists the bills that the next one adjoins.
+    the residual better than an error in either bill alone. ``joined`` lists the bills that the next one
+    adjoins. A bill of nothing, or a credit in the next, marks its read out beforehand, so those reads
+    are a family of tests of their own.
     """
     count, found = len(residual), []
     identity = np.eye(count)
@@ -82,15 +82,21 @@ def _estimated_reads(
     frame = left[:, singular > MEDIANS[0]]
     scaled, moves = (each - frame @ (frame.T @ each) for each in (residual / level, moves))
     free = count - frame.shape[1] - 1
+    marked = (billed[joined] == 0) & (billed[joined + 1] > 0) | (billed[joined + 1] < 0)
     for _ in range(max(1, count // _READS_PER_ESTIMATE) if len(joined) and free > 1 else 0):
         amounts = scaled @ moves / (np.sum(moves**2, axis=0) + 1e-300)
         rest = np.maximum(1 - amounts * (scaled @ moves) / (scaled @ scaled + 1e-300), 1e-12)
-        best = int(rest[: len(joined)].argmin())
-        p_value = len(joined) * special.betainc(free / 2, 0.5, rest[best])
-        beats_single = special.expit(free / 2 * np.log(rest[len(joined) :].min() / rest[best]))
-        chance = beats_single * _FALSE_ALARMS / (_FALSE_ALARMS + p_value)
-        found.append((int(joined[best]), float(chance), float(amounts[best])))
-        scaled = scaled - chance * amounts[best] * moves[:, best]
+        moved, single = rest[: len(joined)], rest[len(joined) :]
+        p_values = np.where(marked, marked.sum(), len(joined)) * special.betainc(
+            free / 2, 0.5, moved
+        )
+        beats_single = special.expit(
+            free / 2 * np.log(np.minimum(single[joined], single[joined + 1]) / moved)
+        )
+        chances = beats_single * _FALSE_ALARMS / (_FALSE_ALARMS + p_values)
+        best = int(chances.argmax())
+        found.append((int(joined[best]), float(chances[best]), float(amounts[best])))
+        scaled = scaled - chances[best] * amounts[best] * moves[:, best]
     return found
 
 
@@ -133,7 +139,8 @@ def with_bill_errors(
     residual, slopes, weight = error.residual[usable], sensitivity[usable], o.weight[usable]
     fitted, moved = o.observed[usable] - residual, np.zeros((len(weight),) * 2)
     level = bills.levels(fitted, MEDIANS[-1])
-    reads = _estimated_reads(level, residual, slopes, _joined(measured)) if screened else []
+    joined = _joined(measured) if screened else np.empty(0, int)
+    reads = _estimated_reads(o.observed[usable], level, residual, slopes, joined)
     for step, chance, amount in reads:
         move = np.zeros(len(weight))
         move[step : step + 2] = amount, -amount

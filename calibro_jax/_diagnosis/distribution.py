@@ -8,9 +8,8 @@ _LOW_COUNT = 25  # Above this, counts are so nearly normal that a transform serv
 # The residual's variance over the mean: rounded readings have far less than the first, and Poisson
 # counts seldom more than the second.
 _LEAST_DISPERSION, _MOST_DISPERSION = 0.4, 1.6
-_HEAVY = (
-    8.0  # twice the log likelihood ratio for heavy tails, which normal errors all but never reach
-)
+# Twice the log likelihood ratio for heavy tails, which normal errors all but never reach
+_HEAVY = 8.0
 _STRAYS = 2  # The largest few are left out: a stray reading or two is no distribution.
 _DEGREES = 4  # of freedom: the usual choice for a robust fit
 
@@ -22,7 +21,9 @@ def counts(observed: np.ndarray, fitted: np.ndarray) -> tuple[str, float] | None
     )
     if not whole or np.quantile(observed, 0.1) > _LOW_COUNT:
         return None
-    dispersion = float(np.sum((observed - fitted) ** 2) / observed.sum())
+    # Pearson's index, in which a mean under 1 counts for that much less
+    level = np.maximum(fitted, 1)
+    dispersion = float(np.sum((observed - fitted) ** 2 / level) / np.sum(observed / level))
     if dispersion < _LEAST_DISPERSION:
         return None
     return "poisson" if dispersion < _MOST_DISPERSION else "negative_binomial", dispersion

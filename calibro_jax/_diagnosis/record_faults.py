@@ -13,9 +13,8 @@ from calibro_jax._screening.unit_slips import UnitSlip
 from calibro_jax._time import clock
 
 _FADED = 0.2  # noise sd: a transient that has fallen to this no longer moves a fit
-_SLOWER_PART = (
-    3.0  # A real transient is several decays. A second one has this many times the memory.
-)
+# A real transient is several decays. A second one has this many times the memory.
+_SLOWER_PART = 3.0
 
 
 @dataclass(frozen=True, eq=False)

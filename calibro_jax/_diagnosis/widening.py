@@ -6,12 +6,10 @@ from scipy import special
 # Twice the log likelihood ratio of a slow error against white noise, at about the 0.5% level.
 STRUCTURED = 8.0
 ABSORBS_ERROR = 0.5  # noise sd that a prior sd must move the series by, for the fit to absorb error
-POINTS_PER_DIRECTION = (
-    5  # With fewer, the estimate of hidden error is rough, and with half as many useless.
-)
-ALWAYS_TOLERATED = (
-    1.25  # times the residual's variance: so little widening needs no pilot to check it
-)
+# With fewer, the estimate of hidden error is rough, and with half as many useless.
+POINTS_PER_DIRECTION = 5
+# Times the residual's variance: so little widening needs no pilot to check it
+ALWAYS_TOLERATED = 1.25
 _LEAST_UNABSORBED = 0.02  # A direction that is all but constant is the same at every shift.
 _LOUDER_SDS = 3  # A white residual this far above the noise's variance is not that noise.
 _WORST_RMSE = 1.15  # of the widened posterior's mean, over the least-squares fit's

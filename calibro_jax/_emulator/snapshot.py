@@ -12,6 +12,7 @@ from jax.extend import core
 
 from calibro_jax._errors import InputError
 from calibro_jax._runtime.arrays import Array
+from calibro_jax._runtime.precision import with_own_constants
 from calibro_jax._runtime.threads import fitting
 
 
@@ -66,7 +67,7 @@ class Snapshot:
             # JAX would recall its last trace of the function itself.
             trace = jax.make_jaxpr(lambda z: self.function(z), return_shape=True)
             program, shapes = trace(np.ones(self.count))
-            return _with_own_constants(program), jax.tree.structure(shapes)
+            return with_own_constants(program), jax.tree.structure(shapes)
 
         with contextlib.suppress(Exception):  # A fault of the simulator's own will come again.
             traced = attempt()
@@ -75,21 +76,3 @@ class Snapshot:
         jax.clear_caches()
         gc.collect()
         return attempt()
-
-
-def _with_own_constants(value: Any) -> Any:
-    """A program, or a parameter of one of its equations, with copies of its NumPy constants."""
-
-    def copied(jaxpr: Any) -> Any:
-        equations = [
-            each.replace(params={key: _with_own_constants(p) for key, p in each.params.items()})
-            for each in jaxpr.eqns
-        ]
-        return jaxpr.replace(eqns=equations)
-
-    if type(value) is tuple:
-        return tuple(map(_with_own_constants, value))
-    if isinstance(value, core.ClosedJaxpr):
-        constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in value.consts]
-        return core.ClosedJaxpr(copied(value.jaxpr), constants)
-    return copied(value) if isinstance(value, core.Jaxpr) else value

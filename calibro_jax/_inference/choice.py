@@ -36,9 +36,11 @@ def prediction_variance(
     return noise + (error.share * bills.levels(simulated, error.floor)) ** 2
 
 
-def _named(measured: Measurements, working: Working | None) -> Likelihood:
+def _named(measured: Measurements, working: Working | None, ceiling: float) -> Likelihood:
     likelihood: Any = named_likelihood(measured)
-    return likelihood if working is None else replace(likelihood, near=working.near)
+    if working is None:
+        return likelihood
+    return replace(likelihood, near=working.near, ceiling=np.float64(ceiling))
 
 
 def _whitener(readings: Readings, error: ResidualAnalysis) -> np.ndarray | None:
@@ -61,7 +63,8 @@ def posterior_term(
     """``basis`` is K, unpadded. With no ``error`` nothing is widened. Predictions lie about ``simulated``."""
     readings = readings_of(measured)
     if measured._is_named:
-        return Term(surrogate, readings, _named(measured, working))
+        ceiling = np.inf if error is None else error.emulator_ceiling
+        return Term(surrogate, readings, _named(measured, working, ceiling))
     amplitudes, variance = None, np.zeros(len(measured))
     if isinstance(surrogate, Emulated) and len(surrogate.processes.stretch) == 1:
         amplitudes = surrogate.processes.amplitude
@@ -95,10 +98,13 @@ def evidence_likelihood(measured: Measurements, doubt: float = 1.0) -> Likelihoo
 
 
 def evidence_term(
-    measured: Measurements, surrogate: Surrogate, working: Working | None = None, doubt: float = 1.0
+    measured: Measurements,
+    surrogate: Surrogate,
+    working: Working | None = None,
+    error: ResidualAnalysis | None = None,
 ) -> Term:
-    """A series' factor in the evidence."""
-    likelihood = (
-        _named(measured, working) if measured._is_named else evidence_likelihood(measured, doubt)
-    )
+    """A series' factor in the evidence. With no ``error``, all of the emulator's variance counts."""
+    if measured._is_named:
+        return posterior_term(measured, surrogate, np.empty(0), error, working=working)
+    likelihood = evidence_likelihood(measured, 1.0 if error is None else error.emulator_doubt)
     return Term(surrogate, readings_of(measured), likelihood)

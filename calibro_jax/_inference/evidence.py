@@ -49,7 +49,7 @@ def sample_evidence(
     effort: Effort,
 ) -> AnnealedSample:
     """Integrate over the parameters and each series' error together."""
-    terms = [evidence_term(*each, e.emulator_doubt) for each, e in zip(series, errors)]
+    terms = [evidence_term(*each, e) for each, e in zip(series, errors)]
     seen, faint = np.hstack(
         [own_guesses(t, e, each[2]) for t, e, each in zip(terms, errors, series)]
     )
@@ -74,10 +74,11 @@ def emulator_sd(
     if not any(error.beyond_emulator for error in errors) or isinstance(series[0][1], Direct):
         return 0.0
     positions = run.resampled(_SD_DRAWS, np.random.default_rng(0))
-    doubted, taken = (
-        target_of(
-            priors, [evidence_term(*each, doubt) for each, doubt in zip(series, doubts)]
-        ).evaluate(positions)[1]
-        for doubts in ([1.0] * len(errors), [error.emulator_doubt for error in errors])
-    )
+
+    def log_likelihoods(errors: list[ResidualAnalysis]) -> np.ndarray:
+        terms = [evidence_term(*each, error) for each, error in zip(series, errors)]
+        return target_of(priors, terms).evaluate(positions)[1]
+
+    doubted = log_likelihoods([replace(error, emulator_doubt=1.0) for error in errors])
+    taken = log_likelihoods(errors)
     return float(np.sqrt(2 * np.abs(np.median(doubted - taken))))

@@ -65,9 +65,7 @@ def _rebuilt_runs(model: FittedModel) -> KeptRuns:
     return KeptRuns(
         design=next(iter(whole.values())).design[:, : len(model.simulator_priors.names)],
         outputs={keys[series]: outputs(series, training) for series, training in whole.items()},
-        times={
-            key: None if s.measured.periods is not None else _own_time(s) for s, key in keys.items()
-        },
+        times={key: _own_time(series) for series, key in keys.items()},
         failures={},
         weather={},
         weather_time=None,
@@ -76,6 +74,8 @@ def _rebuilt_runs(model: FittedModel) -> KeptRuns:
 
 
 def _own_time(series: FittedSeries) -> pd.Index | None:
+    if series.measured.periods is not None:
+        return series.measured.periods
     return None if series.measured._replicates.any() else series.measured.time
 
 

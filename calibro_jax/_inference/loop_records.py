@@ -12,7 +12,7 @@ class KeptRuns:
 
     design: np.ndarray  # (M, P)
     outputs: dict[str | None, np.ndarray]  # (M, N)
-    times: dict[str | None, pd.Index | None]
+    times: dict[str | None, pd.Index | None]  # periods, where the runs are known only over those
     failures: dict[int, str]
     weather: dict[str, np.ndarray]
     weather_time: pd.Index | None

@@ -34,22 +34,18 @@ def fit_robustly(
     on_stage("emulator")
     pairing = pair_runs(runs, measured, simulator is not None)
     compile_attribution_ahead(pairing, settings.solver)
-    variant = reweighted(
-        variant_of(runs, simulator, priors, pairing, partial(emulate, priors.table))
-    )
-    with in_background(
-        partial(attribute_each, variant, settings, only_shares=True)
-    ) as attributions:
+    variant = variant_of(runs, simulator, priors, pairing, partial(emulate, priors.table))
+    variant = reweighted(variant)
+    attribute = partial(attribute_each, variant, settings, only_shares=True)
+    with in_background(attribute) as attributions:
         on_stage("residual")
         quick = steadied(variant)
         compile_ahead(quick)
         diagnosis = diagnose(variant)
 
         on_stage("posterior")
-        quick, generator = (
-            checked_over_priors(quick, diagnosis.errors),
-            settings.stream("posterior"),
-        )
+        quick = checked_over_priors(quick, diagnosis.errors)
+        generator = settings.stream("posterior")
         diagnosis = limit_widening(quick, diagnosis, generator, settings.effort.budget)
         integrals = integrate(variant, quick, diagnosis, generator, settings, on_stage)
 

@@ -14,6 +14,7 @@ from calibro_jax._sampling.logarithms import Logarithms
 from calibro_jax._sampling.target import Target
 
 _MOST_CHEAP_WEIGHTS = 10_000  # about 300 runs of 32 components
+_PRODUCTS_PER_WEIGHT = 30  # A weight takes an exponential, which costs about so many products.
 # Steps times components. Up to here, an unoptimised gradient takes under a millisecond more.
 _MOST_SMALL_VALUES = 16_000
 
@@ -52,6 +53,8 @@ def target_of(priors: PriorTable, terms: Iterable[Term]) -> Target:
     weights = sum(
         e.processes.weights.size + e.basis.size * (e.sensor is not None) for e in emulators
     )
+    products = (t.likelihood.products(len(t.readings.weight), _error_columns(t)) for t in terms)
+    weights += sum(products) // _PRODUCTS_PER_WEIGHT
     cheap = weights <= _MOST_CHEAP_WEIGHTS and not any(
         isinstance(t.surrogate, Blended) for t in terms
     )

@@ -1,6 +1,7 @@
 """The working record: a series under a named likelihood, as weighted least squares can take it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,8 @@ class Working:
     own: np.ndarray  # the likeliest coordinates of the likelihood's own parameters
     near: np.ndarray  # (2, N): the response with nothing randomised, and its precision
     counts: bool  # whether the likelihood is a probability of whole numbers, rather than a density
+    simulated: np.ndarray  # (N,): the series that all this is near
+    log_densities: np.ndarray  # (N,), of the readings there
 
 
 def working_record(measured: Measurements, working: Working | None) -> Measurements:
@@ -57,8 +60,9 @@ def working_at(
     if from_runs:
         simulated = expansion.likeliest_run(likelihood, readings, simulated)
     own = expansion.likeliest_own(likelihood, readings, simulated)
+    densities = expansion.log_densities(likelihood, readings, simulated, own)
     if from_runs:
-        _check_possible(measured, expansion.log_densities(likelihood, readings, simulated, own))
+        _check_possible(measured, densities)
     response, sd, link = expansion.working_response(likelihood, readings, simulated, own, randomise)
     if from_runs and likelihood.own_count:  # A run's own misfit has been taken for noise.
         told = measured._usable & ~measured._censored
@@ -69,7 +73,19 @@ def working_at(
         else (response, sd)
     )
     near = np.array([plain[0], measured._usable / plain[1] ** 2])
-    return Working(response, sd, link, own, near, likelihood.discrete)
+    return Working(response, sd, link, own, near, likelihood.discrete, simulated, densities)
+
+
+def is_same_likelihood(measured: Measurements, working: Working) -> bool:
+    """Whether the likelihood of these measurements is the one that ``working`` was made from."""
+    from calibro_jax._likelihoods.working_response import log_densities
+
+    likelihood: Any = named_likelihood(measured)
+    if likelihood.own_count != len(working.own):
+        return False
+    found = log_densities(likelihood, readings_of(measured), working.simulated, working.own)
+    # A function may hold float32 numbers on one machine and float64 on another.
+    return np.allclose(found, working.log_densities, rtol=1e-3, atol=1e-3, equal_nan=True)
 
 
 def _check_possible(measured: Measurements, log_densities: np.ndarray) -> None:

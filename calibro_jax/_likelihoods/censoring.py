@@ -10,9 +10,8 @@ from calibro_jax._likelihoods.interface import Limits
 from calibro_jax._runtime.arrays import Array
 
 _NODES = 48  # of Gauss and Legendre; they give a t tail to 1e-4 nat from 0.7 degrees of freedom up
-_SUMMED_TAIL = (
-    64  # counts beyond an upper limit, summed where one less the rest would round to zero
-)
+# Counts beyond an upper limit, summed where one less the rest would round to zero
+_SUMMED_TAIL = 64
 
 
 def _log_t_tail(df: Array, x: Array) -> Array:

@@ -21,9 +21,8 @@ from calibro_jax._runtime.gaussian import log_gamma_density
 # error loses little evidence to the possibility.
 _LOWER_SHAPE = 0.3
 _FREE_VARIANCE = 15  # noise variances: each such amount of slow error costs about one nat, at first
-_STEPS_PER_TAIL_EXPONENT = (
-    20  # for ranking variants: as if a tenth of the steps vouched for the simulator
-)
+# For ranking variants: as if a tenth of the steps vouched for the simulator
+_STEPS_PER_TAIL_EXPONENT = 20
 
 
 @jax.tree_util.register_dataclass

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+from jax.scipy.special import logsumexp
 from numpyro import distributions as dist
 from numpyro import handlers
 
@@ -24,15 +25,17 @@ from calibro_jax._likelihoods.censoring import censored_log_prob
 from calibro_jax._likelihoods.interface import STATIC, Gaussian, Likelihood, Predictive, Readings
 from calibro_jax._runtime.arrays import CHUNK, Array
 from calibro_jax._runtime.gaussian import gaussian_terms
+from calibro_jax._runtime.precision import call_on_copies
 from calibro_jax._runtime.programs import Program
 from calibro_jax._runtime.threads import fitting
 
 Model = Callable[[Array, Readings], dist.Distribution]
 _SHORT = 200  # steps, up to which those calls take less time than optimising their programs would
 _NEWTON_STEPS = 2  # over the emulator's error: one is exact for normal errors, and counts need two
-_LEAST_MEAN = (
-    1e-6  # of the mean reading: an emulator may stray below zero, where counts have no density
-)
+# Of Gauss-Hermite quadrature, which serve while the emulator errs less than the readings
+_NODES = 7
+# Of the mean reading: an emulator may stray below zero, where counts have no density.
+_LEAST_MEAN = 1e-6
 _LEAST_CHANCE = 1e-7  # likewise for a probability, at either end; float32 can still tell it from 1
 # NumPyro keeps its handlers in one list for the whole process, and programs are traced in threads.
 _HANDLERS = threading.RLock()
@@ -78,13 +81,14 @@ class Independent(Likelihood):
     """A `Model` as a likelihood."""
 
     model: Model = field(metadata=STATIC)
-    sites: tuple[tuple[str, tuple[int, ...]], ...] = field(
-        metadata=STATIC
-    )  # names, unbounded shapes
+    # The name and the unbounded shape of each of its own parameters
+    sites: tuple[tuple[str, tuple[int, ...]], ...] = field(metadata=STATIC)
     positive: bool = field(metadata=STATIC)  # whether the model needs a simulated value above zero
     discrete: bool = field(metadata=STATIC)
     # (2, N): a working response and its precision, which tell roughly where the true series lies
     near: Array | None = None
+    # The most that the emulator's summed variance counts for. `ResidualAnalysis` says why.
+    ceiling: Array = field(default_factory=lambda: np.float64(np.inf))
 
     @classmethod
     def builder(cls, model: Model) -> Callable[[Readings], "Independent"]:
@@ -125,6 +129,14 @@ class Independent(Likelihood):
         self, readings: Readings, simulated: Array, own: Array
     ) -> tuple[Any, Array, dict[str, Array]]:
         """The readings' distribution, the log prior of ``own``, and its values by name."""
+        if isinstance(self.model, FromFunction):
+            with _isolated():
+                return call_on_copies(self._given, readings, simulated, own)
+        return self._given(readings, simulated, own)
+
+    def _given(
+        self, readings: Readings, simulated: Array, own: Array
+    ) -> tuple[Any, Array, dict[str, Array]]:
         ends = np.cumsum([math.prod(shape) for _, shape in self.sites], dtype=int)
         parts = {
             name: part.reshape(shape)
@@ -175,7 +187,8 @@ class Independent(Likelihood):
 
     def log_prob(self, readings: Readings, output: Gaussian, own: Array) -> Array:
         """By Laplace's method over the emulator's error, which is exact for normal errors."""
-        factors, mean = output.factors(), output.mean
+        share = 1 / jnp.maximum(1, output.variances.sum() / self.ceiling)
+        factors, mean = output.factors(share), output.mean
         best = self.pointwise(readings, mean, own).sum()
         if not factors.shape[1]:
             return best + readings.log_jacobian
@@ -199,9 +212,8 @@ class Independent(Likelihood):
             return better_of(state, state[0] + step), log_determinant
 
         start = jnp.zeros(factors.shape[1], best.dtype), best
-        if (
-            self.near is not None
-        ):  # Where the emulator is poor, its mean is too far off to start from.
+        # Where the emulator is poor, its mean is too far off to start from.
+        if self.near is not None:
             response, precision = self.near
             start = better_of(
                 start, solved((precision * (response - mean)) @ factors, precision)[0]
@@ -234,6 +246,10 @@ class Independent(Likelihood):
         """With a few for the distribution's own arrays."""
         return output_columns + 8
 
+    def products(self, steps: int, output_columns: int) -> int:
+        """Those of the curvature's matrix, at the start and at each of Newton's steps."""
+        return (1 + _NEWTON_STEPS) * steps * output_columns**2
+
     def predictive(
         self,
         readings: Readings,
@@ -242,12 +258,10 @@ class Independent(Likelihood):
         own: np.ndarray,
         generator: np.random.Generator,
     ) -> Predictive:
-        """A new reading has a draw of the emulator's error. The density is at the emulator's mean."""
-        drawn, seeds = (
-            generator.normal(means, np.sqrt(variances)),
-            generator.integers(2**31, size=len(own)),
-        )
-        return Predictive(*self._each(_predict, readings, means, drawn, own, seeds))
+        """A new reading has a draw of the emulator's error, and the density integrates over it."""
+        sds, seeds = np.sqrt(variances), generator.integers(2**31, size=len(own))
+        drawn = generator.normal(means, sds)
+        return Predictive(*self._each(_predict, readings, means, sds, drawn, own, seeds))
 
     def log_likelihoods(
         self, readings: Readings, simulated: np.ndarray, own: np.ndarray
@@ -290,6 +304,10 @@ def _takes_negatives(likelihood: Independent, readings: Readings) -> Array:
 
 
 def _draw_own(likelihood: Independent, readings: Readings, seed: Array) -> Array:
+    return call_on_copies(_drawn_own, likelihood, readings, seed)
+
+
+def _drawn_own(likelihood: Independent, readings: Readings, seed: Array) -> Array:
     with _isolated(), handlers.trace() as trace, handlers.seed(rng_seed=jax.random.key(seed)):
         likelihood.model(readings.observed, readings)
     sites = _sampled(trace).values()
@@ -317,9 +335,17 @@ def expected_reading(
 
 
 def _predict(
-    likelihood: Independent, readings: Readings, mean: Array, drawn: Array, own: Array, seed: Array
+    likelihood: Independent,
+    readings: Readings,
+    mean: Array,
+    sd: Array,
+    drawn: Array,
+    own: Array,
+    seed: Array,
 ) -> tuple[Array, Array, Array]:
     with _isolated():
         sample = likelihood.given(readings, drawn, own)[0].sample(jax.random.key(seed))
-    expected = expected_reading(likelihood, readings, drawn, own)
-    return sample.astype(float), likelihood.pointwise(readings, mean, own), expected
+    nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
+    at_nodes = jax.vmap(lambda node: likelihood.pointwise(readings, mean + node * sd, own))(nodes)
+    density = logsumexp(at_nodes, axis=0, b=weights[:, None] / weights.sum())
+    return sample.astype(float), density, expected_reading(likelihood, readings, drawn, own)

@@ -124,6 +124,10 @@ class Likelihood:
         """How many columns of N steps `log_prob` works on, for an output whose error has so many."""
         return 0
 
+    def products(self, steps: int, output_columns: int) -> int:
+        """Likewise its multiplications, where they may far outnumber those of the emulator."""
+        return 0
+
     def matrix_size(self, output_columns: int) -> int:
         """Likewise a bound on the size of any matrix that it factorises."""
         return max(1, self.columns(output_columns))

@@ -18,9 +18,8 @@ from calibro_jax._runtime.descent import descend_on_host
 from calibro_jax._runtime.programs import Program
 
 _TAIL = 2.0  # sds, beyond which a reading weighs no more than the likelihood's own slope implies
-_LEAST_COUNT_VARIANCE = (
-    0.05  # Counts are whole, so a rate far below this is no better known for it.
-)
+# Counts are whole, so a rate far below this is no better known for it.
+_LEAST_COUNT_VARIANCE = 0.05
 _LEAST_WEIGHT = 1e-4  # of its full weight, for a reading that is censored far from the limit
 _RANKED_AMONG = 256  # draws of each reading, which place it out to 2.7 sd
 

@@ -37,9 +37,8 @@ _TAILS = {
 }  # sd and share of components for any tail to lie under
 _FARTHEST = 8.0  # sds: draws beyond are left to those
 _LEAST_CHANCE = 0.02  # for an option of an earlier fit to have in a design
-_FEWEST_DRAWS = (
-    5.0  # effective ones per parameter, for a combination of options to have its own shape
-)
+# Effective ones per parameter, for a combination of options to have its own shape
+_FEWEST_DRAWS = 5.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -208,7 +208,7 @@ def _in_order(
         if replicates := replicates is None and bool(np.any(again & ~same)):
             table.notes.append(
                 f"{where} repeats some of its times with other values, so its rows were taken for "
-                "replicates. `replicates` settles that."
+                "replicates. Write `replicates = true` to confirm that, or `false` to refuse such rows."
             )
         dropped = again & (same | events) & (not replicates)
         repeated, rows = np.append(False, dropped[:-1])[~dropped], rows[~dropped]

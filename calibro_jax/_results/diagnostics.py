@@ -15,7 +15,7 @@ from calibro_jax._errors import Notice
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._priors.prior_parts import Fractions, Options
 from calibro_jax._results.expectation import emulated, expected_rmse, rmse_of
-from calibro_jax._results.likelihood_advice import likelihood_notices
+from calibro_jax._results.likelihood_advice import count_notices, likelihood_notices
 from calibro_jax._results.self_check import self_check
 from calibro_jax._runtime.arrays import CHUNK
 from calibro_jax._sampling.weights import moments
@@ -27,9 +27,8 @@ _RANGE_SHIFT = 0.75  # of its width: the suggested range still overlaps the old 
 _LARGEST_DROP = 0.95  # of a positive lower bound, so that the suggested range stays positive
 # A parameter is uninformed if it keeps this share of its prior's sd, and moves by under so many.
 _UNINFORMED_SD, _UNINFORMED_SHIFT = 0.9, 0.3
-_UNIDENTIFIED_SD = (
-    0.75  # of its prior's: an interval then spans over four fifths of a uniform range
-)
+# Of its prior's: an interval then spans over four fifths of a uniform range
+_UNIDENTIFIED_SD = 0.75
 _TRADE_OFF = 0.9  # At this correlation, fixing one parameter would more than halve the other's sd.
 _TRUNCATION_WEIGHT = 4**2  # What lies outside the basis matters from a quarter of the noise.
 _BLURRING = 2.0  # An emulator's squared error at one place is seldom more times its variance.
@@ -290,6 +289,7 @@ def with_diagnosis(model: FittedModel) -> FittedModel:
         model,
         notices=(
             *self_check(model),
+            *(notice for series in model.series for notice in count_notices(series)),
             *faults,
             *model.notices,
             *found,

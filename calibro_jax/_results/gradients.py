@@ -123,8 +123,7 @@ def evidence_gradient(model: FittedModel) -> EvidenceGradient:
         model = evidence_anew(model)  # That of an earlier release was under another likelihood.
     if (run := model.evidence) is not None:
         terms = [
-            evidence_term(s.measured, model.surrogate(s), s.working, s.error.emulator_doubt)
-            for s in model.series
+            evidence_term(s.measured, model.surrogate(s), s.working, s.error) for s in model.series
         ]
     else:
         terms, own = (

@@ -16,21 +16,28 @@ from calibro_jax._screening.record import with_suspects
 _NOISE_FACTOR, _NOISE_CHANCE = 1.3, 1e-3
 
 
+def count_notices(series: FittedSeries) -> list[Notice]:
+    """A warning if ``"auto"`` was given what looks like counts."""
+    measured, usable = series.measured, series.measured._usable
+    if measured._is_named or measured.unit or series.error.covariance is not None:
+        return []
+    fitted = measured.observed - measured._in_own_units(series.error.residual)
+    if not (counted := counts(measured.observed[usable], fitted[usable])):
+        return []
+    message = (
+        f"{series.name!r} looks like counts, but was fitted with normal errors, which biases a fit where "
+        f'counts are low. Try likelihood="{counted[0]}"{", without the transform" * bool(measured.transform)}.'
+    )
+    return [Notice("looks_like_counts", message, counted[1])]
+
+
 def _shape_notices(series: FittedSeries) -> Iterator[Notice]:
     measured, error, name = series.measured, series.error, series.name
     weight, observed = noise_prior(measured).weight, measured.observed
     usable = weight > 0
-    fitted, residual = (
-        (observed - measured._in_own_units(error.residual))[usable],
-        (weight * error.residual)[usable],
-    )
-    if not measured.unit and (counted := counts(observed[usable], fitted)):
-        message = (
-            f"{name!r} looks like counts, but was fitted with normal errors, which biases a fit where "
-            f'counts are low. Try likelihood="{counted[0]}"{", without the transform" * bool(measured.transform)}.'
-        )
-        yield Notice("looks_like_counts", message, counted[1])
-    elif (
+    fitted = (observed - measured._in_own_units(error.residual))[usable]
+    residual = (weight * error.residual)[usable]
+    if (
         not measured.transform
         and observed[usable].min() >= 0
         and (fanned := fanning(fitted, residual))
@@ -92,6 +99,10 @@ def _level_notices(series: FittedSeries) -> Iterator[Notice]:
 
 def likelihood_notices(series: FittedSeries) -> Iterator[Notice]:
     """For a residual that is the record's own: neither the emulator's error nor a fault of the record."""
-    if not series.measured._is_named and series.error.covariance is None:
+    if (
+        not series.measured._is_named
+        and series.error.covariance is None
+        and not count_notices(series)
+    ):
         yield from _shape_notices(series)
     yield from _level_notices(series)

@@ -126,7 +126,10 @@ def ensemble_of(kept: KeptRuns, priors: Priors) -> Ensemble:
     """The inverse of `kept_runs`."""
     design = pd.DataFrame(kept.design, columns=list(priors.names))
     outputs = kept.outputs.get(None, kept.outputs)
-    runs = Ensemble._with_priors(design, outputs, priors, time=kept.times, stamp=kept.stamps)
+    periods = {key: t for key, t in kept.times.items() if isinstance(t, pd.IntervalIndex)}
+    times = {key: time for key, time in kept.times.items() if key not in periods}
+    runs = Ensemble._with_priors(design, outputs, priors, time=times, stamp=kept.stamps)
+    runs._periods = periods
     runs._units |= kept.units or {}
     runs.failures = dict(kept.failures)
     runs.weather = pd.DataFrame(kept.weather, kept.weather_time) if kept.weather else None

@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
 
 Tree = TypeVar("Tree")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -19,6 +20,31 @@ def new_views(tree: Tree) -> Tree:
     precision in force later. The second precision then fails, or computes with the first's digits.
     """
     return jax.tree.map(lambda leaf: leaf.view() if type(leaf) is np.ndarray else leaf, tree)
+
+
+def with_own_constants(value: Any) -> Any:
+    """A program, or a parameter of one of its equations, with copies of its NumPy constants."""
+
+    def copied(jaxpr: Any) -> Any:
+        equations = [
+            each.replace(params={key: with_own_constants(p) for key, p in each.params.items()})
+            for each in jaxpr.eqns
+        ]
+        return jaxpr.replace(eqns=equations)
+
+    if type(value) is tuple:
+        return tuple(map(with_own_constants, value))
+    if isinstance(value, core.ClosedJaxpr):
+        constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in value.consts]
+        return core.ClosedJaxpr(copied(value.jaxpr), constants)
+    return copied(value) if isinstance(value, core.Jaxpr) else value
+
+
+def call_on_copies(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a user's function so that the program being traced holds only copies of the arrays it reads."""
+    program, shapes = jax.make_jaxpr(lambda *each: function(*each), return_shape=True)(*arguments)
+    results = core.jaxpr_as_fun(with_own_constants(program))(*jax.tree.leaves(arguments))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def with_exact_products(function: Function) -> Function:

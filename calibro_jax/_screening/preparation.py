@@ -88,6 +88,14 @@ def _notes(readings: _Readings, settings: RecordSettings, late: int) -> list[str
         notes.append(f"The readings were moved {clock.spelled_steps(abs(late), time)} {way}.")
     if settings.sensor[0] == settings.sensor[1] != 0:
         notes.append(f"The sensor's offset of {settings.sensor[0]:g} was subtracted.")
+    if readings.measured.limits:
+        notes.append(
+            f"{readings.measured._censored.sum()} readings are at a limit, and so are censored."
+        )
+    if (again := readings.measured._replicates).any():
+        notes.append(
+            f"The {len(again)} readings are replicates at {np.sum(~again)} distinct times."
+        )
     why = {
         "excluded": "by `exclude`",
         "warm-up": "as warm-up",

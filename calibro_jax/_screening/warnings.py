@@ -47,6 +47,8 @@ def suspect_notices(name: str, record: Record) -> list[Notice]:
         f"aside: {'; '.join(map(describe_suspects, record.suspects))}. Steps count from 0, and "
         '`fit.suspect` lists them all. If they are real, set outliers="keep".'
     )
+    if any(each.column is None and each.reason == "clipped" for each in record.suspects):
+        message += " If the instrument stops at that value, give it as `limits`, and those readings count too."
     if driven:
         message += (
             " If the same boundary conditions drove the simulator, mend them and run it again."

@@ -65,7 +65,7 @@ _RECORDS: dict[str, tuple[type, dict[str, str]]] = {
         _alike(
             "residual causes total_variance white_variance slow_variance memory structured "
             "unexplained_sd widened_variance too_short degrees_of_freedom beyond_emulator faults "
-            "widening emulator_doubt covariance shift share floor estimated"
+            "widening emulator_doubt emulator_ceiling covariance shift share floor estimated"
         ),
     ),
     "Correction": (Correction, _alike("posterior draws terms")),
@@ -115,7 +115,7 @@ _RECORDS: dict[str, tuple[type, dict[str, str]]] = {
         ConfirmingRuns,
         _alike("roles parameters rmse emulator_error excess failed bias"),
     ),
-    "Working": (Working, _alike("response sd link own near counts")),
+    "Working": (Working, _alike("response sd link own near counts simulated log_densities")),
     "EmulatorRecord": (KeptEmulator, _alike("priors keys series runs notices")),
     "EmulatedSeries": (EmulatedSeries, _alike("training loo_rmse overview transform sensor")),
     "Transform": (Transform, _alike("kind smallest")),

@@ -137,3 +137,20 @@ def test_degree_days_are_summed_from_daily_means():
     assert list(conditions({"Te": hourly}, degree_days={})) == ["Te"]
     with pytest.raises(cj.InputError, match="Did you mean 'Te'"):
         conditions({"Te": hourly}, degree_days={"Tee": 15})
+
+
+def test_a_bill_of_nothing_that_the_next_makes_up_is_named_among_bills_that_scatter():
+    values = np.array([4, 9]) @ SHAPES * np.random.default_rng(1).normal(1, 0.25, 12)
+    values[7], values[8] = 0, values[7] + values[8]
+    assert fitted(values=values).suspect["step"].tolist() == [7, 8]
+
+
+def test_a_fits_emulator_pairs_other_bills_by_their_periods(billed):
+    def bills(values, periods):
+        return cj.Measurements(values, time=periods, aggregate="sum", unit="kWh")
+
+    ours, theirs = cj.calibrate(billed.emulator, bills(KWH[5:], PERIODS[5:])), billed.summary()
+    assert np.all(np.abs(ours.summary()["mean"] - theirs["mean"]) < 2 * ours.summary()["sd"])
+    later = pd.IntervalIndex.from_breaks(DAYS[READ_ON + 20])
+    with pytest.raises(cj.InputError, match="only the 12 periods"):
+        cj.calibrate(billed.emulator, bills(KWH, later))

@@ -132,3 +132,16 @@ def test_a_gap_plays_no_part(x64):
     moved = replace(readings, observed=readings.observed + 9 * (np.arange(40) == 3))
     expected = np.delete(stats.poisson.logpmf(y, SERIES), 3).sum()
     assert log_prob(likelihood, moved, SERIES, np.empty(0)) == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_place_where_the_emulator_is_unsure_gains_nothing_beyond_the_ceiling(x64):
+    observed, basis = (
+        SERIES + 3 * np.sin(np.arange(len(SERIES)) / 4),
+        np.sin(np.arange(len(SERIES)) / 4)[:, None],
+    )
+    likelihood, readings = built(observed, likelihood="normal", noise_sd=0.3)
+    capped = replace(likelihood, ceiling=np.float64(0.01))
+    covariance = 0.09 * np.eye(len(SERIES)) + 0.01 * basis @ basis.T
+    expected = stats.multivariate_normal(SERIES, covariance).logpdf(observed)
+    assert log_prob(capped, readings, SERIES, np.zeros(0), basis, 9.0) == pytest.approx(expected)
+    assert log_prob(likelihood, readings, SERIES, np.zeros(0), basis, 9.0) > expected + 100

@@ -271,3 +271,21 @@ def test_series_may_differ_in_their_likelihoods():
     assert (
         np.abs(jax.device_get(fit.mode()) - fit.summary()["mean"]).max() < fit.summary()["sd"].min()
     )
+
+
+@pytest.mark.slow
+def test_a_function_that_reads_an_array_serves_both_precisions_and_is_checked_on_loading(tmp_path):
+    exposure = np.linspace(0.5, 2, len(COUNTS))
+    fit, z = fitted(COUNTS, likelihood=lambda f: dist.Poisson(exposure * f)), np.array(study.TRUTH)
+    expected = stats.poisson.logpmf(COUNTS, exposure * TRUE).sum()
+    assert fit.log_likelihood(z) == pytest.approx(expected, abs=0.2)
+    with jax.enable_x64(True):
+        assert fit.log_likelihood(z) == pytest.approx(expected, abs=0.2)
+    fit.save(tmp_path / "fit.nc")
+    with pytest.raises(cj.InputError, match="not the likelihood"):
+        cj.load(tmp_path / "fit.nc", likelihood=lambda f: dist.Poisson(f))
+
+
+def test_float32_readings_are_censored_at_their_limit():
+    level = np.maximum(TRUE, 1.1).astype(np.float32)
+    assert cj.Measurements(level, limits=(1.1, None))._censored.sum() == np.sum(TRUE <= 1.1) > 0

@@ -152,3 +152,9 @@ def test_format_3_keeps_options_joint_priors_and_constraints():
     assert fit.draws.drop(columns="kind").mean().to_dict() == pytest.approx(stored["mean"])
     assert fit.draws.eval("a < b and abs(f + g - 1) < 1e-9").all()
     assert float(fit.log_density(stored["point"])) == pytest.approx(stored["log_density"], abs=0.01)
+
+
+def test_a_released_fit_to_bills_gives_what_later_releases_added():
+    fit = cj.load(surface.FIXTURES / "format-3" / "bills.nc")
+    assert fit.likelihood and fit.noise is not None
+    assert len(cj.compare({"a": fit, "b": fit})) == 2
