@@ -42,7 +42,7 @@ def weather(seed: int) -> pd.DataFrame:
     """Daily means of the temperature (°C), the wind (m/s) and the sun (W/m²)."""
     generator, summer = (
         np.random.default_rng([seed, 5]),
-        -np.cos(2 * np.pi * (DAYS.dayofyear - 15) / 365),
+        -np.cos(2 * np.pi * (DAYS.day_of_year - 15) / 365),
     )
     spells = signal.lfilter([0.6], [1, -0.8], generator.standard_normal((3, len(DAYS))))
     columns = {

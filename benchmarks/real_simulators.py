@@ -56,7 +56,7 @@ def homes(folder: Path) -> Iterator[Case]:
         if len(own) < 6:
             continue
         days = pd.date_range(own["start"].min(), own["end"].max())
-        outdoors = typical[stations[home]].loc[np.minimum(days.dayofyear, 365)].to_numpy()
+        outdoors = typical[stations[home]].loc[np.minimum(days.day_of_year, 365)].to_numpy()
         dates = days.to_numpy()[:, None]
         in_period = 1.0 * ((dates >= own["start"].to_numpy()) & (dates < own["end"].to_numpy()))
         daily = own["use"].sum() / in_period.sum()

@@ -47,6 +47,7 @@ def calibrate(
     client: Any = None,
     constraints: str | Sequence[str] | None = None,
     interpolate: str | None = None,
+    unit: str | Mapping[str, str] | None = None,
 ) -> Fit:
     """Find the parameters' posterior, the causes of the remaining error, and the evidence.
 
@@ -79,6 +80,8 @@ def calibrate(
         constraints: As for `design`.
         interpolate: With ``max_runs``: ``"linear"`` or ``"previous"`` brings runs with time steps of
             their own to the measurements' times.
+        unit: With ``max_runs``: that of what the simulator gives, or a dict of those by series. The
+            runs are converted to the measurements' unit.
 
     Returns:
         The `Fit`. Doubts about it are raised as `CalibrationWarning`, and kept in its ``warnings``.
@@ -98,9 +101,9 @@ def calibrate(
     settings = Settings(method, int(seed), discrepancy, Effort.checked(ess, budget, start))
     series = named_series(measured)
     if max_runs is None:
-        if folder or fixed or files or workers or client or interpolate:
+        if folder or fixed or files or workers or client or interpolate or unit:
             raise InputError(
-                "folder, fixed, files, workers, client and interpolate are for a simulator with `max_runs`."
+                "folder, fixed, files, workers, client, interpolate and unit are for a simulator with `max_runs`."
             )
         source = _source(runs, priors, constraints)
         model = calibrate_model(source, series, settings, progress)
@@ -126,6 +129,7 @@ def calibrate(
                 progress,
                 series if interpolate else None,
                 interpolate,
+                unit,
             )
             with campaign_of(simulator, checked, how) as campaign:
                 model = calibrate_in_the_loop(

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calibro_jax._api.first_runs import check_first_runs
 from calibro_jax._api.fitting import calibrate_model
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
-from calibro_jax._data.noise import noise_prior
-from calibro_jax._data.pairing import output_key, pair
-from calibro_jax._data.readings import named_likelihood
+from calibro_jax._data.pairing import pair
 from calibro_jax._errors import InputError, check_whole
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._inference.loop_records import SearchRecord
@@ -196,15 +195,7 @@ def calibrate_in_the_loop(
         )
     loop, first = Loop(campaign, series, settings.seed), first_design_size(count, limit)
     rows = kept_design(priors, first, design, settings.seed, campaign.runner.folder).to_numpy()
-    campaign.runner.progress = False
-    if (trial := campaign.trial(rows)) is not None:
-        for name, measured in series.items():
-            paired = pair(
-                trial, output_key(name, list(trial._outputs), len(series) == 1), measured
-            )[0]
-            noise_prior(paired)
-            if paired._is_named:
-                named_likelihood(paired)
+    check_first_runs(campaign, rows, series)
     campaign.runner.progress = progress
     campaign.run(rows)
     campaign.runner.progress = False

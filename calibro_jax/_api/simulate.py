@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from calibro_jax._api.first_runs import check_first_runs
 from calibro_jax._api.loop import Loop
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.pairing import named_series
@@ -38,6 +39,7 @@ def simulate(
     constraints: str | Sequence[str] | None = None,
     at: Any = None,
     interpolate: str | None = None,
+    unit: str | Mapping[str, str] | None = None,
 ) -> Ensemble:
     """Run a simulator over its priors. Calling it again repeats no finished run.
 
@@ -64,6 +66,7 @@ def simulate(
         at: For runs with time steps of their own, as for `Ensemble`. With ``interpolate``, the
             default is ``measured``.
         interpolate: Likewise.
+        unit: That of what the simulator gives, or a dict of those by series.
 
     Returns:
         The `Ensemble` of the runs that gave a result. The others are counted in a warning.
@@ -86,6 +89,7 @@ def simulate(
         progress,
         measured if at is None and interpolate else at,
         interpolate,
+        unit,
     )
     if isinstance(runs, pd.DataFrame) and isinstance(priors, Mapping):
         runs = pd.DataFrame(coded_columns(dict(runs.items()), priors), runs.index)
@@ -118,6 +122,8 @@ def make_ensemble(
             f"{len(table)} runs are too few for {len(names)} parameters. Ten per parameter work well."
         )
     series = named_series(measured) if refine else {}
+    if refine:
+        check_first_runs(campaign, table.to_numpy(), series)
     campaign.run(table.to_numpy())
     if refine:
         loop, progress, runner.progress = Loop(campaign, series, seed), runner.progress, False

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from calibro_jax._data import units
 from calibro_jax._errors import InputError
 from calibro_jax._time import clock
 from calibro_jax._time.alignment import Stamped
@@ -74,9 +73,7 @@ def outputs_over(
     return found, f"by period, once {_NOUNS[how]} over each"
 
 
-def refuse_coarser(
-    measured: pd.Index, runs: pd.Index, unit: str | None, name: str, what: str
-) -> None:
+def refuse_coarser(measured: pd.Index, runs: pd.Index, energy: bool, name: str, what: str) -> None:
     """Stop where single steps of the runs would be taken for whole periods."""
     if (
         not isinstance(measured, pd.DatetimeIndex)
@@ -86,7 +83,7 @@ def refuse_coarser(
         return
     ours, theirs = clock.elapsed_steps(measured)[1], clock.elapsed_steps(runs)[1]
     long = ours >= 0.95 * DAY.total_seconds() and ours >= _MUCH_COARSER * theirs
-    if long or ours >= _COARSER * theirs and units.is_energy(unit):
+    if long or ours >= _COARSER * theirs and energy:
         raise InputError(
             f"The measurements {name!r} come every {clock.spelled_steps(1, measured)}, and {what} every "
             f'{clock.spelled_steps(1, runs)}. Say what a measurement is with `aggregate`: the "sum", "mean" or '

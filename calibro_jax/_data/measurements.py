@@ -20,19 +20,19 @@ from calibro_jax._data.likelihood_settings import (
 )
 from calibro_jax._data.record_settings import RecordSettings
 from calibro_jax._data.transforms import TRANSFORMS, Transform
-from calibro_jax._data.units import is_energy, is_power, unit_of
+from calibro_jax._data.units import heat_content_of, is_amount, is_energy, is_power, unit_of
 from calibro_jax._errors import InputError, Notice, check_choice, did_you_mean
 from calibro_jax._likelihoods.interface import Limits
 from calibro_jax._likelihoods.registry import family
 from calibro_jax._runtime.limits import check_limit
 from calibro_jax._time.alignment import Stamped, over_steps
 from calibro_jax._time.clock import STAMPS, as_time, clock_change_notices, replicates
+from calibro_jax._time.meters import meter_differences
 from calibro_jax._time.periods import (
     AGGREGATES,
     Overlap,
     as_periods,
     calendar_periods,
-    meter_differences,
     months_in,
     period_notices,
     steps_of,
@@ -86,6 +86,8 @@ class Measurements:
             distribution, which may ``numpyro.sample`` parameters of its own.
         limits: ``(low, high)``, either of which may be None. A reading at a limit is censored: it
             stands for any value at or beyond it. With limits, ``"auto"`` means ``"normal"``.
+        heat_content: The energy in a volume or a mass of fuel, such as ``"1037 Btu/ft3"``, where one
+            side is in energy and the other is not.
 
     Attributes:
         periods: The ``IntervalIndex`` of measurements over periods, whose starts are ``time``. Else None.
@@ -101,6 +103,7 @@ class Measurements:
 
     likelihood: str | Callable[[Any], Any] = AUTO
     limits: Limits | None = None
+    heat_content: str | None = None
     _as_published = False  # whether the paper's method fits them
 
     def __init__(
@@ -125,9 +128,14 @@ class Measurements:
         exclude: Any = (),
         likelihood: str | Callable[[Any], Any] = AUTO,
         limits: tuple[float | None, float | None] | None = None,
+        heat_content: str | None = None,
     ) -> None:
         own_name = getattr(observed, "name", None)
         self.unit, self._stamp = unit or unit_of(observed), stamp
+        self._states_unit = bool(unit)  # One that it carries may be a mere label, from a header.
+        if heat_content is not None:
+            heat_content_of(heat_content)
+            self.heat_content = heat_content
         if stamp is not None:
             check_choice("stamp", stamp, STAMPS)
         observed = from_xarray(observed)
@@ -148,7 +156,8 @@ class Measurements:
         if index is not None and len(index) != len(self.observed):
             raise InputError(f"time has {len(index)} steps, but observed has {len(self.observed)}.")
         self.aggregate = "sum" if aggregate == "cumulative" else aggregate
-        self.periods: Any = self._take_periods(index, aggregate)
+        self._notices: list[Notice] = []
+        self.periods: Any = self._take_periods(index, aggregate, outliers != "keep")
         index = index if self.periods is None else self.periods.left.rename("time")
         self.time = None if index is None else as_time(index, "The time of the measurements", True)
         self.transform, self._transform = transform, Transform.of(transform, self.observed)
@@ -159,9 +168,6 @@ class Measurements:
                 raise InputError(f"The angle {angle!r} is not a boundary condition. {hint}")
         self._sources: dict[str, Stamped] = {}  # the conditions that have stamps of their own
         self._pairings: dict[str, str] = {}  # how each condition's rows were paired, in words
-        self._notices: list[Notice] = (
-            [] if self.periods is None else period_notices(self.periods, self.name)
-        )
         self._condition_units = {key: unit_of(column) for key, column in columns.items()}
         self.boundary = {key: self._condition(key, column) for key, column in columns.items()}
         self._bases = degrees.checked_bases(degree_days, columns)
@@ -194,7 +200,9 @@ class Measurements:
                 f"Next to all readings of {self.name!r} are at a limit. Check `limits`."
             )
 
-    def _take_periods(self, index: Any, aggregate: str | None) -> pd.IntervalIndex | None:
+    def _take_periods(
+        self, index: Any, aggregate: str | None, screened: bool
+    ) -> pd.IntervalIndex | None:
         if isinstance(getattr(index, "dtype", None), pd.IntervalDtype | pd.PeriodDtype):
             index = pd.Index(index)
         if aggregate is not None:
@@ -207,9 +215,14 @@ class Measurements:
         if aggregate in (None, "instant"):
             return None
         if aggregate == "cumulative":
-            self.observed, index = meter_differences(self.observed, index)
+            self.observed, index, self._notices = meter_differences(
+                self.observed, index, self.name, screened
+            )
         periods, self._stamp = as_periods(index, self._stamp), "start"
         self._given_time = index
+        self._notices += period_notices(
+            periods, self.name, not isinstance(index, pd.IntervalIndex | pd.PeriodIndex)
+        )
         return periods
 
     def _stamped(self, column: Any, what: str) -> Stamped | None:
@@ -318,7 +331,19 @@ class Measurements:
     @property
     def _is_metered(self) -> bool:
         """Whether it is an amount, an energy or a power."""
-        return self.aggregate == "sum" or is_energy(self.unit) or is_power(self.unit)
+        return (
+            self.aggregate == "sum"
+            or self._is_energy
+            or is_power(self.unit)
+            or bool(self.heat_content)
+        )
+
+    @property
+    def _is_energy(self) -> bool:
+        """Whether it is one, or an amount of fuel. Such values add up over time."""
+        return is_energy(self.unit) or bool(
+            self.heat_content and self.unit and is_amount(self.unit)
+        )
 
     @property
     def _likelihood_name(self) -> str:
@@ -435,7 +460,7 @@ class Measurements:
         return coarser if self.noise_sd is not None else coarser._with(noise_sd=None)
 
     def _resampled(self, period: str) -> "Measurements":
-        summed = self.aggregate is None and is_energy(self.unit)
+        summed = self.aggregate is None and self._is_energy
         if isinstance(self.time, pd.DatetimeIndex) and (
             summed or self.periods is not None or months_in(period)
         ):

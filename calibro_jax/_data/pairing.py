@@ -81,7 +81,7 @@ def _seconds(runs: Ensemble, key: Any, measured: Measurements) -> int:
     """The power of its length that each step of the runs is multiplied by."""
     if _steps_to_aggregate(runs, key, measured) is None:
         return 0
-    seconds = units.seconds_between(runs._units[key], measured.unit)
+    seconds = units.seconds_between(runs._units[key], measured.unit, measured.heat_content)
     return seconds if (seconds > 0) == (measured.aggregate == "sum") else 0
 
 
@@ -137,7 +137,8 @@ def _at_the_steps(
         and bins is None
         and measured.aggregate is None
     ):
-        refuse_coarser(measured.time, time, measured.unit or runs._units[key], measured.name, what)
+        energy = measured._is_energy if measured.unit else units.is_energy(runs._units[key])
+        refuse_coarser(measured.time, time, energy, measured.name, what)
     if bins is not None and raw is not None:
         by_row = time is None or (time.dtype.kind == "M") != (bins.time.dtype.kind == "M")
         if by_row and outputs.shape[1] == len(raw):
@@ -174,17 +175,30 @@ def _at_the_steps(
     return np.where(positions >= 0, outputs[:, positions], np.nan), how
 
 
+def _may_be_a_label(runs: Ensemble, key: Any, measured: Measurements) -> bool:
+    """Whether a header's brackets may hold no unit, as in "T (north)". Of an amount, that is never assumed."""
+    sides = (runs._units[key], key in runs._stated_units), (measured.unit, measured._states_unit)
+    unknown = [stated for unit, stated in sides if not units.is_unit(str(unit))]
+    amount = any(units.is_amount(str(unit)) or units.is_power(unit) for unit, _ in sides)
+    return bool(unknown) and not (any(unknown) or amount or measured._is_metered)
+
+
 def _converted(runs: Ensemble, key: Any, paired: Paired, seconds: int) -> Paired:
     """With the outputs in the unit of the measurements."""
     measured, outputs, notices, notes = paired
     theirs, ours = runs._units[key], measured.unit
     if not theirs or not ours or theirs == ours:
         return paired
-    if key not in runs._stated_units and not (units.is_unit(theirs) and units.is_unit(ours)):
-        note = f"The runs' {theirs!r} and the measurements' {ours!r} were taken for one unit."
-        return paired._replace(notes=[*notes, note])
+    if theirs == "1" and key not in runs._stated_units and not units.is_share(ours):
+        return paired  # An FMU may declare this of a signal of any kind.
+    if _may_be_a_label(runs, key, measured):
+        message = (
+            f"The runs of {measured.name!r} are marked {theirs!r} and its measurements {ours!r}, which are not "
+            "both known units, so nothing was converted. State each side's `unit`."
+        )
+        return paired._replace(notices=[*notices, Notice("unknown_unit", message)])
     try:
-        scale, shift = units.conversion(theirs, ours, seconds)
+        scale, shift = units.conversion(theirs, ours, seconds, measured.heat_content)
     except InputError as error:
         raise InputError(
             f"The runs of {measured.name!r} are in {theirs!r}, and its measurements in {ours!r}. {error}"
@@ -199,7 +213,8 @@ def _converted(runs: Ensemble, key: Any, paired: Paired, seconds: int) -> Paired
         )
         notices, shift = [*notices, Notice("unit_mismatch", message, shift)], 0.0
     if (scale, shift) != (1, 0):
-        notes = [*notes, f"The runs were converted from {theirs} to {ours}."]
+        at = f", at {measured.heat_content}" * bool(measured.heat_content)
+        notes = [*notes, f"The runs were converted from {theirs} to {ours}{at}."]
     return Paired(measured, scale * outputs + shift, notices, notes)
 
 
@@ -249,8 +264,8 @@ def replicate_notices(name: str, measured: Measurements) -> list[Notice]:
     return [Notice("repeated_rows", message, float(copies.sum()))]
 
 
-def gap_notices(name: str, measured: Measurements) -> list[Notice]:
-    """Warnings for gaps, and for boundary conditions that never change."""
+def gap_notices(name: str, measured: Measurements, bridged: bool) -> list[Notice]:
+    """Warnings for gaps, and for conditions that never change. The conditions' gaps may have been ``bridged``."""
     usable, notices = measured._usable, []
     if not usable.all():
         columns = {"the measurements": measured.observed} | {
@@ -258,9 +273,13 @@ def gap_notices(name: str, measured: Measurements) -> list[Notice]:
         }
         counts = {key: int(np.isnan(column).sum()) for key, column in columns.items()}
         where = ", ".join(f"{count} in {key}" for key, count in counts.items() if count)
+        done = (
+            "Every value that was measured was fitted. The tests of causes took the conditions from the periods around."
+            if bridged
+            else "They were left out of the likelihood, and not filled."
+        )
         message = (
-            f"{np.sum(~usable)} of the {len(usable)} steps of {name!r} have a gap ({where}). They "
-            "were left out of the likelihood, and not filled."
+            f"{np.sum(~usable)} of the {len(usable)} steps of {name!r} have a gap ({where}). {done}"
         )
         notices.append(Notice("gaps", message, float(np.sum(~usable))))
     for key in measured.boundary:

@@ -7,6 +7,8 @@ _LEAST_STEPS = 16  # With fewer, no correlation could reach the chance below.
 _CHANCE = 1e-4  # of so strong a trend under even noise
 _LEAST_RATIO = 2.0  # of the noise at high levels over that at low ones: less costs little
 _SQRT_UP_TO = 0.75  # The noise of counts grows with the power 0.5 of the level, a share with 1.
+# A logarithm takes 1 off the power. Of a greater one, as of heads above sea level, it mends too little.
+_MOST_POWER = 2.0
 
 
 def fanning(level: np.ndarray, residual: np.ndarray) -> tuple[str, float] | None:
@@ -26,6 +28,6 @@ def fanning(level: np.ndarray, residual: np.ndarray) -> tuple[str, float] | None
     ratio = float(np.exp(power * np.ptp(np.quantile(x, [0.05, 0.95]))))
     # Neighbouring differences share their noise, and so count for about two thirds each.
     chance = special.ndtr(-np.arctanh(min(correlation, 1 - 1e-12)) * np.sqrt(len(x) * 2 / 3 - 3))
-    if chance > _CHANCE or ratio < _LEAST_RATIO:
+    if chance > _CHANCE or ratio < _LEAST_RATIO or power > _MOST_POWER:
         return None
     return "sqrt" if power < _SQRT_UP_TO else "log", ratio

@@ -37,6 +37,7 @@ _GROSS = 0.2  # A slow error can stand in for any offset, so one must leave no m
 _RESCANS = 3  # The first fit has bent to the wrong clock, so the scan is made again from the next.
 _FADINGS = 1.5 * 1.6 ** np.arange(16)  # steps
 _SLOWEST_SHARE = 1 / 10  # of the record: a slower transient cannot be told from drift
+_LONGEST_WARM_UP = 3 * _SLOWEST_SHARE  # by when the slowest has fallen to 5%
 _LAGS = (0.7, 2.0, 6.0)  # steps: a model that lacks a lag looks as if its clock were off
 _FREELY = 1e3  # noise sds that a free column counts as moving the series by
 
@@ -116,6 +117,12 @@ class _Attempt:
             frame = weighted_span(weight, np.hstack([self.directions(index), extra]))
             left = left - frame @ (frame.T @ left)
         return max(float(left @ left / np.sum(weight > 0)), 1e-300)
+
+    def fades_early(self, index: int) -> bool:
+        """Whether a transient is over soon enough to tell it from a drift or a change of level."""
+        repair = self.repairs[index]
+        steps = repair.warm_up_steps(self.best.amounts[index], np.sqrt(self.variance(index)))
+        return bool(steps <= _LONGEST_WARM_UP * repair.given.elapsed.sum())
 
     def is_white(self, index: int) -> bool:
         """Whether the residual shows no slow error: a quick look, which tests no cause."""
@@ -204,6 +211,8 @@ def _merit(code: str, before: _Attempt, after: _Attempt, index: int) -> float:
         ours = (after.observations[index].weight > 0) & ~np.append(False, np.diff(source) <= 0)
         ours &= np.isin(np.arange(len(source)), np.unique(source, return_index=True)[1])
         theirs = np.isin(np.arange(len(source)), source[ours])
+    if code == "warm_up" and not after.fades_early(index):
+        return -np.inf
     gain = before.deviance(index, theirs, code == "clock_offset") - after.deviance(index, ours)
     clean = not after.analyses[index].structured
     needed = -_PER_COLUMN if offset else _PLAINLY_BETTER / 4 if clean else _PLAINLY_BETTER

@@ -109,15 +109,20 @@ class CandidateRepair:
         if self.offset:
             found.append(_offset_fault(float(amounts[0]), self.as_given.unit))
         if self.fading:
-            found.append(self._warm_up_fault(self.transient(self.fading) @ amounts[-2:], noise_sd))
+            found.append(self._warm_up_fault(amounts, noise_sd))
         return tuple(found)
 
-    def _warm_up_fault(self, transient: np.ndarray, noise_sd: float) -> RecordFault:
-        m, place = self.as_given, np.cumsum(self.given.elapsed)
-        last = np.flatnonzero(np.abs(transient) >= min(_FADED * noise_sd, np.abs(transient).max()))[
-            -1
-        ]
-        steps = float(np.ceil(min(place[last], place[-1] / 2)))
+    def warm_up_steps(self, amounts: np.ndarray, noise_sd: float) -> float:
+        """Until the transient has faded into the noise."""
+        size = np.abs(self.transient(self.fading) @ amounts[-2:])
+        last = np.flatnonzero(size >= min(_FADED * noise_sd, size.max()))[-1]
+        return float(np.ceil(np.cumsum(self.given.elapsed)[last]))
+
+    def _warm_up_fault(self, amounts: np.ndarray, noise_sd: float) -> RecordFault:
+        m, transient = self.as_given, self.transient(self.fading) @ amounts[-2:]
+        steps = min(
+            self.warm_up_steps(amounts, noise_sd), float(np.ceil(self.given.elapsed.sum() / 2))
+        )
         first = np.argmax(self.given.weight > 0)
         size = float(np.nan_to_num(m._in_own_units(transient)[first]))
         finding = (

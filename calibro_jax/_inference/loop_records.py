@@ -46,6 +46,6 @@ class ConfirmingRuns:
     emulator_error: np.ndarray  # (k, series): the RMS difference between the two, likewise
     excess: np.ndarray  # (k, series): that difference over what the fit has allowed for
     failed: tuple[str, ...]  # the roles of the runs that gave none
-    bias: np.ndarray | None = (
-        None  # (k, series): the mean of measured less simulated, in the user's units
-    )
+    # (k, series): the mean of measured less simulated, in the user's units
+    bias: np.ndarray | None = None
+    values: tuple[np.ndarray, ...] = ()  # (k, N) by series: what they gave, on the fitted scale

@@ -1,6 +1,8 @@
 """Discrete parameters: categories and integers."""
 
+import itertools
 import numbers
+import reprlib
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -37,19 +39,19 @@ class Choice:
         self, options: Iterable[Any], probabilities: Iterable[float] | None = None
     ) -> None:
         listed = isinstance(options, Iterable) and not isinstance(options, str | set | frozenset)
-        self.options = (
-            tuple(o.item() if hasattr(o, "item") else o for o in options) if listed else ()
-        )
+        first = itertools.islice(options if listed else (), _MOST_OPTIONS + 1)
+        self.options = tuple(o.item() if hasattr(o, "item") else o for o in first)
         plain = all(
             isinstance(each, str) or isinstance(each, int | float) and np.isfinite(each)
             for each in self.options
         )
         if not plain or not 2 <= len({*self.options}) == len(self.options) <= _MOST_OPTIONS:
             raise InputError(
-                f"A Choice needs a list of 2 to {_MOST_OPTIONS} different texts or numbers, not {options!r}. "
-                "Fix a single value, and give a range to more."
+                f"A Choice needs a list of 2 to {_MOST_OPTIONS} different texts or numbers, not "
+                f"{reprlib.repr(options)}. Fix a single value, and give a range to more."
             )
-        given = [1] * len(self.options) if probabilities is None else list(probabilities)
+        chances = [1] * len(self.options) if probabilities is None else probabilities
+        given = list(itertools.islice(chances, _MOST_OPTIONS + 1))
         sound = all(isinstance(p, numbers.Real) and 0 < float(p) < np.inf for p in given)
         if not sound or len(given) != len(self.options):
             raise InputError(

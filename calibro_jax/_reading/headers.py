@@ -5,7 +5,7 @@ import re
 from calibro_jax._reading.layout import UNIT
 from calibro_jax._reading.numbers import plain_marks
 
-_LAST_BRACKET = re.compile(r"\s*[\[(]([^\[(]*)[\])]$")
+_LAST_BRACKET = re.compile(r"\s*[\[(]([^\[()]*\([^()]*\)|[^\[(]*)[\])]$")
 # As in EnergyPlus's "Name [C](Hourly)", HOBO's "Name, °C (serial numbers)", and "Name (°C)".
 _SQUARE = re.compile(r"(.*?)\s*\[([^\[\]]*)\]\s*(\([^()]*\))?")
 _COMMA = re.compile(r"(.*?),\s*([^,()]+?)\s*(\(.*\))?")

@@ -14,9 +14,11 @@ from calibro_jax._reading.numbers import MISSING
 
 UNIT = re.compile(
     r"(?i)[\[(].*[\])]|.*[°%²³µ].*|\S{1,5}/\S{1,7}|[yd]{2,4}[-/.].*|hh:.*|deg.*|units?|-|"
-    r"[kmc]?(m[23]?|w|wh|j|g|s|l|v|a|pa|bar)|[ckfh1]|hrs?|sec|lux|min|ppm|ach|rad|utc|ts|rn|avg|smp|tot|max|std"
+    r"[kmc]?(m[23]?|w|wh|j|g|s|l|v|a|pa|bar)|[ckfh1]|hrs?|sec|lux|min|ppm|ach|rad|utc|ts|rn|avg|smp|tot|max|std|"
+    r"[kmg]wh|gj|therms?|dth|[chm]cf|(k|mm)?btu"
 )
 _WORD = re.compile(r"(?![\[(]).*\w")  # and not a dash or a bracket, which would stand for its unit
+_UNIT_LINE = re.compile(r"(?i)(?:units?(?: of measure(?:ment)?)?|uom)(?: ?[:=] ?| )(\S.{0,30})")
 _MOST_HEAD_ROWS = 60  # of titles and notes above the data; loggers write up to a few dozen
 _LEAST_NAMED = 0.6  # of the columns, for a row to be a header rather than a title
 _LEAST_UNITS = 0.5  # of its cells, for a row to be one of units rather than of names
@@ -31,6 +33,7 @@ class Layout:
     rows: list[list[str] | None]
     lines: list[int]
     short_line: int | None  # the first row that had too few cells
+    unit: str | None = None  # that a line above the header states
 
 
 def simplified(name: str) -> str:
@@ -211,6 +214,9 @@ def find_layout(
     square = [(row + [""] * width)[:width] if any(row) else None for row, _ in body]
     # A name that was escaped for a spreadsheet gets its own spelling back.
     names = names and [re.sub(r"^'(?=[=+@-])", "", " ".join(name.split())) for name in names]
-    return Layout(
-        names, units and (units + [""] * width)[:width], square, [line for _, line in body], short
-    )
+    if names and re.match(r"#+[^\W\d]", names[0]):
+        names[0] = names[0].lstrip("#")
+    notes_above = (" ".join(filter(None, row)) for row in rows[:start] if _filled(row) <= 2)
+    unit = next((found[1] for text in notes_above if (found := _UNIT_LINE.fullmatch(text))), None)
+    units = units and (units + [""] * width)[:width]
+    return Layout(names, units, square, [line for _, line in body], short, unit)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +13,17 @@ from calibro_jax._data.likelihood_settings import AUTO
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.record_settings import RecordSettings
 from calibro_jax._errors import InputError
-from calibro_jax._reading import dates, epw
+from calibro_jax._reading import epw
 from calibro_jax._reading.layout import simplified
 from calibro_jax._reading.long_tables import Sensors
 from calibro_jax._reading.numbers import is_number
+from calibro_jax._reading.periods import PeriodColumns, read_periods, without_empty_bills
 from calibro_jax._reading.settings import TableSettings
 from calibro_jax._reading.table import Table
-from calibro_jax._reading.times import Timed, raw_times, with_times
+from calibro_jax._reading.times import Timed, with_times
+from calibro_jax._reading.unit_columns import stated_unit
 from calibro_jax._runtime.limits import check_limit, limit_of
 from calibro_jax._time.alignment import Stamped, over_steps
-from calibro_jax._time.periods import checked_periods, lacks_last_day
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,14 @@ class SeriesSource:
     )
     replicates: bool | None = None  # of rows with one time; None: if any of those differ
     limits: Sequence[float] | None = None
+    heat_content: str | None = None
+    days: str | None = None  # the column of each period's length
+
+    @property
+    def period_columns(self) -> PeriodColumns:
+        """What it says of its periods."""
+        aggregated = self.aggregate in ("sum", "mean", "peak")
+        return PeriodColumns(self.end, self.days, self.end_inclusive, aggregated)
 
 
 class _Log:
@@ -71,14 +79,13 @@ class _Log:
         events: bool,
         zoned: bool = False,
         replicates: bool | None = False,
+        periods: PeriodColumns | None = None,
     ) -> None:
         table.check_alignment()
         self.table, self.times, self._how = table, times, (events, zoned, replicates)
+        self._periods = periods or PeriodColumns()
         self._sensors, self.reversed = Sensors(table, times), False
-
-    @cached_property
-    def _whole(self) -> Timed:
-        return with_times(self.table, self.times, *self._how)
+        self._whole: Timed | None = None
 
     @property
     def names(self) -> list[str]:
@@ -89,54 +96,39 @@ class _Log:
         columns = self.table.value_columns(self.times)
         return self._sensors.names or [self.table.names[i] for i in columns]
 
-    def series(self, name: str) -> pd.Series:
-        """With its time and its unit."""
+    def _find(self, name: str) -> tuple[Timed, int]:
+        """Its rows in order, and its column."""
         table = self.table
         if not table.columns_named(name) and (found := self._sensors.find(name)):
-            rows, column, unit = found
-            timed = with_times(table.only(rows), self.times, *self._how)
-        else:
-            column = table.find(name)
-            if self._sensors.names:
-                raise self._sensors.refusal(self._sensors.names)
-            timed, unit = self._whole, table.unit(column)
-        values, self.reversed = timed.table.readings(column), self.reversed or timed.reversed
+            table, column = table.only(found[0]), found[1]
+            return with_times(
+                without_empty_bills(table, self.times, self._periods, column),
+                self.times,
+                *self._how,
+            ), column
+        column = table.find(name)
+        if self._sensors.names:
+            raise self._sensors.refusal(self._sensors.names)
+        self._whole = self._whole or with_times(
+            without_empty_bills(table, self.times, self._periods, column), self.times, *self._how
+        )
+        return self._whole, column
+
+    def series(self, name: str) -> pd.Series:
+        """With its time and its unit."""
+        timed, column = self._find(name)
+        table, self.reversed = timed.table, self.reversed or timed.reversed
+        values, unit = stated_unit(table, column, table.readings(column))
         if np.isinf(values).any():
             raise InputError(
-                f"{table.path}, line {timed.table.lines[np.isinf(values).argmax()]}: a value is "
+                f"{table.path}, line {table.lines[np.isinf(values).argmax()]}: a value is "
                 "infinite. Leave the cell empty if it is a gap."
             )
         return timed.series(values, unit)
 
-    def periods(self, source: SeriesSource) -> pd.IntervalIndex | None:
-        """Where the table states the end of each, in a column or as "X to Y"."""
-        if not source.end and (
-            source.aggregate not in ("sum", "mean", "peak") or len(self.times) != 1
-        ):
-            return None
-        if self._sensors.names:
-            if source.end:
-                raise InputError(
-                    f"{source.path} holds several meters. With `start` and `end`, give each a column."
-                )
-            return None
-        table, starts = self._whole.table, self._whole.time
-        if source.end:
-            columns = table.time_columns(source.end)
-            ends, where = raw_times(table, columns)[0], table.where(columns[0])
-        elif all(cells := [dates.period_end(cell) or "" for cell in table.cells[:, self.times[0]]]):
-            where = table.where(self.times[0])
-            ends = dates.parse_dates(cells, table.lines, where, table.settings)
-        else:
-            return None
-        inclusive = bool(source.end_inclusive)
-        if isinstance(starts, pd.DatetimeIndex) and isinstance(ends, pd.DatetimeIndex):
-            ends = dates.in_zone(ends, where, table.settings.timezone, None)
-            if source.end_inclusive is None and (inclusive := lacks_last_day(starts, ends)):
-                table.notes.append(
-                    f"{where}: each period was taken to include its last day. `end_inclusive` settles that."
-                )
-        return checked_periods(starts, ends, inclusive)
+    def periods(self, name: str) -> pd.IntervalIndex | None:
+        """Those of one series, if the table states them."""
+        return read_periods(self._find(name)[0], self.times, self._periods)
 
     def mean(self, names: Sequence[str], angle: bool = False) -> pd.Series:
         """Of several sensors for one quantity, at the times and in the unit of the first."""
@@ -169,7 +161,9 @@ def _open_log(source: SeriesSource, lengths: Collection[int], notes: list[str]) 
         table = Table(source.path, source.settings, notes, source.target)
     if not (times := table.time_columns(source.start or source.time)):
         table.keep_empty_rows(lengths)
-    return _Log(table, times, events=False, replicates=source.replicates)
+    if source.aggregate not in (None, "instant"):
+        table.dated = {*times, *map(table.find, source.end)}
+    return _Log(table, times, False, replicates=source.replicates, periods=source.period_columns)
 
 
 def _open_weather(source: SeriesSource, path: Path, target: pd.Series, notes: list[str]) -> _Log:
@@ -218,7 +212,7 @@ def _read(
     boundary = {key: weather.mean(names, key in angles) for key, names in conditions.items()}
     _check_reversal(log, bool(weather.times), str(weather.table.path))
     _check_reversal(weather, bool(log.times), str(source.path))
-    periods = log.periods(source)
+    periods = log.periods((source.target or log.names)[0])
     measured = Measurements(
         target,
         boundary,
@@ -233,11 +227,14 @@ def _read(
         transform=source.transform,
         stamp=target.attrs["stamp"],
         likelihood=source.likelihood,
+        heat_content=source.heat_content,
+        outliers=source.record.get("outliers"),
         limits=source.limits,  # type: ignore[arg-type]
     )
     measured = measured if source.resample is None else measured.resample(source.resample)
     settings = RecordSettings(**source.record)
     settings.check(measured.time, len(measured))
+    notes[:] = dict.fromkeys(notes)
     return measured._with(_settings=settings)
 
 

@@ -8,17 +8,18 @@ import pandas as pd
 
 from calibro_jax._errors import InputError, did_you_mean
 from calibro_jax._reading import numbers
+from calibro_jax._reading.dates import CLOCK
 from calibro_jax._reading.layout import simplified
 from calibro_jax._reading.table import Table
 from calibro_jax._reading.time_columns import date_columns, plain_name
 from calibro_jax._reading.times import raw_times
+from calibro_jax._reading.unit_columns import UNIT_NAME, VALUE_NAME
 
 _SENSOR = re.compile(
     r"(entity|sensor|field|measurement|tag|variable|channel|point|device|parameter|series|location|"
-    r"room|zone|metric|topic|key|meter|station|logger|signal|quantity|item|statistic|host|site)(id|name)?|name|id"
+    r"room|zone|metric|topic|key|meter|station|logger|signal|quantity|item|statistic|host|site)(id|name)?|name|id|"
+    r"(fuel|service|utility|commodity)(type)?|(meter|energy)type"
 )
-_VALUE = re.compile(r"value|state|reading|val|result|mean")
-_UNIT = re.compile(r"units?|unitofmeasure(ment)?|uom")
 
 
 def _overlap(labels: np.ndarray, time: pd.Index) -> bool:
@@ -35,14 +36,26 @@ class Sensors:
     def __init__(self, table: Table, times: Sequence[int]) -> None:
         self._table, setting = table, table.settings.sensor_column
         self._plain = [plain_name(name) for name in table.names]
-        free = [i for i in range(table.width) if i not in {*times, *date_columns(table.cells)}]
+        free = [
+            i
+            for i in range(table.width)
+            if i not in {*times, *table.dated, *date_columns(table.cells)}
+        ]
+        free = [i for i in free if not CLOCK.fullmatch(table.cells[0, i])]
         named = [i for i in free if _SENSOR.fullmatch(self._plain[i])]
+        named = [
+            i
+            for i in named
+            if self._plain[i] != "quantity" or not numbers.is_number(table.cells[0, i])
+        ]
         head = table.cells[:200]
         self._numeric = [
             i for i in free if i not in named and any(map(numbers.is_number, head[:, i]))
         ]
         self._numeric = [i for i in self._numeric if i not in table.label_columns()]
-        texts = [i for i in free if i not in self._numeric and not _UNIT.fullmatch(self._plain[i])]
+        texts = [
+            i for i in free if i not in self._numeric and not UNIT_NAME.fullmatch(self._plain[i])
+        ]
         self._keys = [table.find(setting)] if setting else named * (setting is None)
         varying = [i for i in texts if 1 < len(set(table.cells[:, i])) <= len(table) / 2]
         keys = [i for i in self._keys if i in varying or setting]
@@ -81,7 +94,7 @@ class Sensors:
         )
 
     def _value_column(self) -> int | None:
-        named = [i for i in self._numeric if _VALUE.fullmatch(self._plain[i])]
+        named = [i for i in self._numeric if VALUE_NAME.fullmatch(self._plain[i])]
         return (named or self._numeric)[0] if named or len(self._numeric) == 1 else None
 
     def _rows(self, name: str) -> np.ndarray:
@@ -91,8 +104,8 @@ class Sensors:
             found |= np.isin(column, [c for c in set(column) if simplified(c) == simplified(name)])
         return np.flatnonzero(found)
 
-    def find(self, name: str) -> tuple[np.ndarray, int, str | None] | None:
-        """The rows, the column and the unit of a sensor, or of ``"sensor:column"``. None if it is none."""
+    def find(self, name: str) -> tuple[np.ndarray, int] | None:
+        """The rows and the column of a sensor, or of ``"sensor:column"``. None if it is none."""
         table, rows, column = self._table, self._rows(name), self._value_column()
         sensor, _, title = name.rpartition(":")
         if not len(rows) and sensor and len(rows := self._rows(sensor)):
@@ -107,15 +120,4 @@ class Sensors:
             raise self.refusal(mixed)
         if column is None:
             raise InputError(f'{table.path} has several columns of values. Write "{name}:COLUMN".')
-        units = {
-            cell
-            for i, own in enumerate(self._plain)
-            if _UNIT.fullmatch(own)
-            for cell in table.cells[rows, i]
-            if cell
-        }
-        if len(units) > 1:
-            raise InputError(
-                f"{table.path}: {name!r} comes in the units {sorted(units)}. Keep one."
-            )
-        return rows, column, next(iter(units), None) or table.unit(column)
+        return rows, column

@@ -45,6 +45,9 @@ class Table:
             read_grid(path, settings, notes, most), path, settings, notes
         )
         self._wanted = wanted
+        self.dated: Collection[
+            int
+        ] = ()  # the columns that are known to hold dates, even as numbers
         self._delimiter = grid.delimiter
         self._layout = find_layout(grid, path, list(wanted), notes, texts)
         self.has_header = self._layout.names is not None
@@ -117,9 +120,15 @@ class Table:
         )
 
     def unit(self, column: int) -> str | None:
-        """From the units row, or from the name."""
-        stated = self._layout.units[column].strip("[]()") if self._layout.units else ""
-        return stated.strip("-") and stated or split_unit(self.names[column])[1]
+        """From the units row or from the name. A line above the header states that of the first one wanted."""
+        stated = self._layout.units[column] if self._layout.units else ""
+        stated = stated[1:-1] if re.fullmatch(r"[\[(].*[\])]", stated) else stated
+        own = stated.strip("-") and stated or split_unit(self.names[column])[1]
+        return own or (self._layout.unit if column in self._wanted_columns[:1] else None)
+
+    @property
+    def _wanted_columns(self) -> list[int]:
+        return [column for name in self._wanted for column in self.columns_named(name)]
 
     def where(self, column: int) -> str:
         """The place, for a message."""
@@ -185,9 +194,8 @@ class Table:
 
     def time_columns(self, names: Sequence[str] = ()) -> list[int]:
         """The columns with these names, or else those that evidently hold the time."""
-        taken = [column for name in self._wanted for column in self.columns_named(name)]
         return [self.find(name) for name in names] or find_time_columns(
-            self.names, self.cells, taken
+            self.names, self.cells, self._wanted_columns
         )
 
     def label_columns(self) -> list[int]:

@@ -13,7 +13,7 @@ from calibro_jax._reading.layout import simplified
 PARTS = ("year", "month", "day", "hour", "minute", "second")
 _SURELY = re.compile(
     r"(unix|epoch|posix|elapsed|sim(ulation)?|date)?(time(stamp)?|date|zeit)(utc|[mun]?s|sec|min|h)?"
-    r"|unix|epoch"
+    r"|unix|epoch|(read(ing)?|bill(ing)?|start|end)date"
 )
 _PERHAPS = re.compile(r"hours?|seconds?|minutes?|days?|months?|ts|elapsed|period|t")
 _HEAD = 200  # rows that show whether a column of dates changes

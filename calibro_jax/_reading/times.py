@@ -110,7 +110,7 @@ def _from_numbers(table: Table, column: int) -> tuple[pd.Index, bool]:
         plain_name(table.names[column]),
         _unit(table, column),
     )
-    named_date = name in ("date", "month", "period")
+    named_date = name in ("month", "period") or name.endswith("date") or column in table.dated
     if table.settings.origin is None and (
         found := dates.dates_from_numbers(values, named_date, table.where(column), table.notes)
     ):
@@ -164,6 +164,11 @@ def raw_times(
         if dates.period_start(cells[0]) != cells[0]:
             cells, stamp = [dates.period_start(cell) for cell in cells], "start"
         time = dates.parse_dates(cells, table.lines, table.where(columns[0]), settings)
+    if named := re.search(
+        r"\b(start|begin)|\bend",
+        " ".join(table.names[i] for i in columns).lower().replace("_", " "),
+    ):
+        stamp = stamp or ("start" if named[1] else "end")
     if settings.origin is not None and not isinstance(time, pd.DatetimeIndex):
         seconds = time * (clock.seconds_per_unit(time) or 1.0)
         time = pd.Timestamp(settings.origin) + pd.to_timedelta(seconds, unit="s").round("ms")

@@ -16,7 +16,7 @@ from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._priors.prior_parts import Fractions, Options
 from calibro_jax._results.expectation import emulated, expected_rmse, rmse_of
 from calibro_jax._results.likelihood_advice import count_notices, likelihood_notices
-from calibro_jax._results.self_check import self_check
+from calibro_jax._results.self_check import in_other_units, self_check
 from calibro_jax._runtime.arrays import CHUNK
 from calibro_jax._sampling.weights import moments
 
@@ -285,6 +285,11 @@ def with_diagnosis(model: FittedModel) -> FittedModel:
     """The model with every warning that its results call for."""
     found = [notice for series in model.series for notice in _series_notices(model, series)]
     faults = [fault_notice(s.name, fault) for s in model.series for fault in s.error.faults]
+    if in_other_units(
+        model
+    ):  # All that the fit says of the model and the priors follows from that.
+        rest = (notice for notice in model.notices if notice.code != "outside_envelope")
+        return replace(model, notices=(*faults, *rest))
     return replace(
         model,
         notices=(

@@ -99,8 +99,9 @@ def total(
     known = theirs and ours and units.is_unit(theirs) and units.is_unit(ours)
     if how == "sum" and units.is_power(ours):
         theirs, ours, known = theirs or ours, "kWh", True
-    seconds = units.seconds_between(theirs, ours)
-    scale, shift = units.conversion(str(theirs), str(ours), seconds) if known else (1.0, 0.0)
+    heat = None if fitted is None else fitted.heat_content
+    seconds = units.seconds_between(theirs, ours, heat)
+    scale, shift = units.conversion(str(theirs), str(ours), seconds, heat) if known else (1.0, 0.0)
     if isinstance(time, pd.DatetimeIndex):
         steps = steps_of(time, series.attrs.get("stamp") or stamp)
         if period is not None:

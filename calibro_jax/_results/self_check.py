@@ -52,7 +52,12 @@ def _series_notices(series: FittedSeries, explained: bool) -> Iterator[Notice]:
         yield Notice("misses_total", message, float(bias))
 
 
+def in_other_units(model: FittedModel) -> bool:
+    """Whether a series seems to be in another unit than its runs."""
+    return any(fault.code == "unit_mismatch" for s in model.series for fault in s.error.faults)
+
+
 def self_check(model: FittedModel) -> Iterator[Notice]:
     """Warnings where the posterior's mean series is far from what the simulator can give."""
-    for series in model.series:
+    for series in () if in_other_units(model) else model.series:
         yield from _series_notices(series, bool(series.error.faults))

@@ -49,7 +49,7 @@ def confirm(
 ) -> ConfirmingRuns:
     """Judge runs at `estimates`. ``outputs`` (k, N) by series are in the user's units; NaN if failed."""
     worked = np.all([np.isfinite(each).all(1) for each in outputs.values()], axis=0)
-    z, columns = table.to_numpy()[worked], []
+    z, columns, given = table.to_numpy()[worked], [], []
     for series in model.series if worked.any() else ():
         transform, weight = (
             series.measured._transform,
@@ -61,6 +61,7 @@ def confirm(
         )
         if (sensor := model.sensor(series)) is not None:
             values = sensor.read_each(values, z)
+        given.append(values)
         difference = (transform.restore(values) - transform.restore(means))[:, weight > 0]
         borne = max(series.error.widened_variance, series.error.total_variance)
         allowed = _ALLOWED_SDS**2 * variances @ weight**2 + _UNNOTICED**2 * borne
@@ -71,7 +72,14 @@ def confirm(
         1, 2, 0
     )
     return ConfirmingRuns(
-        tuple(table.index[worked]), z, rmse, error, excess, tuple(table.index[~worked]), bias
+        tuple(table.index[worked]),
+        z,
+        rmse,
+        error,
+        excess,
+        tuple(table.index[~worked]),
+        bias,
+        tuple(given),
     )
 
 
@@ -80,7 +88,16 @@ def confirm_directly(model: FittedModel) -> ConfirmingRuns:
     table = estimates(model)
     values = [(s, emulated(model, s, table.to_numpy())[0]) for s in model.series]
     rmse, bias = (np.transpose([figure(*each) for each in values]) for figure in (rmse_of, bias_of))
-    return ConfirmingRuns(tuple(table.index), table.to_numpy(), rmse, 0 * rmse, 0 * rmse, (), bias)
+    return ConfirmingRuns(
+        tuple(table.index),
+        table.to_numpy(),
+        rmse,
+        0 * rmse,
+        0 * rmse,
+        (),
+        bias,
+        tuple(each for _, each in values),
+    )
 
 
 def best_row(runs: ConfirmingRuns) -> int:

@@ -35,11 +35,21 @@ def _dropouts(values: np.ndarray, change: float) -> np.ndarray:
     return found & (zero.mean() <= 2 * _RESTING and found.sum() > zero.sum() / 2)
 
 
+def _at_rest(values: np.ndarray) -> np.ndarray:
+    """True where an amount is next to nothing, as sun at night. A sensor's offset moves that off zero."""
+    near = _NEAR_REST * np.ptp(values)
+    return (np.abs(values) < near) & (values.min() > -near or values.max() < near)
+
+
 def _clipped(values: np.ndarray) -> list[np.ndarray]:
     """A limit that the signal runs into, as against a level that it is switched to."""
     found = []
     for steps in (flats.at_limit(values, True), flats.at_limit(values, False)):
-        if len(steps) and values[steps[0]] not in _NATURAL_LIMITS:
+        if (
+            len(steps)
+            and values[steps[0]] not in _NATURAL_LIMITS
+            and not _at_rest(values)[steps[0]]
+        ):
             near = np.sum(np.abs(values - values[steps[0]]) < np.ptp(values) / 5) - len(steps)
             if len(steps) <= _MOST_CLIPPED * len(values) and near > len(steps) / 2:
                 found.append(steps)
@@ -52,6 +62,7 @@ def _flat_reasons(values: np.ndarray, time: pd.Index, angle: bool) -> np.ndarray
     if not flats.can_repeat(readings):
         for steps in flats.stuck_stretches(readings):
             switched = readings[steps[0]] in (readings.min(), readings.max())
+            switched |= _at_rest(readings)[steps[0]]
             reasons[knots.around(steps)] = "" if switched else "stuck"
         for steps in [] if angle else _clipped(readings):
             reasons[knots.around(steps)] = "clipped"

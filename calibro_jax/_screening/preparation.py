@@ -12,7 +12,7 @@ from calibro_jax._data.record_settings import RecordSettings
 from calibro_jax._errors import InputError, Notice
 from calibro_jax._screening.conditions import judge_conditions
 from calibro_jax._screening.neighbours import local_level
-from calibro_jax._screening.record import SUSPECT_REASONS, LeftOut, Record, without
+from calibro_jax._screening.record import SUSPECT_REASONS, LeftOut, Record, bridged, without
 from calibro_jax._screening.target import judge_target
 from calibro_jax._screening.warnings import interpolation_notices, suspect_notices
 from calibro_jax._time import clock
@@ -64,17 +64,18 @@ class _Readings:
     def screen(self, outputs: np.ndarray) -> np.ndarray:
         """Leave out what is suspect. Gives the rows that only the runs bear out."""
         for column, reasons in judge_conditions(self.measured).items():
-            for reason in SUSPECT_REASONS:
-                self.leave_out(self.marked(reasons == reason, reason, column))
+            self.leave_out(
+                [g for each in SUSPECT_REASONS for g in self.marked(reasons == each, each, column)]
+            )
         m = self.measured
         rows = np.flatnonzero(np.isfinite(m.observed))
         # These stand-ins only help to judge the readings beside them. Nothing is fitted to them.
-        bridged = {
+        filled = {
             key: np.interp(np.arange(len(m)), np.flatnonzero(known), column[known])
             for key, column in m.boundary.items()
             if (known := np.isfinite(column)).any()
         }
-        verdict = judge_target(m._with(boundary=bridged)._at(rows), outputs[:, rows])
+        verdict = judge_target(m._with(boundary=filled)._at(rows), outputs[:, rows])
         for reason in SUSPECT_REASONS:
             chosen = np.isin(np.arange(len(m)), rows[verdict.reasons == reason])
             self.leave_out(self.marked(chosen, reason))
@@ -171,6 +172,11 @@ def _prepare(name: str, pairing: Paired, given: Measurements) -> Prepared:
         (low - subtracted, high - subtracted),
     )
     measured = readings.measured
+    # Bills are too few to lose one to a few days' gap in the weather.
+    sparse = measured.periods is not None and not given._as_published
+    lacking = {key: np.flatnonzero(np.isnan(c)) for key, c in measured.boundary.items() if sparse}
+    for key, rows in lacking.items():
+        measured = bridged(measured, key, rows)
     if given.noise_sd is not None and (noise_sd := _noise_of_the_rest(given, record)):
         measured, record = measured._with(noise_sd=noise_sd), replace(record, new_noise=True)
     measured = measured._with(
@@ -181,7 +187,11 @@ def _prepare(name: str, pairing: Paired, given: Measurements) -> Prepared:
         _raw=None,
         _bins=None,
     )
-    notices = [*suspect_notices(name, record), *notices, *gap_notices(name, paired)]
+    notices = [
+        *suspect_notices(name, record),
+        *notices,
+        *gap_notices(name, paired, any(map(len, lacking.values()))),
+    ]
     notices += (
         replicate_notices(name, paired)
         if paired._replicates.any()

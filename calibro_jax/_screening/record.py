@@ -61,9 +61,24 @@ def _written(measured: Measurements, groups: Iterable[LeftOut], add: float) -> M
     return measured._with(observed=observed, boundary=boundary)
 
 
-def without(measured: Measurements, groups: Iterable[LeftOut]) -> Measurements:
-    """With gaps for these readings."""
-    return _written(measured, groups, np.nan)
+def bridged(measured: Measurements, column: str, rows: np.ndarray) -> Measurements:
+    """With a condition at these rows on the line between its other values, for the tests of causes."""
+    values, angle = measured.boundary[column].copy(), column in measured.angles
+    known = np.setdiff1d(np.flatnonzero(np.isfinite(values)), rows)
+    if len(known):
+        course = np.unwrap(values[known], period=360) if angle else values[known]
+        values[rows] = (
+            np.interp(rows, known, course) % 360 if angle else np.interp(rows, known, course)
+        )
+    return measured._with(boundary=measured.boundary | {column: values})
+
+
+def without(measured: Measurements, groups: Sequence[LeftOut]) -> Measurements:
+    """With gaps for these readings. A doubtful condition is `bridged`, so that it costs no measurement."""
+    measured = _written(measured, groups, np.nan)
+    for each in groups:
+        measured = measured if each.column is None else bridged(measured, each.column, each.rows)
+    return measured
 
 
 def with_suspects(measured: Measurements, record: Record) -> Measurements:

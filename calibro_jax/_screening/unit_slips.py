@@ -5,11 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 _MOSTLY, _SELDOM = 0.8, 0.25  # of the readings: outside the runs before, and after, a conversion
+_USUAL_SPREAD = 3.0  # the factor by which a run over ordinary priors may miss a total
 _FACTORS = {
     1e3: "W and kW, or Wh and kWh",
     1e6: "J and MJ",
     1e9: "J and GJ",
     3.6e6: "J and kWh",
+    1.05506e8: "J and therms",
+    1.05506e6: "J and kBtu",
     3600.0: "J and Wh, or seconds and hours",
     100.0: "per cent and a share, or Pa and hPa",
     1e5: "Pa and bar",
@@ -19,6 +22,10 @@ _FACTORS = {
     3.6: "MJ and kWh, or km/h and m/s",
     3.41214: "Btu/h and W",
 }
+_PLAINLY_A_UNIT = (
+    2.0  # powers of ten: a smaller factor that fits no pair of units may be the priors' fault
+)
+_REMEDY = "Give the measurements and the runs each their `unit`, and they are converted."
 _TEMPERATURES = {"degC": (1.0, 0.0), "K": (1.0, 273.15), "degF": (1.8, 32.0)}  # from Celsius
 _WORDS = {"degC": "degrees Celsius", "K": "kelvin", "degF": "degrees Fahrenheit"}
 
@@ -45,13 +52,12 @@ def _slips() -> list[UnitSlip]:
         for theirs, (their_size, their_zero) in _TEMPERATURES.items()
         if ours != theirs
     ]
-    remedy = "Give the measurements and the runs each their `unit`, and they are converted."
     slips += [
         UnitSlip(
             scale,
             0.0,
             f"are about {factor:g} times {way} than the runs, as between {units}",
-            remedy,
+            _REMEDY,
         )
         for factor, units in _FACTORS.items()
         for scale, way in ((factor, "larger"), (1 / factor, "smaller"))
@@ -60,6 +66,22 @@ def _slips() -> list[UnitSlip]:
         *slips,
         UnitSlip(-1.0, 0.0, "have the opposite sign to the runs", "Reverse one of them."),
     ]
+
+
+def gross_factor(observed: np.ndarray, outputs: np.ndarray) -> float | None:
+    """The readings' total (N,) over a typical run's (M, N), if no run over these priors is likely to come near.
+
+    The fewer the runs, the further from them all the readings must lie. A single run may be off by a
+    factor of 10,000, four by about 10, and fifty by little over 2.
+    """
+    known = np.isfinite(observed)
+    total, totals = observed[known].sum(), outputs[:, known].sum(1)
+    if total <= 0 or totals.min() <= 0 or observed[known].min() < -observed[known].max() / 10:
+        return None
+    logs = np.log(totals / total)
+    spread = logs.std(ddof=1) if len(logs) > 1 else np.log(_USUAL_SPREAD)
+    margin = np.log(2) + 4 / len(logs) * (np.log(_USUAL_SPREAD) + spread)
+    return float(np.exp(-np.median(logs))) if max(logs.min(), -logs.max()) > margin else None
 
 
 def find_unit_slip(observed: np.ndarray, outputs: np.ndarray) -> UnitSlip | None:
@@ -76,7 +98,8 @@ def find_unit_slip(observed: np.ndarray, outputs: np.ndarray) -> UnitSlip | None
     def outside(values: np.ndarray) -> float:
         return float(np.mean(((values < low - slack) | (values > high + slack))[telling]))
 
-    if not telling.any() or outside(observed) < _MOSTLY:
+    # Values that are far too small lie within the slack, which reaches below zero.
+    if not telling.any() or outside(observed) < _MOSTLY and not gross_factor(observed, outputs):
         return None
     converted = {slip: (observed - slip.shift) / slip.scale for slip in _slips()}
     # A conversion must mend the size of the swings as well as the level.
@@ -86,4 +109,11 @@ def find_unit_slip(observed: np.ndarray, outputs: np.ndarray) -> UnitSlip | None
         for slip, values in converted.items()
         if outside(values) < _SELDOM and swings[0] <= values.std() <= swings[1]
     ]
+    if factor := gross_factor(observed, outputs):
+        fitting = [slip for slip in fitting if not gross_factor(converted[slip], outputs)]
+        words = f"{max(factor, 1 / factor):.3g} times {'larger' if factor > 1 else 'smaller'}"
+        other = UnitSlip(
+            factor, 0.0, f"are about {words} than the runs, as if in another unit", _REMEDY
+        )
+        fitting = fitting or [other] * (abs(np.log10(factor)) > _PLAINLY_A_UNIT)
     return min(fitting, key=lambda slip: np.mean((converted[slip] - middle) ** 2), default=None)

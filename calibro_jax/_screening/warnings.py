@@ -51,7 +51,8 @@ def suspect_notices(name: str, record: Record) -> list[Notice]:
         message += " If the instrument stops at that value, give it as `limits`, and those readings count too."
     if driven:
         message += (
-            " If the same boundary conditions drove the simulator, mend them and run it again."
+            " A faulty condition is passed over only in the tests of causes, and the measurements beside it are"
+            " still fitted. If the same conditions drove the simulator, mend them and run it again."
         )
     return [Notice("suspect_readings", message, float(count))]
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import cloudpickle
+import jax
 import numpy as np
 import pandas as pd
 
@@ -30,6 +31,45 @@ from calibro_jax._simulators.simulator import Outputs, PathLike, Simulator
 _WORKER = Path(__file__).with_name("worker.py")
 
 
+# JAX's settings that change what a function gives, with their defaults.
+_JAX_SETTINGS = {
+    "jax_enable_x64": False,
+    "jax_default_matmul_precision": None,
+    "jax_default_prng_impl": "threefry2x32",
+    "jax_threefry_partitionable": True,
+}
+_JAX_PLACES = ("jax_platforms", "jax_compilation_cache_dir")  # These change only where it runs.
+
+
+def _changed_settings() -> dict[str, Any]:
+    own = jax.config.values
+    return {
+        name: own[name] for name, usual in _JAX_SETTINGS.items() if own.get(name, usual) != usual
+    }
+
+
+def _jax_environment() -> dict[str, str]:
+    """The caller's settings, as the variables that JAX takes them from."""
+    own = jax.config.values
+    return {
+        name.upper(): str(own[name])
+        for name in (*_JAX_SETTINGS, *_JAX_PLACES)
+        if own.get(name) is not None
+    }
+
+
+def _uses_jax(parts: dict[int, Any]) -> bool:
+    """Whether any of the parts that `fingerprint` met comes from JAX, or from a module that imports it."""
+    modules = {inspect.getmodule(each) or inspect.getmodule(type(each)) for each in parts.values()}
+    return any(
+        inspect.ismodule(each) and each.__name__.partition(".")[0] in ("jax", "jaxlib")
+        for module in modules
+        # A script may import JAX for other reasons, and `fingerprint` has met all that it uses of that.
+        if module is not None and module.__name__ != "__main__"
+        for each in (module, *vars(module).values())
+    )
+
+
 class Function(Simulator):
     """A function from a dict of parameters to a series, or to a dict of series."""
 
@@ -39,6 +79,7 @@ class Function(Simulator):
         self._function, self._paths, self._base = function, paths, str(base.resolve())
         self._files = gather_files(files, base)
         self._known_digest = digest_of(digest, self._files) if self._files else digest
+        self._environment = _jax_environment()
 
     @classmethod
     def of(cls, function: Callable[..., Any], files: Iterable[PathLike] = ()) -> "Function":
@@ -61,9 +102,11 @@ class Function(Simulator):
         finally:
             if by_value:
                 cloudpickle.unregister_pickle_by_value(module)
+        parts: dict[int, Any] = {}
+        code, settings = fingerprint(function, parts), _changed_settings()
         return cls(
             pickled,
-            digest_of(fingerprint(function, {})),
+            digest_of(code, settings) if settings and _uses_jax(parts) else digest_of(code),
             [str(Path(p).resolve()) for p in sys.path],
             Path(),
             files,
@@ -103,7 +146,7 @@ class Function(Simulator):
     def _run(self, values: Mapping[str, Any], folder: Path, launcher: Launcher) -> Outputs:
         write_files(self._files, folder)
         (folder / "call.pickle").write_bytes(
-            pickle.dumps((self._paths, self._function, dict(values)))
+            pickle.dumps((self._paths, self._function, dict(values), self._environment))
         )
         launcher.ask([sys.executable, "-P", str(_WORKER)], folder)
         if (raised := folder / "raised.txt").exists():

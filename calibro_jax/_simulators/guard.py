@@ -12,6 +12,8 @@ import subprocess
 import sys
 import threading
 
+_TASKKILL_SECONDS = 5  # It takes well under one.
+
 
 def _watch(child: subprocess.Popen[bytes]) -> None:
     while (request := os.read(0, 1 << 16)) and child.stdin is not None:
@@ -19,7 +21,10 @@ def _watch(child: subprocess.Popen[bytes]) -> None:
             child.stdin.write(request)
             child.stdin.flush()
     if sys.platform == "win32":
-        subprocess.run(["taskkill", "/F", "/T", "/PID", str(child.pid)], check=False)
+        with contextlib.suppress(OSError, subprocess.TimeoutExpired):
+            command = ["taskkill", "/F", "/T", "/PID", str(child.pid)]
+            subprocess.run(command, check=False, timeout=_TASKKILL_SECONDS)
+        child.kill()  # If that failed, this at least ends the program itself.
     else:
         os.killpg(0, signal.SIGKILL)
 

@@ -14,6 +14,9 @@ from typing import Any
 
 LOG = "log.txt"
 _GUARD = Path(__file__).with_name("guard.py")
+# By default each process that uses JAX reserves three quarters of a GPU's memory, so a second finds too little.
+_SHARING_A_GPU = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+_GUARD_SECONDS = 10  # twice what it waits for taskkill
 
 
 class RunFailed(Exception):
@@ -54,6 +57,7 @@ class Launcher:
                 stdout=output,
                 stderr=subprocess.STDOUT,
                 start_new_session=True,
+                env=_SHARING_A_GPU | os.environ,
             )
             self._running.add(process)
             return process
@@ -62,7 +66,11 @@ class Launcher:
         with self._lock:
             _kill(process)  # Whatever it started goes with it.
             self._running.discard(process)
-        process.wait()
+        try:
+            process.wait(_GUARD_SECONDS)
+        except subprocess.TimeoutExpired:
+            process.kill()
+            process.wait()
         if process.stdout is not None:
             process.stdout.close()
 

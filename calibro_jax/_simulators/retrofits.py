@@ -19,6 +19,7 @@ _DOUBTS = {
     "simulator_disagrees": "the simulator does not bear the fit out",
     "biased_parameters": "the parameters make up for a fault of the model",
     "outside_envelope": "the runs do not reach the measurements",
+    "unit_mismatch": "the runs and the measurements seem to be in different units",
     "low_ess": "the posterior has too few draws",
 }
 

@@ -13,13 +13,17 @@ from calibro_jax._simulators.processes import LOG, Launcher, RunFailed, end_of
 PathLike = str | os.PathLike[str]
 Outputs = dict[str | None, pd.Series]
 WEATHER_PREFIX = "weather:"  # of outputs that are boundary conditions
-REMARK = "version remark"  # among a series' attrs
+# Among a series' attrs: a message, and other warnings as lists of their fields.
+REMARK, NOTICES = "version remark", "notices"
 
 
 def remarks_on(outputs: Outputs) -> list[Notice]:
     """What the program said of a run that finished."""
     found = (series.attrs.get(REMARK) for series in outputs.values())
-    return [Notice("model_version", remark) for remark in found if remark]
+    others = (
+        Notice(*each) for series in outputs.values() for each in series.attrs.get(NOTICES, ())
+    )
+    return [*(Notice("model_version", remark) for remark in found if remark), *others]
 
 
 class Simulator:
@@ -65,6 +69,11 @@ class Simulator:
     def _check(self, varied: Collection[str], fixed: Collection[str]) -> None:
         """Refuse parameters that do not fit it."""
 
+    def _check_options(
+        self, names: Collection[str], options: Mapping[str, Collection[Any]]
+    ) -> None:
+        """Refuse a value that some of these parameters may have, if it cannot take that."""
+
     def _takes(self) -> set[str] | None:
         """The names of its inputs, or None if it takes any."""
         return None
@@ -88,6 +97,12 @@ class Simulator:
     def _digest(self) -> str:
         """Changes whenever its results might."""
         raise NotImplementedError
+
+    def _run_for_series(
+        self, values: Mapping[str, Any], folder: Path, launcher: Launcher
+    ) -> Outputs:
+        """One of many runs, of which nothing is wanted but the series."""
+        return self._run(values, folder, launcher)
 
     def _run(self, values: Mapping[str, Any], folder: Path, launcher: Launcher) -> Outputs:
         """One run in an empty folder. Raises `RunFailed`."""

@@ -222,7 +222,8 @@ def _run(simulate: _Simulator, reads: _Reads, folder: str) -> None:
         os.dup2(log.fileno(), 1)
         os.dup2(log.fileno(), 2)
     with open("call.pickle", "rb") as file:
-        paths, function, values = pickle.load(file)
+        paths, function, values, environment = pickle.load(file)
+    os.environ.update(environment)  # JAX reads its settings there, when it is first imported.
     os.remove("call.pickle")
     if not set(paths) <= set(sys.path):
         sys.path[:0] = paths
@@ -248,7 +249,11 @@ def _main() -> None:
                 note.write(traceback.format_exception_only(sys.exception())[-1].strip())
         for stream in (sys.stdout, sys.stderr):
             stream.flush()
-        os.chdir(os.path.dirname(__file__))  # The run's folder may be removed.
+        # The run's folder may be removed, which on Windows nothing in it may be open for.
+        os.chdir(os.path.dirname(__file__))
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), 1)
+            os.dup2(nowhere.fileno(), 2)
         answers.write(b"spent\n" if _has_children() else b"ready\n")
 
 

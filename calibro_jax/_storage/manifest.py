@@ -113,7 +113,7 @@ _RECORDS: dict[str, tuple[type, dict[str, str]]] = {
     ),
     "ConfirmingRuns": (
         ConfirmingRuns,
-        _alike("roles parameters rmse emulator_error excess failed bias"),
+        _alike("roles parameters rmse emulator_error excess failed bias values"),
     ),
     "Working": (Working, _alike("response sd link own near counts simulated log_densities")),
     "EmulatorRecord": (KeptEmulator, _alike("priors keys series runs notices")),
@@ -126,7 +126,7 @@ _RECORDS: dict[str, tuple[type, dict[str, str]]] = {
         Measurements,
         _alike(
             "observed boundary noise_sd noise_confidence angles time name unit transform aggregate "
-            "likelihood limits"
+            "likelihood limits heat_content"
         ),
     ),
 }

@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from calibro_jax._atomic import write_atomically
+from calibro_jax._data import units
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._diagnosis.analysis import RecordFault
@@ -13,8 +14,8 @@ from calibro_jax._results.diagnostics import fault_notice
 from calibro_jax._screening.preparation import Prepared, prepare_alone, prepare_record
 from calibro_jax._screening.unit_slips import find_unit_slip
 from calibro_jax._studies.inputs import read_inputs
-from calibro_jax._studies.simulating import Unsimulated, check_fresh
-from calibro_jax._studies.study_file import Study
+from calibro_jax._studies.simulating import Unsimulated, check_fresh, unit_in
+from calibro_jax._studies.study_file import Study, Variant
 
 
 def _slip_notices(name: str, prepared: Prepared) -> list[Notice]:
@@ -22,6 +23,39 @@ def _slip_notices(name: str, prepared: Prepared) -> list[Notice]:
         return []
     fault = RecordFault("unit_mismatch", slip.shift or slip.scale, slip.finding, slip.remedy)
     return [fault_notice(name, fault)]
+
+
+def _unit_notices(variant: Variant, given: Measurements) -> list[Notice]:
+    """For a model with no runs yet. Raises `InputError` if the unit that it states cannot be converted."""
+    assert variant.simulation is not None
+    stated, ours = unit_in(variant.simulation), given.unit
+    if ours and (theirs := stated.get(given.name) if isinstance(stated, dict) else stated):
+        try:
+            units.conversion(
+                theirs,
+                ours,
+                units.seconds_between(theirs, ours, given.heat_content),
+                given.heat_content,
+            )
+        except InputError as error:
+            raise variant.simulation.error(f"{given.name!r} is in {ours!r}. {error}") from None
+    elif ours and given._is_metered:
+        own = {"energyplus", "fmu"} & set(variant.simulation.values)  # These state their units.
+        steps = [
+            f"Unless {variant.name!r} gives {ours} too, state its `unit` in `simulate`."
+            * (not own),
+            "If the model gives energy, state the fuel's `heat_content`."
+            * (units.is_volume(ours) and not given.heat_content),
+            "That is no known unit, so state its `unit`." * (not units.is_unit(ours)),
+        ]
+        if any(steps):
+            return [
+                Notice(
+                    "unstated_unit",
+                    " ".join([f"{given.name!r} is in {ours}.", *filter(None, steps)]),
+                )
+            ]
+    return []
 
 
 def _prepared(
@@ -58,6 +92,8 @@ def check_study(study: Study, out: Path) -> str:
         prepared = _prepared(source.name, given._under(study.method), inputs.ensembles)
         for model, each in prepared.items():
             warnings += each.notices + ([] if model is None else _slip_notices(source.name, each))
+        for variant in (each for each in study.variants if each not in ready):
+            warnings += _unit_notices(variant, given)
         files = " and ".join(str(path) for path in (source.path, source.boundary_path) if path)
         series.append(CheckedSeries(given, files, source.holdout, given._condition_units, prepared))
     described = [models[variant.name] for variant in study.variants]

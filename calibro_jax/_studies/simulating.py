@@ -31,8 +31,9 @@ from calibro_jax._studies.run_tables import search_entry, write_run_tables
 from calibro_jax._studies.study_file import SETTINGS, Study, Variant, table_settings
 from calibro_jax._studies.toml_fields import Fields
 
-_COMMON = ["runs", "design", "seed", "timeout", "refine", "max_runs", "fixed"]
-_KEPT_WARNINGS = ("rounded_parameter", "model_version")  # The tables could not show these.
+_COMMON = ["runs", "design", "seed", "timeout", "refine", "max_runs", "fixed", "unit"]
+# The tables could not show these.
+_KEPT_WARNINGS = ("rounded_parameter", "model_version", "leap_day_weather", "wrong_weekday")
 SIMULATOR_KEYS = {
     "function": ["files"],
     "command": ["template", "files", "results", *SETTINGS],
@@ -150,6 +151,14 @@ def simulator_of(variant: Variant, table: Fields) -> Simulator:
     return command
 
 
+def unit_in(table: Fields) -> str | dict[str, str] | None:
+    """That of the simulator's outputs, if the study states it."""
+    if not isinstance(table.get("unit", str, dict), dict):
+        return table.get("unit", str)
+    each = table.table("unit")
+    return {name: each.get(name, str) for name in each.values}
+
+
 def options_of(table: Fields) -> dict[str, Any]:
     fixed, most = table.table("fixed"), table.get("max_runs", int)
     if most is not None and (both := sorted({"runs", "refine"} & set(table.values))):
@@ -160,7 +169,11 @@ def options_of(table: Fields) -> dict[str, Any]:
         "seed": table.get("seed", int, default=0),
         "refine": table.get("refine", int, default=0),
         "fixed": {key: fixed.get(key, float, str) for key in fixed.values},
-    } | ({} if most is None else {"max_runs": most})
+    } | {
+        key: value
+        for key, value in {"max_runs": most, "unit": unit_in(table)}.items()
+        if value is not None
+    }
 
 
 def _stamp(variant: Variant, simulator: Simulator, options: dict[str, Any]) -> str:
@@ -240,7 +253,14 @@ def _simulate(
     timeout = table.get("timeout", float, default=3600.0)
     how, lines = (
         RunSettings(
-            folder, options["fixed"], timeout, workers, client, label, **interpolation_of(variant)
+            folder,
+            options["fixed"],
+            timeout,
+            workers,
+            client,
+            label,
+            **interpolation_of(variant),
+            unit=options.get("unit"),
         ),
         [],
     )

@@ -125,6 +125,8 @@ def _series(name: str, table: Fields, defaults: TableSettings) -> SeriesSource:
         "likelihood",
         "limits",
         "replicates",
+        "heat_content",
+        "days",
     ]
     if ("start" in table.values) != ("end" in table.values) or {"start", "time"} <= set(
         table.values
@@ -168,6 +170,8 @@ def _series(name: str, table: Fields, defaults: TableSettings) -> SeriesSource:
         table.get("degree_days", dict),
         replicates=table.get("replicates", bool),
         limits=table.get("limits", list),
+        heat_content=table.get("heat_content", str),
+        days=table.get("days", str),
         **_likelihood(table),
     )
 

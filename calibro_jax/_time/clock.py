@@ -192,7 +192,7 @@ def _keep_step(dates: pd.DatetimeIndex, numbers: pd.Index) -> bool:
         return bool(np.all((np.asarray(numbers) - dates.month) % 12 == 0))
     if (
         numbers.name == TIME_OF_YEAR
-        and abs(numbers[0] / TIME_UNITS["d"] + 1 - dates[0].dayofyear) > 2
+        and abs(numbers[0] / TIME_UNITS["d"] + 1 - dates[0].day_of_year) > 2
     ):
         return False
     unit = seconds_per_unit(numbers)

@@ -9,11 +9,13 @@ from scipy import sparse
 
 from calibro_jax._errors import InputError, Notice
 from calibro_jax._time import clock
+from calibro_jax._time.resampling import check_span
 
 AGGREGATES = ("sum", "mean", "peak", "cumulative", "instant")
 DAY = pd.Timedelta(days=1)
 _BILL = 20 * DAY  # Periods this long are read off a meter, so they follow on with no pause.
 _WHOLE = 1 - 1e-9  # of a period
+_TICKS = pd.to_timedelta(["1s", "1min"])  # by which exports end a period before the next one starts
 _MOST_SHARED = 0.1  # of a period, that may come from steps which it shares with another
 
 
@@ -23,7 +25,7 @@ def _between(starts: pd.DatetimeIndex, ends: pd.DatetimeIndex) -> pd.IntervalInd
     )
 
 
-def _wall_later(time: pd.DatetimeIndex, offset: Any) -> pd.DatetimeIndex:
+def wall_later(time: pd.DatetimeIndex, offset: Any) -> pd.DatetimeIndex:
     """By the local calendar, whatever daylight saving does in between."""
     return (time.tz_localize(None) + offset).tz_localize(
         time.tz, ambiguous=True, nonexistent="shift_forward"
@@ -45,11 +47,21 @@ def checked_periods(starts: pd.Index, ends: pd.Index, inclusive: bool) -> pd.Int
     if not all(isinstance(each, pd.DatetimeIndex) and not each.hasnans for each in (starts, ends)):
         raise InputError("Every period needs a date for its start and for its end.")
     if inclusive and (ends == ends.normalize()).all():
-        ends = _wall_later(ends, DAY)
+        ends = wall_later(ends, DAY)
     for row in np.flatnonzero(ends <= starts)[:1]:
-        raise InputError(
-            f"Period {row + 1} runs from {starts[row]} to {ends[row]}. Put its start first."
+        fix = (
+            "Put its start first."
+            if ends[row] < starts[row]
+            else "Leave it out, and add any use to the bill before."
         )
+        raise InputError(f"Period {row + 1} runs from {starts[row]} to {ends[row]}. {fix}")
+    for tick in _TICKS:  # as in 13:00 to 13:59
+        if (
+            len(starts) > 1
+            and np.mean(starts[1:] - ends[:-1] == tick) > 0.5
+            and (ends - starts).median() > tick
+        ):
+            ends = ends + tick
     for row in np.flatnonzero(starts[1:] < ends[:-1])[:1]:
         hint = " If an end is the first day of the next period, it is not inclusive." * inclusive
         raise InputError(
@@ -59,8 +71,16 @@ def checked_periods(starts: pd.Index, ends: pd.Index, inclusive: bool) -> pd.Int
     return _between(starts, ends)
 
 
-def period_notices(periods: pd.IntervalIndex, name: str) -> list[Notice]:
-    """A warning where the last day of each bill seems to have been lost."""
+def period_notices(periods: pd.IntervalIndex, name: str, stamped: bool) -> list[Notice]:
+    """A warning where days seem to have been lost. ``stamped`` periods were given by one date each."""
+    gaps = np.flatnonzero(periods.left[1:] - periods.right[:-1] >= _BILL)
+    if stamped and len(gaps) and periods.length.median() >= _BILL:
+        message = (
+            f"{name!r} has no value for {periods.right[gaps[0]]:%Y-%m-%d} to {periods.left[gaps[0] + 1]:%Y-%m-%d}, "
+            "so a bill was taken to be missing. If the bill beside it covers those days too, give each bill "
+            "its start and its end."
+        )
+        return [Notice("period_gaps", message, float(len(gaps)))]
     if not lacks_last_day(periods.left, periods.right):
         return []
     message = (
@@ -70,17 +90,29 @@ def period_notices(periods: pd.IntervalIndex, name: str) -> list[Notice]:
     return [Notice("period_gaps", message)]
 
 
+def _months_from(edges: pd.DatetimeIndex, ends: bool) -> pd.IntervalIndex:
+    """Whole months from or up to each first of a month, as far as the next. A longer wait is a missing bill."""
+    apart = np.diff(12 * edges.year + edges.month)
+    usual = int(np.quantile(apart, 0.5, method="lower")) if len(apart) else 1
+    months = np.where(apart >= 2 * usual, usual, apart)
+    months = -np.append(usual, months) if ends else np.append(months, usual)
+    moved = edges.tz_localize(None).to_numpy().astype("M8[M]") + months
+    other = pd.DatetimeIndex(moved.astype("M8[ns]")).tz_localize(
+        edges.tz, ambiguous=True, nonexistent="shift_forward"
+    )
+    return _between(other, edges) if ends else _between(edges, other)
+
+
 def steps_of(time: pd.DatetimeIndex, stamp: str | None) -> pd.IntervalIndex:
-    """The step that each stamp starts, or ends. Stamps on the first or the last of a month are months."""
+    """The step that each stamp starts, or ends. Stamps on the first or the last of a month are of whole months."""
     wall = time.tz_localize(None)
     if (wall == wall.normalize()).all() and (len(time) < 2 or np.diff(wall).min() > _BILL):
         if wall.is_month_start.all():
-            other = _wall_later(time, pd.DateOffset(months=-1 if stamp == "end" else 1))
-            return _between(other, time) if stamp == "end" else _between(time, other)
+            return _months_from(time, stamp == "end")
         if wall.is_month_end.all():
-            return _between(_wall_later(time, -pd.offsets.MonthBegin()), _wall_later(time, DAY))
+            return _months_from(wall_later(time, DAY), True)
     if (wall == wall.normalize()).all() and len(time) > 1 and np.median(np.diff(wall)) == DAY:
-        other = _wall_later(time, -DAY if stamp == "end" else DAY)
+        other = wall_later(time, -DAY if stamp == "end" else DAY)
         return _between(other, time) if stamp == "end" else _between(time, other)
     edges = clock.cells(np.asarray((time - time[0]).total_seconds()), stamp or "start")
     return _between(*(time[0] + pd.to_timedelta(each, unit="s").round("us") for each in edges))
@@ -113,21 +145,6 @@ def as_periods(time: Any, stamp: str | None) -> pd.IntervalIndex:
     return periods
 
 
-def meter_differences(readings: np.ndarray, time: Any) -> tuple[np.ndarray, pd.IntervalIndex]:
-    """What a meter counted between its readings. A missing one joins two periods into one."""
-    stamps = None if time is None else clock.as_time(time, "The time of the readings")
-    known = np.flatnonzero(np.isfinite(readings))
-    if not isinstance(stamps, pd.DatetimeIndex) or len(known) < 2:
-        raise InputError('aggregate="cumulative" needs two or more readings, each with its date.')
-    counted = np.diff(readings[known])
-    for row in known[1:][counted < 0][:1]:
-        raise InputError(
-            f"The meter runs backwards at row {row + 1} ({stamps[row]}). If it rolled over or was replaced, "
-            'add its last count to the later readings. If these are amounts per period, use aggregate="sum".'
-        )
-    return counted, checked_periods(stamps[known[:-1]], stamps[known[1:]], False)
-
-
 def months_in(period: Any) -> int | None:
     """How many calendar months a period such as ``"MS"`` or ``"3 months"`` is, if it is any."""
     found = (
@@ -146,6 +163,7 @@ def calendar_periods(steps: pd.IntervalIndex, period: str) -> pd.IntervalIndex:
         raise InputError(
             f'resample cannot be {period!r}. Give a period such as "1h", "1D" or "month", no shorter than the step.'
         )
+    check_span(steps.left, int((last - first) / length))
     if months or length >= DAY:  # These start at local midnight.
         start = first.tz_localize(None).normalize()
         start, stop = start.replace(day=1) if months else start, last.tz_localize(None) + 2 * length

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from calibro_jax._errors import InputError
-from calibro_jax._runtime.limits import check_limit
+from calibro_jax._runtime.limits import check_limit, limit_of
 from calibro_jax._time.alignment import SAME_STEP
 from calibro_jax._time.clock import as_length, cells, elapsed_steps, second_pass, seconds_per_unit
 
@@ -47,6 +47,18 @@ class Bins:
         return float(np.sqrt(np.mean(spread[several] / counts[several]))) or None
 
 
+def check_span(time: pd.Index, periods: int) -> None:
+    """Refuse a record that would make too many periods, and name a leap in its time if that is why."""
+    waits = np.diff(time)
+    if periods > limit_of("steps") and waits.max() > (time[-1] - time[0]) / 2:
+        row = int(waits.argmax())
+        raise InputError(
+            f"The time leaps from {time[row]} to {time[row + 1]} at row {row + 2}, so `resample` would make "
+            f"{periods:,} steps, and the limit is {limit_of('steps'):,}. Correct that time, or split the record."
+        )
+    check_limit("steps", periods)
+
+
 def _numbered_bins(time: pd.Index, period: str, length: float, stamp: str | None) -> Bins:
     starts = cells(np.asarray(time, float), stamp or "start")[0]
     index = np.floor(starts / length + 1e-9).astype(int)
@@ -55,7 +67,7 @@ def _numbered_bins(time: pd.Index, period: str, length: float, stamp: str | None
             f"The whole record is shorter than resample = {period!r}, if its time is in seconds. "
             'State its unit: `time_unit` in a study, or an index named like "time [h]".'
         )
-    check_limit("steps", int(np.ptp(index)) + 1)
+    check_span(time, int(np.ptp(index)) + 1)
     stamps = pd.Index(length * np.arange(index[0], index[-1] + 1), name=time.name)
     return Bins(period, stamps, index - index[0])
 
@@ -85,7 +97,7 @@ def make_bins(time: pd.Index | None, period: str, stamp: str | None = None) -> B
     local = time.tz_localize(None) if wall else time
     origin = local[0].normalize()
     index = np.asarray((local - origin) // length)
-    check_limit("steps", int(index.max() - index.min()) + 1)
+    check_span(time, int(index.max() - index.min()) + 1)
     # The hour that local time repeats keeps periods of its own, in their place.
     again = second_pass(time) & (length <= pd.Timedelta(hours=1))
     periods = np.arange(index.min(), index.max() + 1)

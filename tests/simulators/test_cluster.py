@@ -97,3 +97,20 @@ def test_a_worker_with_another_version_is_refused(tmp_path, client, monkeypatch)
     monkeypatch.setattr("calibro_jax._simulators.runner.cluster._check_workers", lambda _: None)
     with pytest.raises(cj.InputError, match="joined later has calibro_jax 0.0.1"):
         cj.simulate(command(tmp_path), {"k": (1, 2)}, 8, folder=tmp_path / "runs", client=client)
+
+
+def test_a_cluster_with_no_worker_says_so_and_gives_up(tmp_path, capsys):
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "local_directory": str(tmp_path / "dask"),
+    }
+    with (
+        LocalCluster(n_workers=0, **options) as cluster,
+        Client(cluster) as client,
+        pytest.raises(cj.InputError, match="no worker for 6 s"),
+    ):
+        cj.simulate(
+            command(tmp_path), {"k": (1, 2)}, 4, folder=tmp_path / "runs", client=client, timeout=6
+        )
+    assert "has no worker. Waiting" in capsys.readouterr().err

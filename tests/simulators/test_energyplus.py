@@ -11,6 +11,7 @@ import pytest
 import calibro_jax as cj
 from calibro_jax._cli import main
 from calibro_jax._reading.logs import read_measurements
+from calibro_jax._simulators.energyplus import idd
 from calibro_jax._studies.study_file import read_study
 from calibro_jax._studies.toml_fields import read_toml
 
@@ -233,3 +234,174 @@ b = "models\new.epJSON"
 c = "\t"''')
     found = read_toml(tmp_path / "study.toml", []).values
     assert found == {"a": "C:/EnergyPlusV25-2-0", "b": "models/new.epJSON", "c": "\t"}
+
+
+def weekdays(model, folder, weather=CHICAGO, **options):
+    box = cj.EnergyPlus(
+        model, weather, "Site Day Type Index", frequency="daily", stamp="start", **options
+    )
+    return box.run({}, folder)
+
+
+@pytest.mark.parametrize(
+    ("period", "first", "last"),
+    [
+        ("2, 27, , 3, 2", "2024-02-27", "2024-03-02"),
+        ("12, 30, , 1, 2", "2024-12-30", "2025-01-02"),
+        ("6, 1, , 6, 3", "2024-06-01", "2024-06-03"),
+        ("2, 29, , 2, 29", "2024-02-29", "2024-02-29"),
+    ],
+)
+def test_a_leap_year_has_every_day_on_its_weekday(edited, tmp_path, recwarn, period, first, last):
+    days = weekdays(edited(f"RunPeriod, A, {period};"), tmp_path / "run", year=2024)
+    assert days.index.equals(pd.date_range(first, last))
+    assert days.tolist() == list((days.index.day_of_week + 1) % 7 + 1)
+    assert ["leap_day_weather" in str(w.message) for w in recwarn] == [True] * (
+        "2024-02-29" in days
+    )
+
+
+@pytest.mark.parametrize("weekday", ["", "Sunday"])
+def test_february_is_whole_where_the_weather_file_starts_in_a_leap_year(
+    edited, tmp_path, recwarn, weekday
+):
+    (tampa,) = PROGRAM.parent.glob("WeatherData/*Tampa*.epw")
+    model = edited(f"RunPeriod, A, 2, 1, , 3, 1, , {weekday};")
+    box = cj.EnergyPlus(model, tampa, "Electricity:Facility", frequency="monthly")
+    assert box.run({}, tmp_path / "run").tolist() == pytest.approx([29 * 81 * 18 * 3600], rel=0.5)
+    days = weekdays(model, tmp_path / "days", tampa)
+    assert len(days) == 30 and (not weekday or days.iloc[0] == 1)
+    assert any("wrong_weekday" in str(w.message) for w in recwarn) == bool(weekday)
+
+
+def as_epjson(model):
+    subprocess.run(
+        [PROGRAM, "--convert-only", model], cwd=model.parent, check=True, capture_output=True
+    )
+    return model.with_suffix(".epJSON")
+
+
+def test_fields_reach_into_the_arrays_of_epjson(edited, tmp_path):
+    schedule = "Schedule:Compact, Load, Fraction, Through: 12/31, For: AllDays, Until: 24:00, 0.5;"
+    model = edited(further=schedule, **{"Box, Pulses": "Box, Load"})
+    field = {"x": ("Schedule:Compact", "Load", "Field 4")}
+    for path in (model, as_epjson(model)):
+        for how, share in (("fields", 0.4), ("multipliers", 0.2)):
+            box = cj.EnergyPlus(
+                path, CHICAGO, "Electricity:Facility", frequency="daily", **{how: field}
+            )
+            assert box.run({"x": 0.4}, tmp_path / "run").to_numpy() == pytest.approx(
+                share * 81 * 86400
+            )
+    with pytest.raises(cj.InputError, match="ends before its field 'field_9'"):
+        cj.EnergyPlus(
+            path, CHICAGO, VARIABLE, fields={"x": ("Schedule:Compact", "Load", "Field 9")}
+        ).run({"x": 1}, tmp_path)
+
+
+def test_the_dictionary_and_the_schema_agree_on_the_place_of_every_leading_field():
+    schema = json.loads((PROGRAM.parent / "Energy+.schema.epJSON").read_bytes())["properties"]
+    odd = [
+        kind
+        for kind, each in schema.items()
+        if any(key.endswith("_") for key in each["legacy_idd"]["fields"])
+    ]
+    indented = [
+        "SetpointManager:SystemNodeReset:Temperature",
+        "SetpointManager:ReturnTemperature:HotWater",
+    ]
+    assert odd
+    for kind in (*odd, *indented, *list(schema)[::40]):
+        legacy, ours = schema[kind]["legacy_idd"], list(idd.fields_of(kind, str(PROGRAM)))
+        names = [idd.field_key(legacy["field_info"][key]["field_name"]) for key in legacy["fields"]]
+        assert (ours[: len(names)] if "extensibles" in legacy else ours) == names, kind
+
+
+def test_templates_in_epjson_are_expanded(edited, tmp_path):
+    path = as_epjson(edited())
+    templates = {
+        "HVACTemplate:Thermostat": {
+            "Warm": {"constant_heating_setpoint": 45, "constant_cooling_setpoint": 60}
+        },
+        "HVACTemplate:Zone:IdealLoadsAirSystem": {
+            "A": {"zone_name": "Box", "template_thermostat_name": "Warm"}
+        },
+    }
+    path.write_text(json.dumps(json.loads(path.read_text()) | templates))
+    model = edited(
+        further="HVACTemplate:Thermostat, Warm, , 45, , 60;\nHVACTemplate:Zone:IdealLoadsAirSystem, Box, Warm;"
+    )
+    ours, theirs = (
+        cj.EnergyPlus(each, CHICAGO, VARIABLE).run({}, tmp_path / "run") for each in (path, model)
+    )
+    assert ours.min() == pytest.approx(45, abs=0.01)
+    assert ours.to_numpy() == pytest.approx(theirs.to_numpy(), abs=1e-6)
+
+
+def test_an_included_file_is_part_of_the_model(edited, tmp_path):
+    (tmp_path / "load.idf").write_text("Schedule:Constant, Load, Fraction, {{x}};")
+    model = edited("##include load.idf\n" + PERIOD, **{"Box, Pulses": "Box, Load"})
+    box = cj.EnergyPlus(model, CHICAGO, "Electricity:Facility", frequency="daily")
+    assert box.run({"x": 0.5}, tmp_path / "run").tolist() == pytest.approx([0.5 * 81 * 86400] * 4)
+    for text, message in (
+        ("##include load.idf", "includes it in turn"),
+        ("##if #[a EQS b]", "EPMacro"),
+    ):
+        (tmp_path / "load.idf").write_text(text)
+        with pytest.raises(cj.InputError, match=message):
+            cj.EnergyPlus(model, CHICAGO, VARIABLE)
+
+
+@pytest.mark.parametrize("frequency", ["timestep", "hourly", "daily"])
+def test_the_models_own_controls_of_output_change_no_stamp(edited, tmp_path, frequency):
+    plain, controlled = (
+        cj.EnergyPlus(edited(further=further), CHICAGO, VARIABLE, frequency=frequency).run(
+            {}, tmp_path / "run"
+        )
+        for further in ("", "OutputControl:Timestamp, Yes, Yes; OutputControl:Files, No, No, No;")
+    )
+    assert controlled.equals(plain)
+
+
+def test_a_text_fills_one_field_or_stands_for_whole_objects(edited, tmp_path):
+    further = "{{objects}}\nSchedule:Constant, {{name}}, Fraction, {{x}};"
+    box = cj.EnergyPlus(
+        edited(further=further, **{"Box, Pulses": "Box, Load"}),
+        CHICAGO,
+        "Electricity:Facility",
+        frequency="daily",
+    )
+    values = {"objects": "Schedule:Constant, Load, Fraction, 0.5;", "name": "Other", "x": 1}
+    assert box.run(values, tmp_path / "run").iloc[0] == pytest.approx(0.5 * 81 * 86400)
+    priors = {"x": (0, 1), "name": cj.Choice(["A", "B, C"])}
+    with pytest.raises(cj.InputError, match="'name': 'B, C' cannot stand in a field"):
+        cj.simulate(box, priors, 8, fixed={"objects": ""}, folder=tmp_path / "runs")
+    assert not list(tmp_path.glob("runs/*/log.txt"))
+
+
+@pytest.mark.parametrize(
+    ("further", "options"),
+    [
+        ("! {{x}}", {}),
+        (
+            "Schedule:Constant, Off, , 0;",
+            {"multipliers": {"x": ("Schedule:Constant", "Off", "Hourly Value")}},
+        ),
+    ],
+)
+def test_a_parameter_that_changes_nothing_is_refused(edited, tmp_path, further, options):
+    with pytest.raises(cj.InputError, match="'x' would change nothing"):
+        cj.EnergyPlus(edited(further=further), CHICAGO, VARIABLE, **options).run({"x": 1}, tmp_path)
+
+
+def test_an_ensemble_keeps_little_of_each_run(edited, tmp_path):
+    model = edited(
+        further="Output:SQLite, SimpleAndTabular; Output:Variable, *, Zone Air Temperature, Timestep;"
+    )
+    box = cj.EnergyPlus(
+        model, CHICAGO, VARIABLE, frequency="daily", fields={"x": ("Material", "Board", "Density")}
+    )
+    cj.simulate(box, {"x": (1000, 2000)}, 4, folder=tmp_path / "runs")
+    assert sum(path.stat().st_size for path in tmp_path.glob("runs/*/*")) < 4 * 20_000
+    box.run({"x": 1500}, tmp_path / "trial")
+    assert (tmp_path / "trial" / "eplusout.sql").exists()

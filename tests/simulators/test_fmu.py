@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import signal
 
 import calibro_jax as cj
 from calibro_jax._cli import main
@@ -26,12 +27,24 @@ VARIABLES = [
     ("outside", 'causality="input"', 'start="280" unit="K"'),
     ("heater", 'causality="input"', 'start="0" unit="W"'),
     ("gain", 'causality="parameter" variability="fixed"', 'start="1"'),
+    ("power", 'causality="output"', 'unit="W"'),
+    ("share", 'causality="{role}" variability="{varies}"', 'start="0" unit="1" max="1"'),
+    (
+        "rise",
+        'causality="{role}" variability="{varies}"',
+        'start="0" unit="K" relativeQuantity="true"',
+    ),
+    ("sum", 'causality="output"', 'unit="K" relativeQuantity="true"'),
 ]
+VARIES = 'canHandleVariableCommunicationStepSize="true"'
 
 
-def description(version):
+def description(version, abilities="", further=False):
     rows = []
     for number, (name, role, value) in enumerate(VARIABLES):
+        role = role.format(
+            role="input" if further else "parameter", varies="continuous" if further else "fixed"
+        )
         head, value = (
             f'name="{name}" valueReference="{number}" {role}',
             value.format(state=3 - version),
@@ -48,14 +61,14 @@ def description(version):
         else '<ContinuousStateDerivative valueReference="1"/>'
     )
     return f"""<fmiModelDescription fmiVersion="{version}.0" modelName="room" guid="1" instantiationToken="1">
-        <ModelExchange modelIdentifier="room"/><CoSimulation modelIdentifier="room"/>
+        <ModelExchange modelIdentifier="room"/><CoSimulation modelIdentifier="room" {abilities}/>
         <ModelVariables>{"".join(rows)}</ModelVariables><ModelStructure>{structure}</ModelStructure>
         </fmiModelDescription>"""
 
 
-def pack(path, version, platform, binary):
+def pack(path, version, platform, binary, *options):
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("modelDescription.xml", description(version))
+        archive.writestr("modelDescription.xml", description(version, *options))
         archive.writestr(f"binaries/{platform}/room{fmpy.sharedLibraryExtension}", binary)
     return path
 
@@ -174,3 +187,69 @@ def test_the_example_agrees_with_the_same_model_as_a_function(tmp_path, capsys):
     ):
         assert abs(found[name]["mean"] - row["mean"]) < 0.3 * row["sd"]
         assert abs(found[name]["mean"] - truth[name]) < 3 * found[name]["sd"]
+
+
+def declaring(rooms, version, folder, *options):
+    with zipfile.ZipFile(rooms[version]) as archive:
+        binary = archive.namelist()[1]
+        return pack(
+            folder / "other.fmu", version, binary.split("/")[1], archive.read(binary), *options
+        )
+
+
+KINDS = [
+    (2, "co-simulation", VARIES + ' canInterpolateInputs="true"'),
+    (2, "co-simulation", VARIES),
+    (3, "co-simulation", VARIES),
+    (2, "model-exchange", ""),
+    (3, "model-exchange", ""),
+]
+
+
+@pytest.mark.parametrize(("version", "kind", "abilities"), KINDS)
+def test_linear_inputs_are_followed_through_rare_pulses(rooms, tmp_path, version, kind, abilities):
+    hours = np.arange(720)
+    heater = 500.0 * (hours % 120 // 6 == 17)
+    inputs = pd.DataFrame({"outside": 290.0, "heater": heater}, 3600.0 * hours)
+    room = cj.FMU(
+        declaring(rooms, version, tmp_path, abilities),
+        "T",
+        inputs,
+        kind=kind,
+        hold=False,
+        tolerance=1e-8,
+    )
+    expected = signal.lsim(([1 / 50], [1e6 / 50, 1]), heater, 3600.0 * hours)[1]
+    assert room.run({}, tmp_path).to_numpy() == pytest.approx(290 + expected, abs=1e-3)
+
+
+@pytest.mark.parametrize(("version", "kind", "abilities"), KINDS)
+@pytest.mark.parametrize(("stamp", "hold"), [("start", True), ("end", True), ("end", False)])
+def test_a_direct_output_has_the_input_of_its_own_time(
+    rooms, tmp_path, version, kind, abilities, stamp, hold
+):
+    inputs = pd.DataFrame(
+        {"outside": 290.0, "heater": [5.0, 10, 30, 30, 20]}, TIME[[0, 1, 2, 5, 6]]
+    )
+    inputs.attrs["stamp"] = stamp
+    room = cj.FMU(
+        declaring(rooms, version, tmp_path, abilities), "power", inputs, kind=kind, hold=hold
+    )
+    assert room.run({}, tmp_path).to_numpy() == pytest.approx(inputs["heater"].to_numpy())
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_shares_and_differences_are_converted_as_such(rooms, tmp_path, version):
+    path = declaring(rooms, version, tmp_path, VARIES, True)
+    share, rise = pd.Series(55.0, TIME), pd.Series(9.0, TIME)
+    with pytest.raises(cj.InputError, match="share of at most 1"):
+        cj.FMU(path, "sum", INPUTS | {"share": share, "rise": rise}).run({}, tmp_path)
+    share.attrs["unit"], rise.attrs["unit"] = "%", "°F"
+    found = cj.FMU(path, "sum", INPUTS | {"share": share, "rise": rise}).run({}, tmp_path)
+    assert found.to_numpy() == pytest.approx(5.55) and found.attrs["unit"] == "delta_degC"
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_discarded_step_fails_the_run_at_once(rooms, tmp_path, version):
+    with pytest.raises(cj.InputError, match="discarded its step from 0 s"):
+        cj.FMU(rooms[version], "T", INPUTS).run({"UA": 999}, tmp_path, timeout=60)

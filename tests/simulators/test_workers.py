@@ -5,11 +5,18 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
+from types import SimpleNamespace
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import calibro_jax as cj
+from calibro_jax._simulators import guard
+from calibro_jax._simulators.functions import Function
+from calibro_jax._simulators.processes import Launcher
 from tests.programs import alive, wait_until
 
 PRIORS = {"k": (1, 2)}
@@ -89,3 +96,62 @@ def test_a_format_that_rounds_the_design_away_is_refused_before_any_run(tmp_path
     with pytest.raises(cj.InputError, match="writes 0 for every value"):
         cj.simulate(echo(":.2f"), {"k": (1e-4, 1e-3)}, 6, folder=tmp_path)
     assert not list(tmp_path.glob("*/log.txt"))
+
+
+def test_a_jax_function_has_the_callers_precision_and_shares_a_gpu(tmp_path, monkeypatch):
+    def run(p):
+        return [
+            p["k"],
+            jnp.zeros(1).itemsize,
+            os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false",
+        ]
+
+    monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE", raising=False)
+    for wide in (False, True):
+        with jax.enable_x64(wide):
+            runs = cj.simulate(run, PRIORS, 4, folder=tmp_path, workers=1)
+        assert runs.outputs[:, 1:].tolist() == [[8 if wide else 4, 1]] * 4
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It looks into /proc.")
+def test_an_idle_worker_holds_no_file_of_its_last_run(tmp_path):
+    launcher = Launcher(60)
+    try:
+        (worker,) = Function.of(lambda p: [os.getpid()])._run({}, tmp_path, launcher)[None]
+        held = [os.readlink(path) for path in Path(f"/proc/{worker:.0f}/fd").iterdir()]
+    finally:
+        launcher.stop()
+    assert held and not [path for path in held if str(tmp_path) in path]
+
+
+def test_on_windows_a_program_is_ended_though_taskkill_fails(monkeypatch):
+    def missing(*_, **__):
+        raise FileNotFoundError
+
+    child = subprocess.Popen([sys.executable, "-S", "-c", "import time; time.sleep(99)"])
+    monkeypatch.setattr(guard, "sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(guard, "os", SimpleNamespace(read=lambda *_: b""))
+    monkeypatch.setattr(guard.subprocess, "run", missing)
+    guard._watch(child)
+    assert child.wait(10) != 0
+
+
+def test_a_second_process_leaves_a_folder_that_is_in_use_alone(tmp_path):
+    script = f"""
+import pathlib, time, calibro_jax as cj
+def run(p):
+    pathlib.Path({str(tmp_path / "begun")!r}).touch()
+    while not pathlib.Path({str(tmp_path / "go")!r}).exists():
+        time.sleep(0.05)
+    return [p["k"]] * 2
+assert len(cj.simulate(run, {PRIORS}, 6, folder={str(tmp_path / "runs")!r})) == 6
+"""
+    first = subprocess.Popen([sys.executable, "-c", script])
+    try:
+        wait_until((tmp_path / "begun").exists)
+        with pytest.raises(cj.InputError, match="in use by another process"):
+            cj.simulate(echo(""), PRIORS, 6, folder=tmp_path / "runs")
+    finally:
+        (tmp_path / "go").touch()
+    assert first.wait(60) == 0
+    assert len(cj.simulate(echo("", ""), PRIORS, 6, folder=tmp_path / "runs")) == 6

@@ -61,7 +61,9 @@ def test_months_agree_with_pandas(aggregate, method, rule):
     monthly = monthly.to_period() if rule == "period" else monthly
     found = paired(LOAD, cj.Measurements(monthly.drop(monthly.index[3]), aggregate=aggregate))
     np.testing.assert_allclose(found.outputs[0], found.measured.observed)
-    assert len(found.measured) == 13 and not found.notices
+    assert len(found.measured) == 13
+    # One date for each bill leaves open whether the bill beside a missing one covers its month too.
+    assert [each.code for each in found.notices] == ["period_gaps"] * (rule != "period")
 
 
 def test_the_last_day_is_included_only_when_the_intervals_say_so():

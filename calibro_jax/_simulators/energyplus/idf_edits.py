@@ -1,4 +1,4 @@
-"""What is changed in an EnergyPlus model before it runs: fields, years, files and outputs."""
+"""What is changed in an EnergyPlus model before it runs: fields, files and outputs."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -11,7 +11,9 @@ from calibro_jax._simulators.energyplus.idd import field_key, fields_of, leading
 from calibro_jax._simulators.energyplus.idf import Entry, Model
 
 _READ_FILES = ("Schedule:File", "Schedule:File:Shading", "Construction:WindowDataFile")
-_WEEKDAY = "day_of_week_for_start_day"
+# The first would move the stamps in eplusout.eso, and the second may turn that file off.
+_CONTROLS = ("OutputControl:Timestamp", "OutputControl:Files")
+_REPORTS = ("output:variable", "output:meter", "output:table:", "output:sqlite", "output:json")
 
 
 class Field(NamedTuple):
@@ -40,8 +42,8 @@ def checked_fields(given: Mapping[str, Any] | None, what: str) -> dict[str, list
     return checked
 
 
-def _named(model: Model, field: Field) -> list[Entry]:
-    if not (entries := model.entries(field.kind)):
+def _named(model: Model, field: Field, executable: str) -> list[Entry]:
+    if not (entries := model.entries(field.kind, executable)):
         hint = did_you_mean(field.kind.lower(), model.kinds)
         raise InputError(f"The model has no {field.kind} object. {hint}")
     pattern = ".*".join(map(re.escape, field.name.casefold().split("*")))
@@ -62,7 +64,7 @@ def set_fields(
     taken: dict[tuple[int, str], str] = {}
     for multiplies, group in enumerate((fields, multipliers)):
         for name, field in [(key, field) for key, each in group.items() for field in each]:
-            entries, defaults = _named(model, field), fields_of(field.kind, executable)
+            entries, defaults = _named(model, field, executable), fields_of(field.kind, executable)
             key, keys = field_key(field.field), list(defaults)
             if key not in keys:
                 raise InputError(
@@ -85,35 +87,6 @@ def _multiplied(own: str, factor: Any, problem: str) -> float:
         raise InputError(
             f"{problem}, which is {own or 'blank'}. Give it a number, or name only the objects that have one."
         ) from None
-
-
-def date_run_periods(model: Model, year: int | None, weather_year: int) -> dict[str, int]:
-    """Write each run period's year into it, so that its weekdays are those of its dates. Gives them.
-
-    ``year`` moves the first period there, and those with years of their own by as much. Without it, a
-    period that states a weekday and no year is left as it is.
-    """
-    keys, periods = leading_fields("RunPeriod"), model.entries("RunPeriod")
-
-    def number(period: Entry, key: str) -> int:
-        text = model.get(period, keys, key)
-        return int(float(text)) if re.fullmatch(r"\d+(\.0*)?", text) else 0
-
-    # Before version 9, a month stood where the year does.
-    stated = [found if (found := number(each, "begin_year")) > 12 else 0 for each in periods]
-    first = next(filter(None, stated), 0)
-    shift, years = year - first if year and first else 0, {}
-    for period, own in zip(periods, stated):
-        begin = years[period.name.casefold()] = (
-            own + shift if own else year or first or weather_year
-        )
-        blank = not model.get(period, keys, "begin_year")
-        if own and shift or blank and (year or not model.get(period, keys, _WEEKDAY)):
-            model.set(period, keys, "begin_year", begin)
-            model.set(period, keys, _WEEKDAY, "")
-            if own and (end := number(period, "end_year")):
-                model.set(period, keys, "end_year", end + shift)
-    return years
 
 
 def _file_names(model: Model) -> Iterable[tuple[Entry, list[str], str]]:
@@ -153,6 +126,15 @@ def move_named_files(model: Model, places: Mapping[str, str]) -> None:
     for entry, keys, name in _file_names(model):
         if name in places:
             model.set(entry, keys, "file_name", places[name])
+
+
+def remove_output_controls(model: Model, reports: bool) -> None:
+    """With ``reports``, also the model's own requests for output, which take time to write."""
+    for kind in (
+        *_CONTROLS,
+        *(kind for kind in model.kinds if reports and kind.startswith(_REPORTS)),
+    ):
+        model.remove(kind)
 
 
 def request_outputs(model: Model, names: Iterable[str], frequency: str, meters: bool) -> None:

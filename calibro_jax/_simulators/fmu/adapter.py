@@ -8,16 +8,19 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
 
 from calibro_jax._data.interpolation import interpolate
 from calibro_jax._data.measurements import Measurements
+from calibro_jax._data.units import difference_of
 from calibro_jax._errors import InputError, check_choice, did_you_mean
 from calibro_jax._reading.decoding import read_bytes
 from calibro_jax._simulators.digests import digest_of
 from calibro_jax._simulators.fmu.fmu_inputs import Signals
+from calibro_jax._simulators.fmu.fmu_steps import Abilities, Inputs, co_simulation_steps
 from calibro_jax._simulators.functions import Function
 from calibro_jax._simulators.processes import Launcher, RunFailed
 from calibro_jax._simulators.simulator import Outputs, PathLike, Simulator
@@ -37,6 +40,11 @@ class Variable:
     is_input: bool
     obstacle: str  # why it cannot be set, if it cannot
     items: Mapping[str, int] = field(default_factory=dict)  # of an enumeration
+    most: float | None = None
+    continuous: bool = False
+    direct: frozenset[str] | None = (
+        None  # what it depends on with no state between; None if not declared
+    )
 
     def value_of(self, value: Any) -> Any:
         """In its own type."""
@@ -59,7 +67,7 @@ class Variable:
         )
 
 
-def _variable(found: Any) -> Variable:
+def _variable(found: Any, direct: frozenset[str] | None, relative: bool) -> Variable:
     declared, obstacle = found.declaredType, ""
     if getattr(found, "dimensions", None):
         obstacle = "it is an array"
@@ -73,9 +81,50 @@ def _variable(found: Any) -> Variable:
         obstacle = "the model calculates it"
     items = {item.name: int(item.value) for item in getattr(declared, "items", None) or ()}
     unit = found.unit or getattr(declared, "unit", None)
+    if unit and relative:
+        unit = difference_of(unit)
+    most = found.max or getattr(declared, "max", None)
     return Variable(
-        found.type, None if unit == "1" else unit, found.causality == "input", obstacle, items
+        kind=found.type,
+        unit=unit,
+        is_input=found.causality == "input",
+        obstacle=obstacle,
+        items=items,
+        most=float(most) if most and found.type in _REAL else None,
+        continuous=found.type in _REAL and found.variability not in ("discrete", "tunable"),
+        direct=direct,
     )
+
+
+def _differences(xml: bytes) -> set[str]:
+    """The variables that are marked `relativeQuantity`, or whose type is. FMPy misses that in FMI 2."""
+    root = ElementTree.fromstring(xml)
+
+    def stated(element: ElementTree.Element, key: str) -> str | None:
+        return next(filter(None, (each.get(key) for each in (element, *element))), None)
+
+    types = {
+        each.get("name"): stated(each, "relativeQuantity")
+        for each in root.findall("TypeDefinitions/*")
+    }
+    return {
+        each.get("name", "")
+        for each in root.findall("ModelVariables/*")
+        if (stated(each, "relativeQuantity") or types.get(stated(each, "declaredType")))
+        in ("true", "1")
+    }
+
+
+def _variables(description: Any, differences: set[str]) -> dict[str, Variable]:
+    direct = {
+        each.variable.name: frozenset(other.name for other in each.dependencies)
+        for each in description.outputs
+        if each.dependencies is not None
+    }
+    return {
+        each.name: _variable(each, direct.get(each.name), each.name in differences)
+        for each in description.modelVariables
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,7 +205,11 @@ class FMU(Simulator):
             raise InputError('An FMU needs FMPy: pip install "calibro_jax[fmu]".') from None
         try:
             found = fmpy.read_model_description(io.BytesIO(self._content), validate=False)
-            paths = zipfile.ZipFile(io.BytesIO(self._content)).namelist()
+            archive = zipfile.ZipFile(io.BytesIO(self._content))
+            paths, differences = (
+                archive.namelist(),
+                _differences(archive.read("modelDescription.xml")),
+            )
         except Exception as error:  # FMPy raises nothing more specific.
             raise InputError(
                 f"{self._name} is no FMU that can be read ({error}). Export it again."
@@ -168,7 +221,12 @@ class FMU(Simulator):
         offered = [key for key, has in zip(KINDS, (found.coSimulation, found.modelExchange)) if has]
         check_choice("kind", kind or next(iter(offered), None), tuple(offered))
         self._kind = KINDS[kind or offered[0]]
-        self._variables = {each.name: _variable(each) for each in found.modelVariables}
+        self._variables = _variables(found, differences)
+        self._abilities = Abilities(
+            bool(getattr(found.coSimulation, "canHandleVariableCommunicationStepSize", False)),
+            found.fmiVersion.startswith("2.")
+            and bool(getattr(found.coSimulation, "canInterpolateInputs", False)),
+        )
         self._platforms = sorted(
             {p.split("/")[1] for p in paths if p.startswith("binaries/") and p.count("/") > 1}
         )
@@ -233,18 +291,27 @@ class FMU(Simulator):
             )
             for e in self._experiments
         ]
+        settings = self._kind, self._columns, self._hold, self._step, self._tolerance
         return digest_of(
-            self._content,
-            periods,
-            self._kind,
-            self._columns,
-            self._hold,
-            self._step,
-            self._tolerance,
+            self._content, periods, *settings, *["by its own time"] * self._differs_from_0_2()
         )
 
+    def _is_direct(self, experiment: Experiment, driven: Collection[str]) -> bool:
+        """Whether an output may depend on an input with no state between."""
+        found = (self._variables[name].direct for name in experiment.outputs.values())
+        return any(set(driven) if each is None else each & set(driven) for each in found)
+
+    def _differs_from_0_2(self) -> bool:
+        """Whether release 0.2 is known to have made these runs wrongly. All others stay valid."""
+        outputs = [name for each in self._experiments for name in each.outputs.values()]
+        stated = (self._variables[name].unit or "" for name in (*self._columns, *outputs))
+        direct = any(
+            set(self._columns) & (self._variables[name].direct or set()) for name in outputs
+        )
+        return direct or not self._hold or any(unit.startswith(("1", "delta")) for unit in stated)
+
     def _call(self, experiment: Experiment, values: Mapping[str, Any]) -> dict[str, Any]:
-        """FMPy's arguments."""
+        """What `fmu_run` needs: FMPy's arguments, and for co-simulation its steps."""
         signals, starts = experiment.signals, {}
         for name, value in values.items():
             try:
@@ -252,7 +319,9 @@ class FMU(Simulator):
             except InputError as error:
                 raise InputError(f"{name!r} {error}") from None
         driven = {
-            name: signals.column(column, name, self._variables[name].unit)
+            name: signals.column(
+                column, name, self._variables[name].unit, self._variables[name].most
+            )
             for name, column in self._columns.items()
             if name not in values and self._variables[name].kind != "String"
         }
@@ -262,15 +331,24 @@ class FMU(Simulator):
             raise InputError(
                 f"A step of {step:g} s makes over {_MOST_STEPS:,} steps. Give a longer one."
             )
-        return {
+        real = frozenset(name for name in driven if self._variables[name].continuous)
+        ends = self._hold and signals.stamp == "end"
+        inputs = Inputs(seconds, driven, frozenset() if self._hold else real, ends)
+        call: dict[str, Any] = {
+            "relative_tolerance": self._tolerance,
+            "start_values": starts,
+            "output": list(dict.fromkeys(experiment.outputs.values())),
+        }
+        if self._kind == KINDS["co-simulation"]:
+            direct = self._is_direct(experiment, driven)
+            return call | {
+                "steps": co_simulation_steps(inputs, self._step, self._abilities, real, direct)
+            }
+        return call | {
             "start_time": seconds[0],
             "stop_time": seconds[-1],
             "output_interval": step,
-            "fmi_type": self._kind,
-            "relative_tolerance": self._tolerance,
-            "start_values": starts,
-            "input": signals.table(driven, self._hold),
-            "output": list(dict.fromkeys(experiment.outputs.values())),
+            "input": inputs.table(),
         }
 
     def _run(self, values: Mapping[str, Any], folder: Path, launcher: Launcher) -> Outputs:
@@ -283,9 +361,14 @@ class FMU(Simulator):
                 )
                 found, signals = self._worker._run({}, folder, launcher), experiment.signals
                 for key, name in experiment.outputs.items():
-                    recorded = found["time"].to_numpy(), found[name].to_numpy()
+                    time, recorded = found["time"].to_numpy(), found[name].to_numpy()
+                    if (
+                        self._hold and signals.stamp == "end"
+                    ):  # At an event, the value before it stands.
+                        time, first = np.unique(time, return_index=True)
+                        recorded = recorded[first]
                     outputs[key] = pd.Series(
-                        interpolate(*recorded, signals.seconds, "linear"), signals.time
+                        interpolate(time, recorded, signals.seconds, "linear"), signals.time
                     )
                     outputs[key].attrs = {"unit": self._variables[name].unit}
         except InputError as error:

@@ -1,6 +1,5 @@
 """Boundary conditions as the input signals of an FMU."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +13,7 @@ from calibro_jax._errors import InputError, did_you_mean
 from calibro_jax._time import clock
 
 _HOTTEST_CELSIUS = 150.0  # No log of ours is that cold in kelvin.
+_PLAINLY_PER_CENT = 2.0  # A sensor may overshoot a share of 1 a little, but not so far.
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +74,8 @@ class Signals:
             )
         return seconds
 
-    def column(self, name: str, variable: str, unit: str | None) -> np.ndarray:
-        """For one input of the FMU, in its ``unit``."""
+    def column(self, name: str, variable: str, unit: str | None, most: float | None) -> np.ndarray:
+        """For one input of the FMU, in its ``unit``. ``most`` is its declared maximum."""
         if name not in self.columns:
             hint = did_you_mean(name, self.columns) if self.columns else "Pass `inputs`."
             raise InputError(
@@ -87,7 +87,14 @@ class Signals:
                 f"The input {name!r} has a gap at {self.time[np.isfinite(values).argmin()]}. The FMU "
                 "needs every value: fill the gaps in the way that suits them."
             )
-        if unit and own and units.is_unit(unit) and units.is_unit(own):
+        if unit == "1" and not (own and units.is_share(own)):
+            # Exporters write this for a signal of any kind, so only a share is converted to it.
+            if most is not None and most <= 1 and values.max() > _PLAINLY_PER_CENT:
+                raise InputError(
+                    f"The FMU takes {variable!r} as a share of at most {most:g}, but {name!r} reaches "
+                    f'{values.max():.3g}. If it is in per cent, state its unit, as in a header "RH [%]".'
+                )
+        elif unit and own and (units.is_unit(unit) or units.is_unit(own)):
             try:
                 scale, shift = units.conversion(own, unit)
             except InputError as error:
@@ -101,15 +108,3 @@ class Signals:
                 'it, or state its unit, as in a header "Te [°C]" or in the Series\' attrs["unit"].'
             )
         return values
-
-    def table(self, columns: Mapping[str, np.ndarray], hold: bool) -> np.ndarray | None:
-        """As FMPy takes them. A value that is held jumps at a repeated time."""
-        if not columns:
-            return None
-        seconds, values = self.seconds, np.column_stack(list(columns.values()))
-        if hold:
-            steps = values[1:] if self.stamp == "end" else values[:-1]
-            jumps = np.flatnonzero((steps[1:] != steps[:-1]).any(1)) + 1
-            seconds = seconds[np.concatenate([[0], np.repeat(jumps, 2), [-1]])]
-            values = np.repeat(steps[np.append(0, jumps)], 2, axis=0)
-        return np.rec.fromarrays([seconds, *values.T], names=["time", *columns]).view(np.ndarray)

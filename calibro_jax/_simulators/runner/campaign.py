@@ -43,6 +43,7 @@ class RunSettings:
     progress: bool | str = False
     at: Any = None  # the times to interpolate the runs to, as `Ensemble` takes them
     interpolate: str | None = None
+    unit: Any = None  # that of the outputs, or a dict of those, where they carry none
 
 
 def inputs_at(
@@ -59,7 +60,7 @@ class Campaign:
 
     def __init__(self, runner: Runner, priors: Priors, settings: RunSettings) -> None:
         self.runner, self.priors, self._fixed = runner, priors, settings.fixed
-        self._timing = runner.simulator._stamp, settings.at, settings.interpolate
+        self._described = runner.simulator._stamp, settings.at, settings.interpolate, settings.unit
         self._layouts = runner.simulator._layouts()
         self.asked = np.empty((0, len(priors.names)))
         self.outcomes: list[Outcome] = []
@@ -88,7 +89,7 @@ class Campaign:
 
     def ensemble(self, count: int | None = None) -> Ensemble:
         """Of the first ``count`` runs, or of them all."""
-        runs = assemble(self.design[:count], self.outcomes[:count], self.priors, *self._timing)
+        runs = assemble(self.design[:count], self.outcomes[:count], self.priors, *self._described)
         runs._notices += self._notices
         return runs
 
@@ -97,16 +98,22 @@ class Campaign:
         asked = {tuple(row) for row in self.asked}
         return asked.isdisjoint(map(tuple, rows)) and any(map(self.runner.has, self._inputs(rows)))
 
-    def trial(self, rows: np.ndarray) -> Ensemble | None:
+    def trial(self, rows: np.ndarray, alone: bool = False) -> Ensemble | None:
         """The first few runs of a design (n, P), to check against before the rest are paid for.
 
-        They are not made again with the design. None if they are too few to make an ensemble.
+        They are not made again with the design. None if they are too few to make an ensemble. The first
+        run ``alone`` stands for them all.
         """
         rounding_notices(self._table(rows), self._layouts)
         few = rows[: max(fewest_runs(rows.shape[1]), self.runner.workers)]
-        outcomes = self.runner.run(self._inputs(few))
+        inputs = self._inputs(few)
+        outcomes = (
+            self.runner.run(inputs[:1], alone) * len(few) if alone else self.runner.run(inputs)
+        )
+        if not any(each.outputs for each in outcomes):
+            return None
         with contextlib.suppress(InputError):
-            return assemble(self._table(few), outcomes, self.priors, *self._timing)
+            return assemble(self._table(few), outcomes, self.priors, *self._described)
         return None
 
 
@@ -146,5 +153,7 @@ def campaign_of(simulator: Simulator, priors: Priors, settings: RunSettings) -> 
             raise InputError(
                 f"The options of {name!r} are no numbers, so write {{{{{name}}}}} with no format."
             )
+    possible = {**priors.options, **{name: [value] for name, value in fixed.items()}}
+    simulator._check_options([*priors.names, *fixed], possible)
     with runner_of(simulator, settings) as runner:
         yield Campaign(runner, priors, replace(settings, fixed=fixed))

@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import sys
+import time
 import uuid
 from collections.abc import Callable, Generator, Iterator, Mapping
 from typing import Any, TypeVar
@@ -10,6 +11,9 @@ from typing import Any, TypeVar
 from calibro_jax._errors import InputError
 
 Key = TypeVar("Key")
+# Seconds between looks for a result, and for workers, which costs a message to the scheduler.
+_POLL_SECONDS, _LOOK_SECONDS = 0.01, 1.0
+_QUIET_SECONDS = 3.0  # A worker that restarts is back sooner.
 
 
 @contextlib.contextmanager
@@ -67,8 +71,35 @@ def _call(version: str, function: Callable[..., Any], *arguments: Any) -> Any:
     return function(*arguments)
 
 
+def _wait(client: Any, ready: Callable[[], bool], patience: float) -> None:
+    """For as long as the cluster has a worker, and for ``patience`` seconds without one."""
+    seen = looked = time.monotonic()
+    told = False
+    while not ready():
+        time.sleep(_POLL_SECONDS)
+        if (now := time.monotonic()) - looked < _LOOK_SECONDS:
+            continue
+        looked = now
+        if client.nthreads():
+            seen, told = now, False
+        elif now - seen > patience:
+            raise InputError(
+                f"The Dask cluster has had no worker for {patience:g} s. Start some, or raise `timeout` if they "
+                "wait in a queue. What has finished is kept."
+            )
+        elif not told and now - seen > _QUIET_SECONDS:
+            print(
+                f"The Dask cluster has no worker. Waiting up to {patience:g} s for one.",
+                file=sys.stderr,
+            )
+            told = True
+
+
 def map_on_cluster(
-    client: Any, function: Callable[..., Any], jobs: Mapping[Key, tuple[Any, ...]]
+    client: Any,
+    function: Callable[..., Any],
+    jobs: Mapping[Key, tuple[Any, ...]],
+    patience: float = 3600.0,
 ) -> Generator[tuple[Key, Any], None, None]:
     """Each job's key and result as it ends. The result is None if every worker that took it died."""
     from distributed import KilledWorker, as_completed
@@ -79,7 +110,10 @@ def map_on_cluster(
         for i, (key, job) in enumerate(jobs.items())
     }
     try:
-        for future in as_completed(list(keys), loop=client.loop):
+        ended = as_completed(list(keys), loop=client.loop)
+        for _ in keys:
+            _wait(client, ended.has_ready, patience)
+            future = next(ended)
             try:
                 result = future.result()
             except KilledWorker:

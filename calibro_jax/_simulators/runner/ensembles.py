@@ -44,6 +44,7 @@ def assemble(
     stamp: str | None,
     at: Any = None,
     interpolate: str | None = None,
+    unit: Any = None,
 ) -> Ensemble:
     """The runs that gave a result, and why the others did not."""
     finished = [outcome.outputs for outcome in outcomes if outcome.outputs is not None]
@@ -62,12 +63,14 @@ def assemble(
         }
     elif isinstance(at, Mapping) and None not in outputs:
         outputs = {key: each for key, each in outputs.items() if key in at} or outputs
+    if isinstance(unit, Mapping) and len(unit) == 1 and None in outputs:
+        unit = next(iter(unit.values()))
     how = {"stamp": stamp} if at is None else {"at": at, "interpolate": interpolate}
     failures = {
         row: outcome.failure for row, outcome in enumerate(outcomes) if outcome.outputs is None
     }
     try:
-        runs = Ensemble._with_priors(table, outputs.get(None, outputs), priors, **how)
+        runs = Ensemble._with_priors(table, outputs.get(None, outputs), priors, unit=unit, **how)
     except InputError as error:
         raise InputError(f"{error} {next(iter(failures.values()), '')}".strip()) from None
     runs.failures = {

@@ -33,7 +33,7 @@ def attempt(
 ) -> Outcome:
     """Run in an empty folder."""
     try:
-        outputs = simulator._run(values, folder, launcher)
+        outputs = simulator._run_for_series(values, folder, launcher)
         if not outputs or not all(np.isfinite(series).any() for series in outputs.values()):
             raise RunFailed("It gave no finite number.")
     except RunFailed as failure:

@@ -9,6 +9,8 @@ from concurrent import futures
 from pathlib import Path
 from typing import Any
 
+import filelock
+
 from calibro_jax._atomic import write_atomically
 from calibro_jax._errors import InputError
 from calibro_jax._runtime.progress import progress_bar
@@ -26,6 +28,7 @@ from calibro_jax._simulators.runner.remote import itself, run_on_worker, stop_ba
 from calibro_jax._simulators.simulator import Simulator
 
 _FIRST_FEW = 4  # If so many runs fail first, the fault is the set-up's, not the parameters'.
+_LOCK = ".calibro-lock"  # The system frees it when its process ends, however that happens.
 
 
 class Runner:
@@ -49,12 +52,31 @@ class Runner:
         self._known: dict[Path, Outcome] = {}
         self._unchanged = Freshness(simulator._base or "")
         self._launcher = Launcher(timeout)
+        self._claim: filelock.BaseFileLock | None = None
 
     def __enter__(self) -> "Runner":
         return self
 
     def __exit__(self, *_: object) -> None:
         self._launcher.stop()
+        if self._claim is not None:
+            self._claim.release()
+
+    def _lock(self) -> None:
+        """A run starts by emptying its folder, so only one runner at a time may make any here."""
+        if self._claim is not None:
+            return
+        self.folder.mkdir(parents=True, exist_ok=True)
+        claim = filelock.FileLock(self.folder / _LOCK, thread_local=False)
+        try:
+            with contextlib.suppress(NotImplementedError):  # Some network disks have no locks.
+                claim.acquire(timeout=0)
+        except filelock.Timeout:
+            raise InputError(
+                f"{self.folder} is in use by another process. Wait for that to end, and its runs will be "
+                "reused, or choose another folder."
+            ) from None
+        self._claim = claim
 
     def folder_of(self, values: Mapping[str, Any]) -> Path:
         """Where the run with these inputs is kept."""
@@ -72,8 +94,10 @@ class Runner:
         folder = self.folder_of(values)
         return self._known[folder] if self.has(values) else recall_failure(folder)
 
-    def run(self, rows: list[dict[str, Any]]) -> list[Outcome]:
-        """An outcome per row of inputs."""
+    def run(self, rows: list[dict[str, Any]], may_fail: bool = False) -> list[Outcome]:
+        """An outcome per row of inputs. Unless they ``may_fail``, it stops if the first ones all do."""
+        if not all(map(self.has, rows)):
+            self._lock()
         jobs = {self.folder_of(values): values for values in rows if not self.has(values)}
         results = self._locally(jobs) if self.client is None else self._on_cluster(jobs)
         bar = progress_bar(
@@ -83,7 +107,9 @@ class Runner:
             for folder, outcome in results:
                 self._known[folder] = outcome
                 bar.update()
-                all_failed = all(each.outputs is None for each in self._known.values())
+                all_failed = not may_fail and all(
+                    each.outputs is None for each in self._known.values()
+                )
                 # A crash comes sooner than a result, so it is the first runs started that count.
                 if all_failed and all(first in self._known for first in list(jobs)[:_FIRST_FEW]):
                     raise InputError(
@@ -137,7 +163,7 @@ class Runner:
         tasks = {
             folder: (simulator, values, self.timeout, batch) for folder, values in jobs.items()
         }
-        results = map_on_cluster(self.client, run_on_worker, tasks)
+        results = map_on_cluster(self.client, run_on_worker, tasks, self.timeout)
         try:
             for folder, result in results:
                 outcome, files = result or (Outcome(None, "Every worker that took it died."), {})
