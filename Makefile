@@ -5,13 +5,19 @@ BIN = $(VENV)/bin
 # Nothing is compiled on installing, so without bytecode every new process would compile JAX's source.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow manual lint docs notebooks bench
+.PHONY: demo test test-minimums test-slow manual lint docs notebooks bench
 
 demo: $(VENV)/base.stamp
 	$(BIN)/calibro-jax demo --out demo-output
 
 test: $(VENV)/test.stamp
 	$(BIN)/python -m pytest -n 2 --dist loadfile --ignore tests/manual -m "not slow"
+
+# The oldest version of each package that pyproject.toml allows. Give it Python 3.11.
+test-minimums:
+	$(PYTHON) -m venv .venv-minimums
+	$(PYTHON) tests/minimums.py > .venv-minimums/constraints.txt
+	PIP_CONSTRAINT=.venv-minimums/constraints.txt $(MAKE) test VENV=.venv-minimums
 
 test-slow: $(VENV)/test.stamp
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow $(ONLY)

@@ -43,8 +43,10 @@ class CandidateRepair:
         codes = {
             "clock_offset": not clock_fitted and not measured._replicates.any(),
             "sensor_offset": not offset_fitted,
+            # A building forgets its first state within one bill, so months of it are a change in use.
+            "warm_up": measured.aggregate != "sum" or not clock.is_monthly(measured.time),
+            "unit_mismatch": slip is not None,
         }
-        codes |= {"warm_up": True, "unit_mismatch": slip is not None}
         return cls(o, measured, slip, frozenset(code for code, is_open in codes.items() if is_open))
 
     @property
@@ -129,7 +131,10 @@ class CandidateRepair:
             f"start {abs(size):.2g}{_unit(m.unit)} {'above' if size > 0 else 'below'} the model, and "
             f"that fades over {clock.spelled_steps(steps, m.time)}, as if the simulator began in another state"
         )
-        remedy = f"Set warm_up={_setting(steps, m.time)}, or start the simulator earlier."
+        remedy = (
+            f"Set warm_up={_setting(steps, m.time)}, or start the simulator earlier. If it keeps no state "
+            "from one step to the next, what was measured has changed since then."
+        )
         return RecordFault("warm_up", steps, finding, remedy)
 
 

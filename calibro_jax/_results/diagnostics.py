@@ -285,9 +285,8 @@ def with_diagnosis(model: FittedModel) -> FittedModel:
     """The model with every warning that its results call for."""
     found = [notice for series in model.series for notice in _series_notices(model, series)]
     faults = [fault_notice(s.name, fault) for s in model.series for fault in s.error.faults]
-    if in_other_units(
-        model
-    ):  # All that the fit says of the model and the priors follows from that.
+    # All that the fit says of the model and the priors follows from a wrong unit.
+    if in_other_units(model):
         rest = (notice for notice in model.notices if notice.code != "outside_envelope")
         return replace(model, notices=(*faults, *rest))
     return replace(

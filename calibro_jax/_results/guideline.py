@@ -45,9 +45,8 @@ def _judged(series: FittedSeries, best: np.ndarray) -> tuple[np.ndarray, np.ndar
         return observed, miss
     since = step * (np.cumsum(clock.elapsed_steps(measured.time)[0]) - 0.5)
     hours = np.unique((since // clock.HOUR)[known], return_inverse=True)[1]
-    return np.bincount(hours, observed) / np.bincount(hours), np.bincount(
-        hours, miss
-    ) / np.bincount(hours)
+    counts = np.bincount(hours)
+    return np.bincount(hours, observed) / counts, np.bincount(hours, miss) / counts
 
 
 def guideline14(model: FittedModel) -> pd.DataFrame:
@@ -60,10 +59,8 @@ def guideline14(model: FittedModel) -> pd.DataFrame:
         if runs and runs.roles and runs.bias is not None and count == series.measured._usable.sum():
             rmse, bias = (each[best_row(runs), index] for each in (runs.rmse, runs.bias))
             source = "confirming run"
-        share, level = (
-            count / (count - _FITTED) if count > _FITTED else np.nan,
-            abs(observed.mean()) or np.nan,
-        )
+        share = count / (count - _FITTED) if count > _FITTED else np.nan
+        level = abs(observed.mean()) or np.nan
         cv_rmse, nmbe = rmse * np.sqrt(share) / level, bias * share / level
         limits = _LIMITS.get(str(interval), (np.nan, np.nan))
         rows[series.name] = {

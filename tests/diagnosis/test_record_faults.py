@@ -8,6 +8,7 @@ import pytest
 
 import calibro_jax as cj
 from calibro_jax._cli import main
+from calibro_jax._diagnosis.fanning import fanning
 from tests import toy
 
 STEP = np.arange(toy.STEPS)
@@ -127,3 +128,20 @@ def test_a_study_checks_and_reports_its_record(tmp_path, capsys):
     for name in ("check.html", "report.html"):
         page = (out / name).read_text()
         assert "step 50" in page and "by time stamp" in page and "<i>K" not in page
+
+
+def test_a_change_in_use_over_the_first_bills_is_no_warm_up():
+    months = pd.interval_range(pd.Timestamp("2019"), periods=60, freq="MS", closed="left")
+    cold = np.maximum(200 + 300 * np.cos(np.arange(60) * np.pi / 6), 0)
+    design = cj.design(priors := {"base": (100, 600), "loss": (0.5, 6)}, 20)
+    runs = cj.Ensemble(design, [base + loss * cold for base, loss in design.values], priors)
+    used = 300 + 2.5 * cold + 400 * np.exp(-np.arange(60) / 3)
+    measured = cj.Measurements(used + 10 * NOISE[:60] / 0.03, time=months, aggregate="sum")
+    assert "warm_up" not in faults(cj.calibrate(runs, measured, ess=50, discrepancy="skip"))
+
+
+def test_no_logarithm_is_advised_for_heads_far_above_zero():
+    swing = np.linspace(0, 1, 400)
+    residual = (0.02 + 0.2 * swing) * np.random.default_rng(0).standard_normal(400)
+    assert fanning(0.1 + swing, residual)[0] == "log"
+    assert fanning(374 + swing, residual) is None

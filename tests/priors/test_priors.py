@@ -47,3 +47,8 @@ def test_designs_are_seeded_even_and_extendable(kind):
     large = cj.design(priors, 32, kind=kind, seed=3, extend=small)
     assert large[:16].equals(small)
     assert sorted((32 * large["a"]).astype(int)) == list(range(32))
+
+
+def test_a_choice_of_a_billion_options_is_refused_unread():
+    with pytest.raises(cj.InputError, match="give a range to more"):
+        cj.Choice(range(10**9))

@@ -178,3 +178,21 @@ def test_interpolated_measurements_are_warned_of_and_their_readings_alone_are_no
     steps, y = np.arange(384), measured.observed
     assert spacings(np.interp(steps, steps[1::6], y[1::6])) == [6]
     assert spacings(np.where(steps % 6 == 1, y, np.nan)) == spacings(y) == []
+
+
+@pytest.mark.parametrize("floor", [-0.004, 0.003])
+def test_a_pyranometer_may_rest_beside_zero(floor):
+    step, generator = np.arange(576), np.random.default_rng(0)
+    sun = np.maximum(np.sin(2 * np.pi * step / 96) - 0.3, 0) * generator.uniform(0.5, 0.7, 576)
+    night = floor + np.maximum(0.0005 * (step // 96 % 3) + generator.normal(0, 3e-4, 576), 0)
+    measured = cj.Measurements(20 + 5 * sun, {"sun": np.where(sun > 0, sun, night)})
+    assert not any(judge_conditions(measured)["sun"])
+
+
+def test_a_faulty_condition_costs_no_measurement(runs, weather, measured):
+    stuck = weather.assign(Te=edited(weather["Te"], slice(100, 160), weather["Te"].iloc[100]))
+    prepared = prepare_record(
+        "y", runs, None, cj.Measurements(measured.observed, stuck, angles=["Wd"])
+    )
+    assert {each.column for each in prepared.record.suspects} == {"Te"}
+    assert prepared.measured._usable.all()
