@@ -156,6 +156,7 @@ class BlackBox:
     noise_sd: float
     transform: str | None = None
     boundary: pd.DataFrame | None = None
+    truth: dict | None = None
 
     @cached_property
     def function(self):
@@ -174,8 +175,9 @@ class BlackBox:
         return cj.Ensemble(table, [self.function(row) for _, row in table.iterrows()], self.priors)
 
     def experiment(self, seed):
-        """A truth drawn from the priors, and measurements of it."""
-        truth = cj.design(self.priors, 1, seed=1000 + seed).iloc[0]
+        """Its own truth or one drawn from the priors, and measurements of that."""
+        drawn = cj.design(self.priors, 1, seed=1000 + seed).iloc[0]
+        truth = drawn if self.truth is None else pd.Series(self.truth, dtype=float)
         clean = self.function(truth)
         noise = self.noise_sd * np.random.default_rng([seed, 11]).standard_normal(len(clean))
         observed = clean * np.exp(noise) if self.transform == "log" else clean + noise

@@ -24,6 +24,7 @@ from calibro_jax._version import __version__ as __version__
 if TYPE_CHECKING:
     from calibro_jax._api.ais import AISResult, ais
     from calibro_jax._api.calibrate import calibrate
+    from calibro_jax._api.campaign import Campaign
     from calibro_jax._api.compare import compare
     from calibro_jax._api.corrected import CorrectedFit
     from calibro_jax._api.emulator import Emulator
@@ -56,6 +57,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "AISResult": "_api.ais",
+    "Campaign": "_api.campaign",
     "Choice": "_priors.choices",
     "Command": "_simulators.command",
     "CorrectedFit": "_api.corrected",
@@ -94,6 +96,7 @@ _MODULES = ("plots", "reference", "testbox")
 __all__ = [
     "AISResult",
     "CalibrationWarning",
+    "Campaign",
     "Choice",
     "Command",
     "CorrectedFit",

@@ -16,13 +16,12 @@ from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.pairing import named_series
 from calibro_jax._emulator.snapshot import Snapshot
-from calibro_jax._errors import InputError, check_choice, check_whole, warn
-from calibro_jax._inference.fitted_model import METHODS
+from calibro_jax._errors import InputError, warn
 from calibro_jax._inference.settings import Settings
 from calibro_jax._priors.priors import Priors, make_priors
-from calibro_jax._sampling.ais import LEAST_ESS, Effort
+from calibro_jax._sampling.ais import LEAST_ESS
 from calibro_jax._simulators.functions import as_simulator
-from calibro_jax._simulators.runner.campaign import RunSettings, campaign_of
+from calibro_jax._simulators.runner.runs import RunSettings, runs_of
 from calibro_jax._simulators.simulator import Simulator
 
 
@@ -94,11 +93,7 @@ def calibrate(
         >>> quick = cj.calibrate(runs, measured, discrepancy="skip")
         >>> table = quick.summary()
     """
-    check_choice("method", method, METHODS)
-    skip = ("skip",) if method == "robust" else ()
-    check_choice("discrepancy", discrepancy, ("auto", "exact", "scalable", *skip))
-    check_whole("seed", seed, 0)
-    settings = Settings(method, int(seed), discrepancy, Effort.checked(ess, budget, start))
+    settings = Settings.checked(method, seed, discrepancy, start, ess, budget)
     series = named_series(measured)
     if max_runs is None:
         if folder or fixed or files or workers or client or interpolate or unit:
@@ -131,10 +126,8 @@ def calibrate(
                 interpolate,
                 unit,
             )
-            with campaign_of(simulator, checked, how) as campaign:
-                model = calibrate_in_the_loop(
-                    campaign, series, max_runs, settings, progress=progress
-                )
+            with runs_of(simulator, checked, how) as made:
+                model = calibrate_in_the_loop(made, series, max_runs, settings, progress=progress)
     warn(model.notices)
     return Fit(replace(model, several=isinstance(measured, Mapping)))
 

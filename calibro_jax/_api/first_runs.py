@@ -11,10 +11,11 @@ from calibro_jax._data.pairing import output_key, pair
 from calibro_jax._data.readings import named_likelihood
 from calibro_jax._errors import InputError
 from calibro_jax._screening.unit_slips import gross_factor
-from calibro_jax._simulators.runner.campaign import Campaign
+from calibro_jax._simulators.runner.runs import SimulatedRuns
 
 
-def _check(runs: Ensemble, series: Mapping[str, Measurements], count: int) -> None:
+def check_runs(runs: Ensemble, series: Mapping[str, Measurements], count: int) -> None:
+    """Refuse times or units that do not match, and a gross factor in the first ``count`` runs, if any."""
     for name, measured in series.items():
         key = output_key(name, list(runs._outputs), len(series) == 1)
         paired, outputs, *_ = pair(runs, key, measured)
@@ -28,7 +29,7 @@ def _check(runs: Ensemble, series: Mapping[str, Measurements], count: int) -> No
             or callable(paired.likelihood)
         ):
             continue
-        if factor := gross_factor(paired.observed, outputs[:count]):
+        if count and (factor := gross_factor(paired.observed, outputs[:count])):
             raise InputError(
                 f"The measurements of {name!r} are about {max(factor, 1 / factor):.2g} times "
                 f"{'larger' if factor > 1 else 'smaller'} than the first {'runs' if count > 1 else 'run'}, as if in "
@@ -38,11 +39,11 @@ def _check(runs: Ensemble, series: Mapping[str, Measurements], count: int) -> No
 
 
 def check_first_runs(
-    campaign: Campaign, rows: np.ndarray, series: Mapping[str, Measurements]
+    made: SimulatedRuns, rows: np.ndarray, series: Mapping[str, Measurements]
 ) -> None:
     """Make the first of these runs (n, P), and then a few. Stop at times or units that do not match."""
-    progress, campaign.runner.progress = campaign.runner.progress, False
+    progress, made.runner.progress = made.runner.progress, False
     for alone in (True, False):
-        if (runs := campaign.trial(rows, alone)) is not None:
-            _check(runs, series, 1 if alone else len(runs))
-    campaign.runner.progress = progress
+        if (runs := made.trial(rows, alone)) is not None:
+            check_runs(runs, series, 1 if alone else len(runs))
+    made.runner.progress = progress

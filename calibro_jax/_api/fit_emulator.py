@@ -7,8 +7,8 @@ from calibro_jax._api.emulator import Emulator, restored_emulator
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._errors import InputError, check_choice, did_you_mean, warn
 from calibro_jax._inference.emulation import train_alone
-from calibro_jax._inference.fitted_model import METHODS
 from calibro_jax._inference.kept_emulator import EmulatedSeries, KeptEmulator
+from calibro_jax._inference.settings import METHODS
 from calibro_jax._results.search import kept_runs
 from calibro_jax._runtime.threads import fitting
 

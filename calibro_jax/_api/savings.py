@@ -14,7 +14,7 @@ from calibro_jax._api.fit import Fit
 from calibro_jax._errors import InputError, warn
 from calibro_jax._simulators.functions import as_simulator
 from calibro_jax._simulators.retrofits import Question, Retrofit, savings_table
-from calibro_jax._simulators.runner.campaign import RunSettings
+from calibro_jax._simulators.runner.runs import RunSettings
 from calibro_jax._simulators.simulator import Simulator
 
 

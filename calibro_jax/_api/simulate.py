@@ -8,15 +8,15 @@ from typing import Any
 import pandas as pd
 
 from calibro_jax._api.first_runs import check_first_runs
-from calibro_jax._api.loop import Loop
+from calibro_jax._api.loop import refine_runs
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.pairing import named_series
 from calibro_jax._errors import InputError, check_whole, warn
 from calibro_jax._priors.priors import coded_columns, make_priors
 from calibro_jax._runtime.limits import fewest_runs
 from calibro_jax._simulators.functions import as_simulator
-from calibro_jax._simulators.runner.campaign import Campaign, RunSettings, campaign_of
 from calibro_jax._simulators.runner.ensembles import kept_design
+from calibro_jax._simulators.runner.runs import RunSettings, SimulatedRuns, runs_of
 from calibro_jax._simulators.simulator import Simulator
 
 
@@ -93,16 +93,21 @@ def simulate(
     )
     if isinstance(runs, pd.DataFrame) and isinstance(priors, Mapping):
         runs = pd.DataFrame(coded_columns(dict(runs.items()), priors), runs.index)
-    with campaign_of(
+    with runs_of(
         as_simulator(simulator, files), make_priors(priors, constraints), settings
-    ) as campaign:
-        ensemble = make_ensemble(campaign, runs, design, seed, refine, measured)
+    ) as made:
+        ensemble = make_ensemble(made, runs, design, seed, refine, measured)
     warn(ensemble._notices)
     return ensemble
 
 
 def make_ensemble(
-    campaign: Campaign, runs: int | pd.DataFrame, design: str, seed: int, refine: int, measured: Any
+    made: SimulatedRuns,
+    runs: int | pd.DataFrame,
+    design: str,
+    seed: int,
+    refine: int,
+    measured: Any,
 ) -> Ensemble:
     """`simulate`, with the warnings kept but not raised."""
     check_whole("refine", refine, 0)
@@ -110,22 +115,22 @@ def make_ensemble(
         raise InputError(
             "Refinement needs the measurements, to know where the posterior is. Pass `measured`."
         )
-    names, runner = campaign.priors.names, campaign.runner
+    names, runner = made.priors.names, made.runner
     if isinstance(runs, pd.DataFrame):
         if set(runs) != set(names):
             raise InputError(f"The runs must have the columns {list(names)}, not {list(runs)}.")
         table = runs[list(names)].astype(float)
     else:
-        table = kept_design(campaign.priors, runs, design, seed, runner.folder)
+        table = kept_design(made.priors, runs, design, seed, runner.folder)
     if len(table) < fewest_runs(len(names)):
         raise InputError(
-            f"{len(table)} runs are too few for {len(names)} parameters. Ten per parameter work well."
+            f"{len(table)} runs are too few for {len(names)} parameters: the least is "
+            f"{fewest_runs(len(names))}. Ten per parameter work well."
         )
     series = named_series(measured) if refine else {}
     if refine:
-        check_first_runs(campaign, table.to_numpy(), series)
-    campaign.run(table.to_numpy())
+        check_first_runs(made, table.to_numpy(), series)
+    made.run(table.to_numpy())
     if refine:
-        loop, progress, runner.progress = Loop(campaign, series, seed), runner.progress, False
-        loop.close_in(len(table) + refine, progress)
-    return campaign.ensemble()
+        refine_runs(made, series, refine, seed)
+    return made.ensemble()

@@ -57,7 +57,7 @@ def _table(outputs: Any, runs: int, what: str) -> Any:
     return outputs
 
 
-def _as_matrix(outputs: Any, runs: int, labels: pd.Index | None, what: str) -> tuple[Any, Any]:
+def as_matrix(outputs: Any, runs: int, labels: pd.Index | None, what: str) -> tuple[Any, Any]:
     """A matrix (M, N), and its time stamps if it has any."""
     outputs = _table(outputs, runs, what)
     check_limit("simulated values", int(np.prod(np.shape(outputs))))
@@ -89,7 +89,7 @@ def _own(setting: Any, key: Any) -> Any:
     return setting.get(key) if isinstance(setting, Mapping) else setting
 
 
-def _carried(outputs: Any) -> tuple[str | None, str | None]:
+def carried_by(outputs: Any) -> tuple[str | None, str | None]:
     """The unit, and the meaning of the stamps, that outputs or all of their runs state."""
     parts = outputs if isinstance(outputs, list | tuple) else [outputs]
     units = sorted({unit for part in parts if (unit := unit_of(part))})
@@ -187,7 +187,7 @@ class Ensemble:
             what = f"the outputs {key!r}" if several else "the outputs"
             if at is not None or interpolate is not None:
                 values = interpolated_runs(values, wanted_times(at, key), interpolate, what)
-            matrix, stamps = _as_matrix(values, len(design), labels, what)
+            matrix, stamps = as_matrix(values, len(design), labels, what)
             given = _own(time, key)
             if given is not None:
                 stamps = as_time(given, f"The time of {what}")
@@ -198,7 +198,7 @@ class Ensemble:
             works &= finite[:, finite.any(0)].all(1) & finite.any()
             name = None if key is None else str(key)
             self._outputs[name], self._times[name] = matrix, stamps
-            carried_unit, carried_stamp = _carried(values)
+            carried_unit, carried_stamp = carried_by(values)
             self._units[name] = _own(unit, key) or carried_unit
             self._stamps[name] = _own(stamp, key) or carried_stamp
             self._stated_units |= {name} if _own(unit, key) else set()

@@ -59,6 +59,7 @@ _TRADE = {
 }
 _MULTIPLES = {"hundred": "hecto", "thousand": "kilo", "million": "mega"}
 _MULTIPLE = re.compile(rf"(?i)(?:.*\()?({'|'.join(_MULTIPLES)}) (.*?)\)?")
+_BRACKETED = re.compile(r".+[\[(]([^\[(]+)[\])]\s*")
 _AMOUNT_OF = re.compile(r"\s*(\d[\d.]*(?:e[-+]?\d+)?)\s*(\D.*)")
 # Pint evaluates what it parses, so it is given only short text with one-digit powers.
 _PLAIN = re.compile(r"(?:[^\W\d]|[%°/*·. ()]|(?<=[^\W\d])(?:\^|\*\*)?-?\d(?!\d)|^1(?=/)){1,40}")
@@ -134,6 +135,11 @@ def is_amount(unit: str) -> bool:
     """Whether values in it add up over time: an energy, a volume or a mass."""
     kinds = [_parse(each).dimensionality for each in ("J", "m3", "kg")]
     return is_unit(unit) and _parse(unit).dimensionality in kinds
+
+
+def is_billed_unit(text: str) -> bool:
+    """Whether it is the trade's name of an amount, such as therms, and so can be nothing else in a header."""
+    return bool(_trade_name(text)) and is_amount(text)
 
 
 def is_volume(unit: str | None) -> bool:
@@ -233,9 +239,11 @@ def conversion(
 
 
 def unit_of(values: Any) -> str | None:
-    """The unit that a pint, xarray or pandas value carries."""
+    """The unit that a pint, xarray or pandas value carries, or that its name has in brackets."""
     if hasattr(values, "magnitude") and hasattr(values, "units"):
         return f"{values.units:~P}" or None
     attributes = getattr(values, "attrs", None) or {}
     unit = attributes.get("unit") or attributes.get("units")
+    if unit is None and (named := _BRACKETED.fullmatch(str(getattr(values, "name", "")))):
+        unit = named[1] if is_unit(named[1]) else None
     return unit if isinstance(unit, str) else None

@@ -23,7 +23,9 @@ _PRIOR_POINTS = 2048  # quasi-random; they fix the covariance of a dozen bills t
 _FREEDOM = 2.0  # prior variances: the best fit and the truth may both lie anywhere in the prior
 _LEAST_LEVEL = 0.1  # of the mean: a month in which next to nothing was used has its error too
 _FALSE_ALARMS = 0.01  # the share of records with no estimated read in which one is named
-_TOLERATED_BIAS = 0.05  # of the total, beyond the best fit's: the limit of ASHRAE Guideline 14
+# Of the total, beyond the best fit's. Narrowing costs coverage where the bills' level really is off, so it
+# is left to keep the fit within a tenth of least squares' total. Of 79 real series, one needs it.
+_TOLERATED_BIAS = 0.09
 _NARROWINGS = (1.0, 0.7, 0.5, 0.35, 0.25)  # of the covariance: an interval is at most halved
 _READS_PER_ESTIMATE = 12  # More estimated reads than one a year are taken for scatter.
 

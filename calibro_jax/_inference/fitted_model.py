@@ -28,8 +28,6 @@ from calibro_jax._sampling.estimate import Estimate
 from calibro_jax._sampling.weights import resample
 from calibro_jax._screening.record import Record
 
-METHODS = ("robust", "paper")
-
 
 @dataclass(frozen=True, eq=False)
 class FittedSeries:

@@ -1,5 +1,6 @@
 """Measurements from a logger's table."""
 
+import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -20,6 +21,7 @@ from calibro_jax._reading.numbers import is_number
 from calibro_jax._reading.periods import PeriodColumns, read_periods, without_empty_bills
 from calibro_jax._reading.settings import TableSettings
 from calibro_jax._reading.table import Table
+from calibro_jax._reading.time_columns import plain_name
 from calibro_jax._reading.times import Timed, with_times
 from calibro_jax._reading.unit_columns import stated_unit
 from calibro_jax._runtime.limits import check_limit, limit_of
@@ -188,6 +190,40 @@ def _check_reversal(log: _Log, other_has_times: bool, other: str) -> None:
         )
 
 
+def _describe_bills(
+    source: SeriesSource, log: _Log, target: pd.Series, one_date: bool, notes: list[str]
+) -> None:
+    """Give the target the unit and the stamp that its headers imply, and note any doubt about either."""
+    stated, name = target.attrs["unit"], (source.target or log.names)[0]
+    if not stated and source.aggregate in ("sum", "cumulative") and units.is_billed_unit(name):
+        stated = target.attrs["unit"] = name
+    if (
+        source.unit
+        and stated
+        and units.is_unit(stated)
+        and not units.same_unit(stated, source.unit)
+    ):
+        notes.append(
+            f"{source.path} gives {name!r} in {stated}, but the study says {source.unit}. The numbers were "
+            f"taken as {source.unit}, unconverted. If the file is right, remove `unit`."
+        )
+    if (
+        one_date
+        and log.times
+        and source.aggregate in ("sum", "mean", "peak")
+        and not target.attrs["stamp"]
+    ):
+        header, where = plain_name(log.table.names[log.times[0]]), log.table.where(log.times[0])
+        if "read" in header:
+            target.attrs["stamp"] = "end"
+            notes.append(f"{where}: each read was taken to end its period. If not, set `stamp`.")
+        elif re.search("(bill(ing)?|statement|invoice)date", header):
+            notes.append(
+                f"{where}: a date on the first of a month is taken to start its bill. If it ends the bill, "
+                'set `stamp` to "end".'
+            )
+
+
 def _read(
     source: SeriesSource, lengths: Collection[int], notes: list[str], timed_runs: bool
 ) -> Measurements:
@@ -213,6 +249,7 @@ def _read(
     _check_reversal(log, bool(weather.times), str(weather.table.path))
     _check_reversal(weather, bool(log.times), str(source.path))
     periods = log.periods((source.target or log.names)[0])
+    _describe_bills(source, log, target, periods is None, notes)
     measured = Measurements(
         target,
         boundary,

@@ -16,6 +16,7 @@ from calibro_jax._report.templating import template
 from calibro_jax._report.text import bullets
 from calibro_jax._screening.preparation import Prepared
 from calibro_jax._time.clock import elapsed_steps, spelled_steps
+from calibro_jax._time.periods import DAY
 
 _SKIPPED = 1.5  # typical steps between two rows: some are missing
 
@@ -53,7 +54,21 @@ class Checked:
 def _lines(series: CheckedSeries) -> list[str]:
     given, first = series.given, next(iter(series.prepared.values()))
     period = f"{len(given)} steps, with no times."
-    if given.time is not None:
+    if (periods := given.periods) is not None:
+        shortest, longest = (
+            f"{each / DAY:.3g}" for each in (periods.length.min(), periods.length.max())
+        )
+        lengths = shortest if shortest == longest else f"{shortest} to {longest}"
+        period = f"{len(given)} periods of {lengths} days, from {periods.left[0]} up to {periods.right[-1]}."
+        if given.aggregate == "sum":
+            period += (
+                f" They sum to {np.nansum(given.observed):.7g} {given.unit or ''}".rstrip() + "."
+            )
+        if (skips := periods.left[1:] > periods.right[:-1]).any():
+            period += (
+                f" They leave {skips.sum()} gaps, the first from {periods.right[:-1][skips][0]}."
+            )
+    elif given.time is not None:
         period = f"{len(given)} steps, from {given.time[0]} to {given.time[-1]}"
         step = spelled_steps(1, given.time)
         period += (

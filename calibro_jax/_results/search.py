@@ -11,6 +11,7 @@ from calibro_jax._errors import Notice
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._inference.loop_records import KeptRuns, SearchRecord
 from calibro_jax._priors.priors import Priors
+from calibro_jax._results.verification import disagrees
 
 # An emulator that errs by less than the noise widens the intervals little. Beyond this share of
 # the plausible places left unknown, a further mode is a real possibility.
@@ -134,3 +135,8 @@ def ensemble_of(kept: KeptRuns, priors: Priors) -> Ensemble:
     runs.failures = dict(kept.failures)
     runs.weather = pd.DataFrame(kept.weather, kept.weather_time) if kept.weather else None
     return runs
+
+
+def is_borne_out(model: FittedModel) -> bool:
+    """Whether the confirming runs agree with the emulator."""
+    return model.confirming is not None and not disagrees(model.confirming)

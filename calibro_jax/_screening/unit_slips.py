@@ -24,7 +24,10 @@ _FACTORS = {
 }
 # In powers of ten. A smaller factor that fits no pair of units may be the priors' fault.
 _PLAINLY_A_UNIT = 2.0
-_REMEDY = "Give the measurements and the runs each their `unit`, and they are converted."
+_REMEDY = (
+    "Give the measurements and the runs each their `unit`, and they are converted. If both have one, "
+    "check those, and any `heat_content`."
+)
 _TEMPERATURES = {"degC": (1.0, 0.0), "K": (1.0, 273.15), "degF": (1.8, 32.0)}  # from Celsius
 _WORDS = {"degC": "degrees Celsius", "K": "kelvin", "degF": "degrees Fahrenheit"}
 

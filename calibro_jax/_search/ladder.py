@@ -4,6 +4,7 @@ This is the tempered sequence. One emulator over wide priors spends its accuracy
 by a thousand noise sd, and one of the best runs alone knows nothing of the rest of the prior.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -56,17 +57,14 @@ class Ladder:
     rungs: tuple[Rung, ...]
 
     @classmethod
-    def of(
-        cls, design: np.ndarray, misses: np.ndarray, earlier: "Ladder | None" = None
-    ) -> "Ladder":
-        """For the runs' ``misses`` (M, D). An ``earlier`` ladder lends its forms as starts."""
+    def of(cls, design: np.ndarray, misses: np.ndarray, earlier: Sequence[Form] = ()) -> "Ladder":
+        """For the runs' ``misses`` (M, D). The forms of an ``earlier`` ladder serve as starts."""
         rungs: list[Rung] = []
         runs, fewest = np.arange(len(design)), _FEWEST_RUNS
         while not rungs or len(runs) >= fewest:
             some = np.sort(np.random.default_rng(0).permutation(runs)[:_MOST_RUNS])
-            if earlier is not None and len(rungs) < len(earlier.rungs):
-                form = earlier.rungs[len(rungs)].emulator.form
-                emulator = SharedKernel.fit(design[some], misses[some], form)
+            if len(rungs) < len(earlier):
+                emulator = SharedKernel.fit(design[some], misses[some], earlier[len(rungs)])
             else:
                 emulator = best_form(design[some], misses[some])
             rungs.append(Rung(emulator, some))
@@ -85,6 +83,11 @@ class Ladder:
         """One rung, which follows only the broad trends."""
         start = replace(Form.first(design, True), nugget=0.1, broad=True)
         return cls((Rung(SharedKernel.fit(design, misses, start), np.arange(len(design))),))
+
+    @property
+    def forms(self) -> list[Form]:
+        """Of each rung."""
+        return [rung.emulator.form for rung in self.rungs]
 
     @property
     def spreads(self) -> np.ndarray:

@@ -1,16 +1,20 @@
 """Deciding, batch by batch, what to run next and when to stop."""
 
-from dataclasses import dataclass, replace
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from calibro_jax._emulator.shared_kernel import Form
 from calibro_jax._priors.prior_table import PriorTable
 from calibro_jax._search.batches import choose_batch
 from calibro_jax._search.failures import FailureMap
 from calibro_jax._search.misses import Misses
 from calibro_jax._search.particles import Particles
 from calibro_jax._search.screening import effects, inert
-from calibro_jax._search.survey import Region, Survey, survey
+from calibro_jax._search.survey import Hints, Region, Survey, survey
 
 _FIRST_RUNS, _FIRST_RUNS_PER_PARAMETER, _FIRST_SHARE = 40, 12, 1 / 3  # the last of the budget
 _LEAST_BATCH, _BATCH_SHARE = 12, 1 / 8  # of the runs so far
@@ -52,43 +56,78 @@ def _apart_from_noise(region: Region) -> tuple[float, float, float]:
     return error, float(np.sqrt(np.median(noise[particles.weighty]))), float(np.mean(removable > 1))
 
 
-class Steering:
-    """Looks at the runs after each batch. It remembers only what saves time or confirms."""
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """What one look at the runs hands on to the next. It only saves time, or confirms."""
 
-    def __init__(self, priors: PriorTable, seed: int) -> None:
-        self._priors, self._seed = priors, seed
+    rounds: int = 0
+    settled_at: int | None = None  # the number of runs since which the error is small
+    hints: Hints | None = None
+
+    def plain(self) -> dict[str, Any]:
+        """As JSON values."""
+        return dict(json.loads(json.dumps(asdict(self), default=np.ndarray.tolist)))
+
+    @classmethod
+    def of(cls, plain: Mapping[str, Any]) -> "Memory":
+        """The inverse of `plain`."""
+
+        def form(fields: Mapping[str, Any]) -> Form:
+            arrays: Any = {k: np.array(v) if isinstance(v, list) else v for k, v in fields.items()}
+            return Form(**arrays)
+
+        if hints := plain.get("hints"):
+            hints = Hints(hints["widened"], [list(map(form, each)) for each in hints["forms"]])
+        return cls(plain.get("rounds", 0), plain.get("settled_at"), hints)
+
+
+class Steering:
+    """Looks at the runs after each batch."""
+
+    def __init__(self, priors: PriorTable, seed: int, memory: Memory | None = None) -> None:
+        self._priors, self._seed, self.memory = priors, seed, memory or Memory()
         self._survey: Survey | None = None
-        self._rounds = 0
-        self._settled_at: int | None = None  # the number of runs since which the error is small
 
     def _generator(self, runs: int) -> np.random.Generator:
         return np.random.default_rng([self._seed, runs])
 
     def advise(
-        self, design: np.ndarray, series: list[Misses], failed: np.ndarray, most: int
+        self,
+        design: np.ndarray,
+        series: list[Misses],
+        failed: np.ndarray,
+        most: int,
+        *,
+        size: int | None = None,
+        pending: int = 0,
+        may_stop: bool = True,
     ) -> Advice:
-        """From the runs that worked and the parameters of those that did not: at most ``most`` runs."""
-        runs = len(design) + len(failed)
-        earlier = self._survey if self._rounds % _FRESH_EVERY else None
-        found = self._survey = survey(design, series, self._priors, self._generator(runs), earlier)
-        self._rounds += 1
+        """From the runs that worked and the parameters of those that did not: at most ``most`` runs.
+
+        ``size`` replaces the usual size of a batch. ``pending`` counts the runs with no result yet.
+        """
+        runs, memory = len(design) + len(failed), self.memory
+        earlier = memory.hints if memory.rounds % _FRESH_EVERY else None
+        generator = self._generator(runs + pending)
+        found = self._survey = survey(design, series, self._priors, generator, earlier)
         regions = list(found.regions)
         if len(failed):
             failures = FailureMap.of(design, failed)
             regions = [self._clear_of(failures, region) for region in regions]
         error = max(region.error for region in regions)
         unexplored = float(np.mean(regions[0].particles.variance > 1))
-        confirmed = self._settled_at is not None  # by a batch that the emulator had not seen
-        self._settled_at = (self._settled_at or runs) if error < _SETTLED_ERROR else None
-        if confirmed and self._settled_at is not None:
+        settled_at = (memory.settled_at or runs) if error < _SETTLED_ERROR else None
+        self.memory = Memory(memory.rounds + 1, settled_at, Hints.of(found))
+        # A batch that the emulator had not seen must confirm it.
+        if may_stop and settled_at is not None and runs > settled_at:
             explained = all(level.explained for level in found.levels)
             if (
                 unexplored < _UNEXPLORED_SHARE
                 or explained
-                and runs >= _EXPLORING_FACTOR * self._settled_at
+                and runs >= _EXPLORING_FACTOR * settled_at
             ):
                 most = 0
-        size = min(most, max(_LEAST_BATCH, int(_BATCH_SHARE * runs)))
+        size = min(most, size or max(_LEAST_BATCH, int(_BATCH_SHARE * runs)))
         shares = [size]
         if len(regions) > 1:
             wanting = [region.error >= _SETTLED_ERROR for region in regions]

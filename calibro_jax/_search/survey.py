@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from calibro_jax._emulator.shared_kernel import Form
 from calibro_jax._priors.prior_table import PriorTable
 from calibro_jax._search.ladder import Ladder
 from calibro_jax._search.misses import ErrorLevel, Misses
@@ -43,6 +44,20 @@ class Survey:
     levels: tuple[ErrorLevel, ...]  # per series
 
 
+@dataclass(frozen=True, eq=False)
+class Hints:
+    """What an earlier survey, of fewer runs, hands on to shorten the search for kernels."""
+
+    widened: list[float]  # per series
+    forms: list[list[Form]]  # per region and rung
+
+    @classmethod
+    def of(cls, found: Survey) -> "Hints":
+        """From a survey."""
+        widened = [float(level.widened) for level in found.levels]
+        return cls(widened, [region.ladder.forms for region in found.regions])
+
+
 def _best_runs(design: np.ndarray, misses: np.ndarray, priors: PriorTable) -> np.ndarray:
     return priors.to_unbounded(design[np.argsort(np.sum(misses**2, axis=1))[:_STARTING_RUNS]], np)
 
@@ -63,26 +78,22 @@ def survey(
     series: list[Misses],
     priors: PriorTable,
     generator: np.random.Generator,
-    earlier: Survey | None = None,
+    earlier: Hints | None = None,
     broad: bool = False,
 ) -> Survey:
-    """Explore the densities. An ``earlier`` survey, of fewer runs, shortens the search for kernels.
-
-    A ``broad`` one takes all fine detail for noise.
-    """
+    """Explore the densities. A ``broad`` survey takes all fine detail for noise."""
     coordinates = np.hstack([each.values @ each.frame for each in series])
     owner = np.repeat(np.arange(len(series)), [each.frame.shape[1] for each in series])
     units = np.array([each.noise.sd for each in series])
-    ladders: list[Ladder | None] = [None, None]
+    forms: list[list[Form]] = [[], []]
     if earlier is not None:
-        units = np.sqrt([level.widened for level in earlier.levels])
+        units = np.sqrt(earlier.widened)
         units /= max(1, np.min(units / [each.noise.sd for each in series]))
-        ladders[: len(earlier.regions)] = [region.ladder for region in earlier.regions]
+        forms[: len(earlier.forms)] = earlier.forms
     for attempt in range(2):
         misses = coordinates / units[owner]
-        ladder = ladders[0] = (
-            Ladder.broad(design, misses) if broad else Ladder.of(design, misses, ladders[0])
-        )
+        ladder = Ladder.broad(design, misses) if broad else Ladder.of(design, misses, forms[0])
+        forms[0] = ladder.forms
         starts = _best_runs(design, misses, priors)
         u, miss, slopes = _optimum(ladder, priors, starts)
         levels = tuple(
@@ -124,7 +135,7 @@ def survey(
         ]
         misses = coordinates @ linalg.block_diag(*whiteners)
         ladder, starts = (
-            Ladder.of(design, misses, ladders[1] or ladder),
+            Ladder.of(design, misses, forms[1] or ladder.forms),
             _best_runs(design, misses, priors),
         )
         particles = plausible_particles(ladder, priors, starts, 1.0, generator)

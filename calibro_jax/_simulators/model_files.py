@@ -10,7 +10,7 @@ from calibro_jax._atomic import write_atomically
 from calibro_jax._errors import InputError, check_whole
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._results.verification import best_estimate
-from calibro_jax._simulators.runner.campaign import checked_fixed, inputs_at
+from calibro_jax._simulators.runner.runs import checked_fixed, inputs_at
 from calibro_jax._simulators.simulator import Simulator
 
 

@@ -11,8 +11,8 @@ from calibro_jax._data.interpolation import after_events
 from calibro_jax._errors import InputError, Notice, check_whole, did_you_mean
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._results import savings
-from calibro_jax._simulators.runner.campaign import RunSettings, checked_fixed, inputs_at, runner_of
 from calibro_jax._simulators.runner.outcomes import Outcome
+from calibro_jax._simulators.runner.runs import RunSettings, checked_fixed, inputs_at, runner_of
 from calibro_jax._simulators.simulator import WEATHER_PREFIX, Simulator, remarks_on
 
 _DOUBTS = {

@@ -14,7 +14,7 @@ from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._results.savings import targets_of
 from calibro_jax._simulators.model_files import write_model_files
 from calibro_jax._simulators.retrofits import NotYetRun, Question, Retrofit, savings_table
-from calibro_jax._simulators.runner.campaign import RunSettings
+from calibro_jax._simulators.runner.runs import RunSettings
 from calibro_jax._studies.simulating import SIMULATOR_KEYS, options_of, simulator_of
 from calibro_jax._studies.study_file import Study, Variant
 from calibro_jax._studies.toml_fields import Fields

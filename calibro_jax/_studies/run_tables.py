@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calibro_jax._api.loop import confirmed, measurements_digest, with_search
+from calibro_jax._api.searched_fits import confirmed, measurements_digest, with_search
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._errors import did_you_mean

@@ -23,8 +23,8 @@ from calibro_jax._simulators.energyplus.adapter import FREQUENCIES, EnergyPlus
 from calibro_jax._simulators.fmu.adapter import KINDS as FMU_KINDS
 from calibro_jax._simulators.fmu.adapter import StudyFMU
 from calibro_jax._simulators.functions import Function
-from calibro_jax._simulators.runner.campaign import Campaign, RunSettings, campaign_of
 from calibro_jax._simulators.runner.rounding import Layouts
+from calibro_jax._simulators.runner.runs import RunSettings, SimulatedRuns, runs_of
 from calibro_jax._simulators.simulator import Simulator
 from calibro_jax._storage.csv_export import write_csv
 from calibro_jax._studies.run_tables import search_entry, write_run_tables
@@ -230,10 +230,10 @@ def simulate_study(study: Study, workers: int | None, client: Any, progress: boo
     return [line for job in jobs for line in _simulate(study, *job, workers, client, progress)]
 
 
-def _write_weather(campaign: Campaign, seed: int, variant: Variant) -> None:
+def _write_weather(made: SimulatedRuns, seed: int, variant: Variant) -> None:
     """The measurements steer the runs, and yet their conditions come from runs: the first few."""
-    count = fewest_runs(len(campaign.priors.names))
-    runs = campaign.trial(draw_design(campaign.priors, count, "sobol", seed, None).to_numpy())
+    count = fewest_runs(len(made.priors.names))
+    runs = made.trial(draw_design(made.priors, count, "sobol", seed, None).to_numpy())
     if runs is not None and runs.weather is not None:
         write_csv(runs.weather, variant.parameters.with_name("weather.csv"))
 
@@ -265,9 +265,9 @@ def _simulate(
         [],
     )
     record: dict[str, Any] = {"inputs": _stamp(variant, simulator, options)}
-    with campaign_of(simulator, variant.checked_priors, how) as campaign:
+    with runs_of(simulator, variant.checked_priors, how) as made:
         if steered and any(variant.writes(s.boundary_path) for s in study.series):
-            _write_weather(campaign, seed, variant)
+            _write_weather(made, seed, variant)
         measured = {
             s.name: read_measurements(s, (), []) for s in study.series if steered and not s.holdout
         }
@@ -276,13 +276,13 @@ def _simulate(
             solver = "skip" if study.method == "robust" else "auto"
             settings = Settings(study.method, seed, solver)
             model = calibrate_in_the_loop(
-                campaign, measured, options["max_runs"], settings, options["design"], label
+                made, measured, options["max_runs"], settings, options["design"], label
             )
-            runs, record["search"] = campaign.ensemble(), search_entry(model, measured)
+            runs, record["search"] = made.ensemble(), search_entry(model, measured)
             lines += [f"  {found.message}"] if (found := search_of(model)) else []
         else:
             runs = make_ensemble(
-                campaign,
+                made,
                 options["runs"],
                 options["design"],
                 seed,
@@ -290,10 +290,10 @@ def _simulate(
                 measured or None,
             )
     (folder / "ensemble.json").unlink(missing_ok=True)
-    record["series"] = write_run_tables(variant, table, campaign.design, runs)
+    record["series"] = write_run_tables(variant, table, made.design, runs)
     failures = {f"run_{row + 1}": reason for row, reason in runs.failures.items()}
     remarks = [vars(notice) for notice in runs._notices if notice.code in _KEPT_WARNINGS]
-    record |= {"read": campaign.runner.dependencies(), "failures": failures, "warnings": remarks}
+    record |= {"read": made.runner.dependencies(), "failures": failures, "warnings": remarks}
     write_atomically(folder / "ensemble.json", json.dumps(record, indent=1))
     lines += [f"  {label} failed. {reason}" for label, reason in list(failures.items())[:3]]
     if len(failures) > 3:

@@ -140,7 +140,8 @@ def as_periods(time: Any, stamp: str | None) -> pd.IntervalIndex:
     ):
         raise InputError(
             "The measurements are at uneven dates, so one date does not tell which days each covers. Give "
-            "`time` as a pandas IntervalIndex, or in a study the columns `start` and `end`."
+            "`time` as a pandas IntervalIndex, or in a study the columns `start` and `end`, or `days` "
+            "from one read to the next, with that read's own day counted once."
         )
     return periods
 

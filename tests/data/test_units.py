@@ -8,6 +8,7 @@ import calibro_jax as cj
 from calibro_jax._cli import main
 from calibro_jax._data.pairing import pair
 from calibro_jax._data.units import conversion, is_unit
+from calibro_jax._simulators.fmu.fmu_inputs import Signals
 from tests import toy
 
 
@@ -188,3 +189,11 @@ def test_a_study_of_gas_by_volume_from_its_check_to_its_savings(tmp_path, capsys
     assert fit.summary()["mean"].tolist() == pytest.approx([9, 2.5], rel=0.1)
     saved = pd.read_csv(next((tmp_path / "out").rglob("savings.csv")))
     assert saved["mean"].item() == pytest.approx(1.25 * COLD.sum() / 30.39148, rel=0.1)
+
+
+def test_a_unit_in_the_name_of_a_series_reaches_an_fmu():
+    log = pd.DataFrame({"Te [°F]": [32.0, 212.0], "Ti (north room)": 20.0}, [0.0, 60.0])
+    for given in (log, cj.Measurements(log["Te [°F]"], log)):
+        signals = Signals.of(given, log.index)
+        assert signals.column("Te", "outside", "degC", None) == pytest.approx([0, 100], abs=1e-9)
+        assert signals.units["Ti (north room)"] is None

@@ -178,3 +178,17 @@ def test_a_mistyped_year_is_named_and_fills_no_memory(unit):
     )
     with pytest.raises(cj.InputError, match="leaps from 2024-01-01 00:00:49 to 2204-01-01"):
         cj.Measurements(pd.Series(1.0, time), unit=unit).resample("5s")
+
+
+def test_a_read_on_the_first_of_a_month_ends_its_bill(read):
+    firsts = pd.date_range("2022-02-01", periods=8, freq="MS")
+    measured = read(pd.DataFrame({"Read Date": firsts, "Therms": KWH}), SUMS + 'target = "Therms"')
+    assert (measured.periods.right == firsts).all() and measured.periods.left[0].month == 1
+    assert measured.unit == "Therms" and "each read was taken to end" in read.notes[0]
+
+
+def test_a_unit_that_contradicts_the_header_is_noted(read):
+    read(BILLS, PERIODS + USE + 'unit = "kwh"')
+    assert not read.notes
+    assert read(BILLS, PERIODS + USE + 'unit = "therm"').unit == "therm"
+    assert "in kWh, but the study says therm" in read.notes[0]

@@ -10,6 +10,7 @@ from calibro_jax._data import units
 from calibro_jax._data.arrays import as_columns, as_vector, own_index
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._errors import InputError, did_you_mean
+from calibro_jax._reading.headers import split_unit
 from calibro_jax._time import clock
 
 _HOTTEST_CELSIUS = 150.0  # No log of ours is that cold in kelvin.
@@ -76,6 +77,8 @@ class Signals:
 
     def column(self, name: str, variable: str, unit: str | None, most: float | None) -> np.ndarray:
         """For one input of the FMU, in its ``unit``. ``most`` is its declared maximum."""
+        if name not in self.columns:
+            name = next((each for each in self.columns if split_unit(each)[0] == name), name)
         if name not in self.columns:
             hint = did_you_mean(name, self.columns) if self.columns else "Pass `inputs`."
             raise InputError(

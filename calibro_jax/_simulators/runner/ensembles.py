@@ -67,7 +67,9 @@ def assemble(
         unit = next(iter(unit.values()))
     how = {"stamp": stamp} if at is None else {"at": at, "interpolate": interpolate}
     failures = {
-        row: outcome.failure for row, outcome in enumerate(outcomes) if outcome.outputs is None
+        row: outcome.failure
+        for row, outcome in zip(table.index, outcomes)
+        if outcome.outputs is None
     }
     try:
         runs = Ensemble._with_priors(table, outputs.get(None, outputs), priors, unit=unit, **how)

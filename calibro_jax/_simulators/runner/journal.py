@@ -10,16 +10,16 @@ from pathlib import Path
 import numpy as np
 
 from calibro_jax._atomic import write_atomically
-from calibro_jax._simulators.runner.campaign import Campaign
+from calibro_jax._simulators.runner.runs import SimulatedRuns
 
 
 class Journal:
     """Every batch that searches for the same measurements have made, in order."""
 
-    def __init__(self, path: Path, campaign: Campaign) -> None:
-        self._path, self._campaign = path, campaign
+    def __init__(self, path: Path, made: SimulatedRuns) -> None:
+        self._path, self._made = path, made
         try:
-            width = len(campaign.priors.names)
+            width = len(made.priors.names)
             self._batches = [
                 np.array(rows, float).reshape(-1, width) for rows in json.loads(path.read_bytes())
             ]
@@ -29,7 +29,7 @@ class Journal:
     def free_batch(self, most: int) -> np.ndarray | None:
         """The first ``most`` runs of the next batch of which any are kept and current, if there is one."""
         return next(
-            (rows[:most] for rows in self._batches if self._campaign.was_begun(rows[:most])), None
+            (rows[:most] for rows in self._batches if self._made.was_begun(rows[:most])), None
         )
 
     def note(self, rows: np.ndarray) -> None:

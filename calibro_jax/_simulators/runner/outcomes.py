@@ -42,10 +42,10 @@ def attempt(
     return Outcome(outputs)
 
 
-def keep(outcome: Outcome, folder: Path) -> None:
-    """Write an outcome into its run's folder."""
+def keep(outcome: Outcome, folder: Path, durable: bool = False) -> None:
+    """Write an outcome into its run's folder. One that cannot be made again should be ``durable``."""
     if outcome.outputs is None:
-        write_atomically(folder / _FAILURE, outcome.failure + "\n", durable=False)
+        write_atomically(folder / _FAILURE, outcome.failure + "\n", durable=durable)
         return
     arrays: dict[str, Any] = {}
     keys = []
@@ -62,7 +62,7 @@ def keep(outcome: Outcome, folder: Path) -> None:
         (s.attrs, s.index.name if is_time(s.index) else None) for s in outcome.outputs.values()
     ]
     np.savez(buffer, keys=json.dumps(keys), described=json.dumps(described, default=str), **arrays)
-    write_atomically(folder / _RESULT, buffer.getvalue(), durable=False)
+    write_atomically(folder / _RESULT, buffer.getvalue(), durable=durable)
 
 
 def recall(folder: Path) -> Outcome | None:
@@ -85,3 +85,8 @@ def recall_failure(folder: Path) -> Outcome | None:
     """Why the run in a folder failed, or None if it did not."""
     path = folder / _FAILURE
     return Outcome(None, path.read_text("utf-8").strip()) if path.exists() else None
+
+
+def forget(folder: Path) -> None:
+    """Remove the result that a folder holds, if any."""
+    (folder / _RESULT).unlink(missing_ok=True)

@@ -26,7 +26,7 @@ from calibro_jax._simulators.runner.rounding import (
     written_design,
 )
 from calibro_jax._simulators.runner.runner import Runner
-from calibro_jax._simulators.simulator import Simulator
+from calibro_jax._simulators.simulator import Outputs, Simulator
 
 _LONGEST_TIMEOUT = 1e8  # seconds, or three years: the system's own waits overflow not far beyond
 
@@ -45,6 +45,13 @@ class RunSettings:
     interpolate: str | None = None
     unit: Any = None  # that of the outputs, or a dict of those, where they carry none
 
+    def check_times(self) -> None:
+        """Refuse an interpolation that could not be made, before any run is."""
+        if self.at is not None or self.interpolate is not None:
+            check_choice("interpolate", self.interpolate or "linear", INTERPOLATIONS)
+            for key in self.at if isinstance(self.at, Mapping) else [None]:
+                wanted_times(self.at, key)
+
 
 def inputs_at(
     rows: np.ndarray, priors: Priors, layouts: Layouts, fixed: Mapping[str, Any]
@@ -55,15 +62,15 @@ def inputs_at(
     return [row | dict(fixed) for row in table.to_dict("records")]
 
 
-class Campaign:
-    """The runs so far, in the order in which they were asked for."""
+class Runs:
+    """The runs so far, in the order in which they were asked for. One with no outcome yet is open."""
 
-    def __init__(self, runner: Runner, priors: Priors, settings: RunSettings) -> None:
-        self.runner, self.priors, self._fixed = runner, priors, settings.fixed
-        self._described = runner.simulator._stamp, settings.at, settings.interpolate, settings.unit
-        self._layouts = runner.simulator._layouts()
+    def __init__(self, priors: Priors, settings: RunSettings, stamp: str | None = None) -> None:
+        self.priors, self.folder = priors, settings.folder.resolve()
+        self._described = stamp, settings.at, settings.interpolate, settings.unit
         self.asked = np.empty((0, len(priors.names)))
-        self.outcomes: list[Outcome] = []
+        self.outcomes: list[Outcome | None] = []
+        self._layouts: Layouts = {}
         self._notices: list[Notice] = []
 
     def __len__(self) -> int:
@@ -72,13 +79,47 @@ class Campaign:
     def _table(self, rows: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame(rows, columns=list(self.priors.names)).rename_axis("run")
 
-    def _inputs(self, rows: np.ndarray) -> list[dict[str, Any]]:
-        return inputs_at(rows, self.priors, self._layouts, self._fixed)
+    @property
+    def open(self) -> list[int]:
+        """The rows with no outcome yet."""
+        return [row for row, outcome in enumerate(self.outcomes) if outcome is None]
+
+    def outputs(self, row: int) -> Outputs:
+        """Empty for a run that failed or is open."""
+        return (outcome.outputs or {}) if (outcome := self.outcomes[row]) else {}
+
+    @property
+    def worked(self) -> list[int]:
+        """The rows that gave a result."""
+        return [row for row in range(len(self)) if self.outputs(row)]
 
     @property
     def design(self) -> pd.DataFrame:
-        """The parameters (M, P) as the simulator read them."""
-        return written_design(self._table(self.asked), self._layouts)
+        """The parameters (M, P) of the runs that are not open, as the simulator read them."""
+        return written_design(self._table(self.asked), self._layouts).drop(self.open)
+
+    def ensemble(self, count: int | None = None) -> Ensemble:
+        """Of the first ``count`` runs, or of them all."""
+        outcomes = [each for each in self.outcomes[:count] if each is not None]
+        runs = assemble(self.design[: len(outcomes)], outcomes, self.priors, *self._described)
+        runs._notices += self._notices
+        return runs
+
+    def ensemble_of(self, rows: np.ndarray, outcomes: list[Outcome]) -> Ensemble:
+        """Of other runs (n, P), described like these."""
+        return assemble(self._table(rows), outcomes, self.priors, *self._described)
+
+
+class SimulatedRuns(Runs):
+    """Runs that a `Runner` makes as soon as they are asked for."""
+
+    def __init__(self, runner: Runner, priors: Priors, settings: RunSettings) -> None:
+        super().__init__(priors, settings, runner.simulator._stamp)
+        self.runner, self._fixed = runner, settings.fixed
+        self._layouts = runner.simulator._layouts()
+
+    def _inputs(self, rows: np.ndarray) -> list[dict[str, Any]]:
+        return inputs_at(rows, self.priors, self._layouts, self._fixed)
 
     def run(self, rows: np.ndarray) -> None:
         """Add runs at these parameters (n, P)."""
@@ -87,14 +128,8 @@ class Campaign:
         self.outcomes += self.runner.run(self._inputs(rows))
         self.asked = np.vstack([self.asked, rows])
 
-    def ensemble(self, count: int | None = None) -> Ensemble:
-        """Of the first ``count`` runs, or of them all."""
-        runs = assemble(self.design[:count], self.outcomes[:count], self.priors, *self._described)
-        runs._notices += self._notices
-        return runs
-
     def was_begun(self, rows: np.ndarray) -> bool:
-        """Whether these runs (n, P) are new to the campaign, but some are kept from an earlier one."""
+        """Whether these runs (n, P) are new here, but some are kept from an earlier search."""
         asked = {tuple(row) for row in self.asked}
         return asked.isdisjoint(map(tuple, rows)) and any(map(self.runner.has, self._inputs(rows)))
 
@@ -113,7 +148,7 @@ class Campaign:
         if not any(each.outputs for each in outcomes):
             return None
         with contextlib.suppress(InputError):
-            return assemble(self._table(few), outcomes, self.priors, *self._described)
+            return self.ensemble_of(few, outcomes)
         return None
 
 
@@ -140,14 +175,11 @@ def runner_of(simulator: Simulator, settings: RunSettings) -> Iterator[Runner]:
 
 
 @contextlib.contextmanager
-def campaign_of(simulator: Simulator, priors: Priors, settings: RunSettings) -> Iterator[Campaign]:
-    """A campaign with no run yet, for as long as the block lasts."""
+def runs_of(simulator: Simulator, priors: Priors, settings: RunSettings) -> Iterator[SimulatedRuns]:
+    """With no run yet, for as long as the block lasts."""
     fixed = checked_fixed(settings.fixed, priors.names)
     simulator._check(priors.names, fixed)
-    if settings.at is not None or settings.interpolate is not None:
-        check_choice("interpolate", settings.interpolate or "linear", INTERPOLATIONS)
-        for key in settings.at if isinstance(settings.at, Mapping) else [None]:
-            wanted_times(settings.at, key)
+    settings.check_times()
     for name, options in priors.options.items():
         if not are_numbers(options) and any(simulator._layouts().get(name, ())):
             raise InputError(
@@ -156,4 +188,4 @@ def campaign_of(simulator: Simulator, priors: Priors, settings: RunSettings) -> 
     possible = {**priors.options, **{name: [value] for name, value in fixed.items()}}
     simulator._check_options([*priors.names, *fixed], possible)
     with runner_of(simulator, settings) as runner:
-        yield Campaign(runner, priors, replace(settings, fixed=fixed))
+        yield SimulatedRuns(runner, priors, replace(settings, fixed=fixed))
