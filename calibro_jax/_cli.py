@@ -38,6 +38,28 @@ def _parser() -> argparse.ArgumentParser:
     run = command("run", "Calibrate and compare the models of a study file.")
     calibrate = command("calibrate", "Calibrate one model from files in the format of Calibro.")
     simulate = command("simulate", "Run the simulators that a study file names.")
+    ask = command("ask", "Print the runs that a study's model needs next, for you to make.")
+    tell = command("tell", "Hand in the results of runs that `ask` gave.")
+    for each in (ask, tell):
+        each.add_argument("study", type=Path, metavar="STUDY.toml")
+        each.add_argument("--model", metavar="NAME", help="needed if several have max_runs")
+        each.add_argument(
+            "--load-functions",
+            action="store_true",
+            help="import the likelihoods that the study names",
+        )
+    ask.add_argument(
+        "--count", type=int, metavar="N", help="how many; default: the open runs, or a batch"
+    )
+    tell.add_argument(
+        "files", type=Path, nargs="*", metavar="FILE", help="a file per run, or tables of runs"
+    )
+    tell.add_argument(
+        "--failed", type=int, nargs="+", default=[], metavar="N", help="runs that gave no result"
+    )
+    tell.add_argument(
+        "--replace", action="store_true", help="overwrite results that were told before"
+    )
     check = command("check", "Read a study's files, fit nothing, and show what was understood.")
     check.add_argument("study", type=Path, metavar="STUDY.toml")
     check.add_argument(
@@ -127,6 +149,7 @@ def _execute(options: argparse.Namespace) -> str:
     # Imported here so that --help and a mistyped flag answer at once.
 
     from calibro_jax._studies.calibro import calibro_study
+    from calibro_jax._studies.campaigns import ask_study, tell_study, write_told_tables
     from calibro_jax._studies.checking import check_study
     from calibro_jax._studies.demo import write_demo
     from calibro_jax._studies.likelihood_functions import with_likelihood_functions
@@ -147,7 +170,13 @@ def _execute(options: argparse.Namespace) -> str:
         study, **{key: flags[key] for key in ("seed", "method") if flags.get(key) is not None}
     )
     questions_of(study)  # A slip there should not show only after the fits.
+    if options.command in ("ask", "tell"):
+        study = with_likelihood_functions(study, flags["load_functions"])
+        if options.command == "ask":
+            return ask_study(study, options.model, options.count, not options.quiet)
+        return tell_study(study, options.model, options.files, options.failed, options.replace)
     if options.command == "check":
+        write_told_tables(study)
         return check_study(study, options.out or options.study.parent)
     study, lines = (
         with_likelihood_functions(
@@ -163,6 +192,7 @@ def _execute(options: argparse.Namespace) -> str:
                     f"No model in {options.study} names a simulator. Add a [models.NAME.simulate] table."
                 )
         if options.command != "simulate":
+            write_told_tables(study)
             lines.append(
                 run_study(
                     study,

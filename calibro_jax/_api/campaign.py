@@ -315,9 +315,10 @@ class Campaign:
 
     def _settle(self) -> None:
         """End the search if its last runs have been told, and nobody has asked since."""
-        if self._searcher.state.stage == CONFIRMING:
-            self._searcher.judge()
-            self._save()
+        with self._alone():
+            if self._searcher.state.stage == CONFIRMING:
+                self._searcher.judge()
+                self._save()
 
     def fit(self) -> Fit:
         """The fit of the runs that have been told, at any time.
@@ -335,8 +336,7 @@ class Campaign:
             >>> campaign.tell(asked := campaign.ask(), np.exp(-np.arange(60) / asked.to_numpy()))
             >>> early = campaign.fit()
         """
-        with self._alone():
-            self._settle()
+        self._settle()
         unfinished = self._unfinished()
         model = self._searcher.model()
         model = replace(model, several=self._several, notices=(*unfinished, *model.notices))

@@ -19,6 +19,7 @@ from calibro_jax._runtime.progress import progress_bar
 from calibro_jax._runtime.threads import fitting
 
 _PRESETS = {"robust": fit_robustly, "paper": fit_as_published}
+_CREEP = 0.02  # of what is left of a stage, for each batch of draws: how many it takes is not known
 _LAYOUT = "{desc}: {percentage:3.0f}%|{bar:20}| {elapsed}{postfix}"
 
 
@@ -31,13 +32,22 @@ def calibrate_model(
     """Fit an ensemble, or a JAX simulator under its priors. The warnings are kept, not raised."""
     with (
         fitting(),
-        progress_bar(progress, "Calibrating", total=len(STAGES), bar_format=_LAYOUT) as bar,
+        progress_bar(
+            progress, "Calibrating", total=len(STAGES), miniters=0, bar_format=_LAYOUT
+        ) as bar,
     ):
+        done = 0
 
         def show(stage: str) -> None:
-            bar.update(int(stage != STAGES[0]))
+            nonlocal done
+            bar.n = done = done + (stage != STAGES[0])
             bar.set_postfix_str(stage)
 
+        def creep() -> None:
+            bar.update((min(done + 1, len(STAGES)) - bar.n) * _CREEP)
+
+        if progress:
+            settings = replace(settings, effort=replace(settings.effort, on_batch=creep))
         fit_model = _PRESETS[settings.method]
         if isinstance(source, Ensemble):
             model = fit_model(source, None, source._priors, series, settings, show)

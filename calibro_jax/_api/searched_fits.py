@@ -13,9 +13,9 @@ from calibro_jax._data.pairing import pair
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._inference.loop_records import SearchRecord
 from calibro_jax._results.expectation import ROLES, estimates
-from calibro_jax._results.search import kept_runs, search_notices
+from calibro_jax._results.search import is_borne_out, kept_runs, search_notices
 from calibro_jax._results.self_check import self_check
-from calibro_jax._results.verification import confirm, verification_notices
+from calibro_jax._results.verification import EARLIER, confirm, verification_notices
 from calibro_jax._runtime.threads import fitting
 from calibro_jax._simulators.digests import digest_of
 from calibro_jax._simulators.fingerprint import fingerprint
@@ -48,21 +48,23 @@ def confirmed(
     series: Mapping[str, Measurements],
 ) -> FittedModel:
     """The model, judged by the last rows of ``design``, which were run at its `estimates`."""
-    labels, outputs = design.index[-len(ROLES) :], {}
+    outputs = {}
     for each in model.series:
         paired = pd.DataFrame(pair(runs, each.key, series[each.name])[1], runs.parameters.index)
-        outputs[each.name] = paired.reindex(labels).to_numpy()
-    table = design.loc[labels].set_axis(list(ROLES))
+        outputs[each.name] = paired.reindex(design.index).to_numpy()
+    table = design.set_axis([EARLIER] * (len(design) - len(ROLES)) + list(ROLES))
     with fitting():
         if offsets := [name for name in model.priors.names if name not in table]:
-            table[offsets] = estimates(model)[offsets].to_numpy()
+            own = estimates(model)[offsets].to_numpy()
+            table[offsets] = np.vstack([np.tile(own[0], (len(table) - len(own), 1)), own])
         confirming = confirm(model, table, outputs)
     return replace(model, confirming=confirming, runs=kept_runs(runs, design))
 
 
 def with_search(model: FittedModel, record: SearchRecord) -> FittedModel:
     """The model with the record of its search, and the warnings of that and of its confirming runs."""
-    model = replace(model, search=record)
+    stopped = record.stopped if is_borne_out(model) else "max_runs"
+    model = replace(model, search=replace(record, stopped=stopped))
     notices = (
         *self_check(model),
         *verification_notices(model),

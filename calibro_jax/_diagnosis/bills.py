@@ -23,10 +23,11 @@ _PRIOR_POINTS = 2048  # quasi-random; they fix the covariance of a dozen bills t
 _FREEDOM = 2.0  # prior variances: the best fit and the truth may both lie anywhere in the prior
 _LEAST_LEVEL = 0.1  # of the mean: a month in which next to nothing was used has its error too
 _FALSE_ALARMS = 0.01  # the share of records with no estimated read in which one is named
-# Of the total, beyond the best fit's. Narrowing costs coverage where the bills' level really is off, so it
-# is left to keep the fit within a tenth of least squares' total. Of 79 real series, one needs it.
-_TOLERATED_BIAS = 0.09
-_NARROWINGS = (1.0, 0.7, 0.5, 0.35, 0.25)  # of the covariance: an interval is at most halved
+# Of the total, beyond the best fit's. Pulling harder costs coverage where the bills' level really is off.
+_TOLERATED_BIAS = 0.06
+_FARTHEST_SHIFT = (
+    2.5  # sds of the posterior's total: a pilot's draws tell nothing of what lies further
+)
 _READS_PER_ESTIMATE = 12  # More estimated reads than one a year are taken for scatter.
 
 
@@ -174,29 +175,20 @@ def keeping_the_total(
     """The analysis with a shift of the bills, given the simulated ones (n, N) at posterior draws.
 
     A wide posterior slides towards the middle of the priors, and its total with it. The shift takes
-    that back, as far as the bills rather than the priors decide the total. If too much is left, the
-    covariance is narrowed.
+    that back as far as the bills rather than the priors decide the total, and further if too much is
+    left. It does not narrow the posterior.
     """
     o, bills = readings_of(measured), bills_of(measured)
     assert error.covariance is not None and bills is not None
     usable, covariance = o.weight > 0, error.covariance
     summed, misses = 1 / o.weight[usable], (o.weight * (o.observed - means))[:, usable]
     totals, with_total = misses @ summed, covariance @ summed
-    decided = min(1.0, totals.var() / (summed @ with_total))
-    shift = decided * totals.mean() * with_total / (summed @ with_total)
-    before, after = (
-        np.sum(each * np.linalg.solve(covariance, each.T).T, axis=1)
-        for each in (misses, misses + shift)
-    )
-    left = [abs(special.softmax((before - after / each) / 2) @ totals) for each in _NARROWINGS]
+    # A shift along the total's covariance weighs each draw by the exponential of its total.
+    spread, variance = totals.std() + 1e-300, summed @ with_total
+    least = min(1.0, spread**2 / variance) * totals.mean() / variance
+    tilts = least + np.sign(totals.mean()) * np.linspace(0, _FARTHEST_SHIFT, 25) / spread
+    left = np.sign(totals.mean()) * special.softmax(-np.outer(tilts, totals), axis=1) @ totals
     allowed = abs(np.nansum(error.residual)) + _TOLERATED_BIAS * bills.typical * usable.sum()
-    factor = float(np.interp(-allowed, -np.minimum.accumulate(left), _NARROWINGS))
-    factor = 1.0 if left[0] <= allowed else factor
     whole = np.zeros(len(usable))
-    whole[usable] = shift * summed
-    return replace(
-        error,
-        covariance=factor * covariance,
-        widened_variance=factor * error.widened_variance,
-        shift=whole,
-    )
+    whole[usable] = np.interp(-allowed, -left, tilts) * with_total * summed
+    return replace(error, shift=whole)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 MOST_BASIS_VECTORS = 48  # Each costs a process, and an emulator predicts few beyond these.
+_SPARE_COMPONENTS = 32
 _PAPER_VARIANCE_SHARE = 0.99  # Monari, section 2.1.3
 # A component that moves by less than this many noise sd across the runs cannot move a posterior.
 _NOISE_SHARE = 0.05
@@ -21,6 +22,11 @@ class Basis:
     def coefficients(self, outputs: np.ndarray) -> np.ndarray:
         """Coefficients (M, Q) of runs (M, N)."""
         return (outputs - self.offset) @ self.vectors
+
+
+def most_components(parameters: int) -> int:
+    """For components that share a kernel, and so cost little: one per parameter, and room for curvature."""
+    return max(MOST_BASIS_VECTORS, parameters + _SPARE_COMPONENTS)
 
 
 def room_for_components(observed_steps: int) -> int:

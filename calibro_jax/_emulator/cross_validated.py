@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import special
 
-from calibro_jax._emulator.basis import MOST_BASIS_VECTORS, find_basis
+from calibro_jax._emulator.basis import find_basis, most_components
 from calibro_jax._emulator.hyperparameters import Hyperparameters
-from calibro_jax._emulator.scaling import centre_and_span, warp
+from calibro_jax._emulator.scaling import centre_and_span
 from calibro_jax._emulator.shared_kernel import Form
 from calibro_jax._emulator.training import Training
 
@@ -41,8 +41,8 @@ def train_with_one_kernel(
     together, so the basis is turned until their errors are uncorrelated, as the densities assume.
     """
     warped, basis = (
-        warp(design, form.bend),
-        find_basis(outputs, noise_sd, min(MOST_BASIS_VECTORS, outputs.shape[1])),
+        form.features(design),
+        find_basis(outputs, noise_sd, min(most_components(design.shape[1]), outputs.shape[1])),
     )
     centre, span = centre_and_span(warped)
     roughness = form.roughness * (span / np.maximum(warped.std(0), 1e-300)) ** 2
@@ -74,4 +74,5 @@ def train_with_one_kernel(
         loo_variance=np.outer(uncertainty, spread),
         truncation=np.maximum(*(np.average(each**2, 0, weights) for each in (outside, left_out))),
         bend=form.bend if form.bend.any() else None,
+        combination=form.combination,
     )

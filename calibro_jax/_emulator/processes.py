@@ -9,7 +9,7 @@ from scipy.linalg import solve_triangular
 
 from calibro_jax._emulator.hyperparameters import Hyperparameters
 from calibro_jax._emulator.kernels import SMOOTH, correlation, profile
-from calibro_jax._emulator.scaling import centre_and_span, standardise, warp
+from calibro_jax._emulator.scaling import Combination, centre_and_span, features, standardise
 from calibro_jax._runtime.arrays import Array, pad, padded_components, padded_size
 from calibro_jax._runtime.gaussian import stable_cholesky
 from calibro_jax._runtime.threads import on_every_core
@@ -55,10 +55,11 @@ class Processes:
     amplitude: Array  # (Q,), the user's units squared
     nugget: Array  # (Q,), likewise
     bend: Array  # (P,) as `warp` takes it, or (0,) if no input is warped
+    combination: Combination | None
     kernel: str = field(metadata={"static": True})
 
     def _scaled(self, z: Array) -> Array:
-        return ((warp(z, self.bend, jnp) if len(self.bend) else z) - self.centre) / self.span
+        return (features(z, self.bend, self.combination, jnp) - self.centre) / self.span
 
     @jax.jit
     def means(self, z: Array) -> Array:
@@ -127,9 +128,10 @@ def condition(
     coefficients: np.ndarray,
     kernels: tuple[Hyperparameters, ...],
     bend: np.ndarray | None = None,
+    combination: Combination | None = None,
 ) -> tuple[Processes, np.ndarray]:
     """The processes of coefficients (M, Q) over a design (M, P), and the means (Q,) taken out."""
-    design = design if bend is None else warp(design, bend)
+    design = features(design, bend, combination)
     centre, span = centre_and_span(design)
     order = _shuffled_order((design - centre) / span)
     unit = (design[order] - centre) / span
@@ -188,6 +190,7 @@ def condition(
         pad(unit, runs, width),
         **stacked,
         bend=np.zeros(0) if bend is None else pad(bend, width),
+        combination=combination and combination.spread_over(np.arange(width) < unit.shape[1]),
         kernel=kernels[0].kernel,
     )
     return processes, mean

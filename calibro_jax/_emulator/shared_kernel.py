@@ -4,15 +4,17 @@ It is fitted in a tenth of a second and compiles nothing. It chooses the warps a
 the real emulator, and steers the runs, where a new fit is needed after every batch.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
-from calibro_jax._emulator.basis import MOST_BASIS_VECTORS
+from calibro_jax._emulator.basis import most_components
 from calibro_jax._emulator.kernels import SMOOTH, profile, squared_distances
-from calibro_jax._emulator.scaling import warp
+from calibro_jax._emulator.scaling import Combination, features, warp
+from calibro_jax._runtime.arrays import spread_over
 from calibro_jax._runtime.descent import descend_on_host
 from calibro_jax._runtime.gaussian import stable_cholesky
 
@@ -25,6 +27,9 @@ _BROAD_ROUGHNESS = 0.03  # The correlation between the ends of a range is then a
 _WIDE_RATIO = 2.0  # Over a narrower range, a logarithm is all but a straight line.
 _DEEPEST_KNEE = 1e-3  # of the largest value, for a range that reaches zero
 _EVALUATIONS, _GAIN = 40, 2e-4  # of a search; its loss is per run
+_COMBINATION_EVALUATIONS = 60
+# Of a soft clip, in sds of the runs. One with both corners out there is a straight line.
+_FARTHEST_CORNER, _LOG_SHARPNESS = 6.0, (-1.0, 2.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +41,18 @@ class Form:
     roughness: np.ndarray  # (P,), of the warped inputs in units of their sd
     nugget: float
     broad: bool = False  # held to the broad trends, so that all finer detail goes to the nugget
+    combination: Combination | None = None  # if any, ``roughness`` is of its columns
+
+    def features(self, z: np.ndarray) -> np.ndarray:
+        """Parameters (n, P) after the warps and any combination."""
+        return features(z, self.bend, self.combination)
+
+    def only(self, active: np.ndarray) -> "Form":
+        """Of the inputs that are true in ``active``."""
+        combination = self.combination and self.combination.only(active)
+        return replace(
+            self, bend=self.bend[active], roughness=self.roughness[active], combination=combination
+        )
 
     @classmethod
     def first(cls, design: np.ndarray, warped: bool, kernel: str = SMOOTH) -> "Form":
@@ -64,14 +81,15 @@ def _standardised(warped: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return warped.mean(0), np.where(sd > 0, sd, 1.0)
 
 
-def _loss(form: Form, design: np.ndarray, values: np.ndarray) -> tuple[float, np.ndarray]:
-    """Minus ln likelihood per run, with the amplitude profiled out, and its gradient.
+def _loss(
+    form: Form, inputs: np.ndarray, values: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """Minus ln likelihood per run, with the amplitude profiled out, and its gradients.
 
-    That is by the logarithms of the roughness (P,), the bend (P,) and the nugget.
+    The first is by the logarithms of the roughness (P,) and the nugget, and the second by the ``inputs`` (M, P).
     """
-    runs, warped = len(design), warp(design, form.bend)
-    centre, sd = _standardised(warped)
-    x = (warped - centre) / sd
+    runs, (centre, sd) = len(inputs), _standardised(inputs)
+    x = (inputs - centre) / sd
     matrix, slope = profile(squared_distances(x, x, form.roughness, np), form.kernel, np)
     factor = stable_cholesky(matrix, form.nugget)
     solved = linalg.cho_solve((factor, True), values, check_finite=False)
@@ -81,19 +99,78 @@ def _loss(form: Form, design: np.ndarray, values: np.ndarray) -> tuple[float, np
     by_square = by_matrix * slope
     np.fill_diagonal(by_square, 0)
     by_x = 8 * form.roughness * (by_square.sum(1)[:, None] * x - by_square @ x)
-    moved = form.bend * design / np.hypot(1, form.bend * design) / sd
-    moved -= moved.mean(0) + x * np.mean(x * moved, axis=0)
-    gradient = [
-        np.sum(by_x * x, 0) / 2,
-        np.sum(by_x * moved, 0),
-        [form.nugget * np.trace(by_matrix) / 2],
-    ]
+    own = np.append(np.sum(by_x * x, 0), form.nugget * np.trace(by_matrix)) / 2
+    by_inputs = (by_x - by_x.mean(0) - x * np.mean(x * by_x, axis=0)) / sd
     value = runs / 2 * np.log(square) + np.log(np.diag(factor)).sum()
-    return value / runs, np.concatenate(gradient) / runs
+    return value / runs, own / runs, by_inputs / runs
+
+
+def _search(loss: Any, start: np.ndarray, bounds: np.ndarray, evaluations: int) -> np.ndarray:
+    options = {"ftol": _GAIN, "gtol": 1e-4, "maxls": 8, "maxcor": 10}
+    return descend_on_host(loss, np.clip(start, *bounds.T), evaluations, 0, bounds, **options)
+
+
+def _tuned_combination(start: Form, design: np.ndarray, values: np.ndarray) -> Form:
+    """Likewise for a form with a combination, whose warps stay. Its steps are in sds of the runs."""
+    assert (first := start.combination) is not None
+    count, used, warped = design.shape[1], start.roughness > 0, warp(design, start.bend)
+    centre, unit = _standardised(warped)
+    sd = _standardised(start.features(design))[1]
+    free = np.outer(used, used) & ~np.eye(count, dtype=bool)
+    ends = np.array([first.low - centre, first.high - centre]) / unit
+
+    def form(point: np.ndarray) -> Form:
+        low, high, sharpness = point[count + 1 : 4 * count + 1].reshape(3, count)
+        turn = (
+            first.turn
+            + first.turn / sd @ (free * point[4 * count + 1 :].reshape(count, count)) * sd
+        )
+        combination = Combination(
+            centre + unit * low, centre + unit * high, used * np.exp(sharpness) / unit, turn
+        )
+        roughness, nugget = used * np.exp(point[:count]), float(np.exp(point[count]))
+        return replace(start, roughness=roughness, nugget=nugget, combination=combination)
+
+    def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
+        assert (c := (trial := form(point)).combination) is not None
+        clipped, k = c.clipped(warped), c.sharpness
+        value, own, by_inputs = _loss(trial, clipped @ c.turn, values)
+        by_clipped = by_inputs @ c.turn.T * used
+        above, beyond = (special.expit(k * (warped - edge)) for edge in (c.low, c.high))
+        moves = (
+            -above * unit,
+            beyond * unit,
+            above * (warped - c.low) - beyond * (warped - c.high) - clipped,
+        )
+        by_turn = free * ((first.turn / sd).T @ clipped.T @ by_inputs * sd)
+        mixing = point[4 * count + 1 :] / len(design)  # under a standard normal prior
+        gradient = [
+            own,
+            *(np.sum(by_clipped * each, 0) for each in moves),
+            by_turn.ravel() + mixing,
+        ]
+        return value + mixing @ point[4 * count + 1 :] / 2, np.concatenate(gradient)
+
+    logs = np.log(
+        np.concatenate([start.roughness, [start.nugget], first.sharpness * unit]) + 1e-300
+    )
+    point = np.concatenate([logs[: count + 1], *ends, logs[count + 1 :], np.zeros(count**2)])
+    limits = (
+        _LOG_ROUGHNESS,
+        _LOG_NUGGET,
+        (-_FARTHEST_CORNER, _FARTHEST_CORNER),
+        _LOG_SHARPNESS,
+        (-5.0, 5.0),
+    )
+    bounds = np.repeat(limits, [count, 1, 2 * count, count, count**2], axis=0)
+    return form(_search(loss, point, bounds, _COMBINATION_EVALUATIONS))
 
 
 def _tuned(start: Form, design: np.ndarray, values: np.ndarray) -> Form:
     """The form of greatest likelihood. A warp or a roughness that starts at zero stays there."""
+    values = values / np.sqrt(np.mean(values**2) + 1e-300)
+    if start.combination is not None:
+        return _tuned_combination(start, design, values)
     count, bent, used = design.shape[1], start.bend > 0, start.roughness > 0
     sharpest, mildest = _knees(design)
     roughness = (_LOG_ROUGHNESS[0], np.log(_BROAD_ROUGHNESS)) if start.broad else _LOG_ROUGHNESS
@@ -107,19 +184,14 @@ def _tuned(start: Form, design: np.ndarray, values: np.ndarray) -> Form:
             start.kernel, bent * each[count:-1], used * each[:count], float(each[-1]), start.broad
         )
 
+    def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
+        trial = form(point)
+        value, own, by_inputs = _loss(trial, trial.features(design), values)
+        by_bend = np.sum(by_inputs * trial.bend * design / np.hypot(1, trial.bend * design), axis=0)
+        return value, np.concatenate([own[:-1], by_bend, own[-1:]])
+
     first = np.log(np.concatenate([start.roughness, start.bend, [start.nugget]]) + 1e-300)
-    values = values / np.sqrt(np.mean(values**2) + 1e-300)
-    options = {"ftol": _GAIN, "gtol": 1e-4, "maxls": 8, "maxcor": 10}
-    return form(
-        descend_on_host(
-            lambda point: _loss(form(point), design, values),
-            np.clip(first, *bounds.T),
-            _EVALUATIONS,
-            0,
-            bounds,
-            **options,
-        )
-    )
+    return form(_search(loss, first, bounds, _EVALUATIONS))
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,12 +220,14 @@ class SharedKernel:
         """Emulate values (M, D), best given in units of the error that matters."""
         mean = values.mean(0)
         _, singular, shapes = np.linalg.svd(values - mean, full_matrices=False)
-        count = np.clip(np.sum(singular > _FAINTEST * np.sqrt(len(values))), 1, MOST_BASIS_VECTORS)
+        count = np.clip(
+            np.sum(singular > _FAINTEST * np.sqrt(len(values))), 1, most_components(design.shape[1])
+        )
         coefficients = (values - mean) @ shapes[:count].T
         some = np.random.default_rng(0).permutation(len(design))[:_MOST_TUNING_RUNS]
         form = _tuned(start, design[some], coefficients[some]) if tune else start
-        centre, sd = _standardised(warp(design, form.bend))
-        x = (warp(design, form.bend) - centre) / sd
+        centre, sd = _standardised(form.features(design))
+        x = (form.features(design) - centre) / sd
         matrix = profile(squared_distances(x, x, form.roughness, np), form.kernel, np)[0]
         root = linalg.lapack.dtrtri(stable_cholesky(matrix, form.nugget), lower=1)[0]
         weights, uncertainty = root.T @ (root @ coefficients), 1 / np.sum(root**2, axis=0)
@@ -166,7 +240,7 @@ class SharedKernel:
 
     def scaled(self, z: np.ndarray) -> np.ndarray:
         """Parameters (n, P) as the kernel sees them."""
-        return (warp(z, self.form.bend) - self.centre) / self.sd
+        return (self.form.features(z) - self.centre) / self.sd
 
     def squared_distances(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """(n, m) between parameters (n, P) and (m, P), as the kernel measures them."""
@@ -203,6 +277,32 @@ class SharedKernel:
         pulled = (slope @ self._moment_weights).reshape(*x.shape, -1)
         own = x[:, :, None] * (slope @ self.weights)[:, None, :]
         return 8 * self.form.roughness[:, None] * (own - pulled)
+
+    def combined(self, design: np.ndarray) -> Form:
+        """A start with a combination, turned to the directions in which this emulator changes at its runs."""
+        form, used = self.form, self.form.roughness > 0
+        if form.combination is not None:
+            return form
+        # The clip takes over from each warp's own knee.
+        bend = np.where(form.bend > 0, 1 / _knees(design)[0], 0)
+        warped, before = warp(design, bend), warp(design, form.bend)
+        centre, unit = _standardised(warped)
+        knee = warp(1 / np.where(form.bend > 0, form.bend, 1), bend)
+        low = np.where(
+            (form.bend > 0) & (design.min(0) >= 0),
+            np.minimum(knee, centre + unit),
+            centre - 2 * unit,
+        )
+        sharpness = used * np.where(form.bend > 0, 1.0, 2 / unit)
+        clip = Combination(low, np.maximum(low, centre) + 2 * unit, sharpness, np.eye(len(used)))
+        slopes = self.jacobian(design)[:, used] * (before.std(0) / self.sd)[used, None]
+        slopes /= np.linalg.norm(slopes, axis=(1, 2), keepdims=True) + 1e-300
+        sizes, directions = np.linalg.eigh(np.einsum("npq,nrq->pr", slopes, slopes) / len(design))
+        turn = np.eye(len(used))
+        turn[np.ix_(used, used)] = directions / _standardised(clip.clipped(warped))[1][used, None]
+        roughness = spread_over(np.maximum(sizes, 1e-4), used) * form.roughness.sum()
+        roughness *= (clip.clipped(warped) @ turn).var(0)
+        return replace(form, bend=bend, roughness=roughness, combination=replace(clip, turn=turn))
 
     @property
     def loo_lengths(self) -> np.ndarray:

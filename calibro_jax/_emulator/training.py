@@ -13,7 +13,7 @@ from calibro_jax._emulator.hyperparameters import (
     fit_hyperparameters,
 )
 from calibro_jax._emulator.processes import condition
-from calibro_jax._emulator.scaling import centre_and_span, standardise, warp
+from calibro_jax._emulator.scaling import Combination, centre_and_span, features, standardise
 from calibro_jax._emulator.surrogate import Emulated
 from calibro_jax._runtime.arrays import pad, spread_over
 from calibro_jax._runtime.precision import rounding_error
@@ -39,6 +39,7 @@ class Training:
     truncation: np.ndarray  # (N,), mean square of the runs outside the basis
     bend: np.ndarray | None = None  # (P,), the warp of each input
     trusted_variance: float | None = None  # as `Emulated` has it
+    combination: Combination | None = None  # of the warped inputs
 
     @property
     def kernel(self) -> str:
@@ -47,9 +48,8 @@ class Training:
 
     def scaled(self, z: np.ndarray) -> np.ndarray:
         """Parameters (n, P) as the kernels see them."""
-        bend = np.zeros(z.shape[1]) if self.bend is None else self.bend
-        centre, span = centre_and_span(warp(self.design, bend))
-        return (warp(z, bend) - centre) / span
+        centre, span = centre_and_span(features(self.design, self.bend, self.combination))
+        return (features(z, self.bend, self.combination) - centre) / span
 
     def with_idle_inputs(self, design: np.ndarray, active: np.ndarray) -> "Training":
         """The same emulator of a wider ``design``, whose own columns are true in ``active``."""
@@ -60,6 +60,7 @@ class Training:
                 replace(k, roughness=spread_over(k.roughness, active)) for k in self.kernels
             ),
             bend=None if self.bend is None else spread_over(self.bend, active),
+            combination=self.combination and self.combination.spread_over(active),
         )
 
     @property
@@ -72,7 +73,9 @@ class Training:
     def emulator(self) -> Emulated:
         """The processes conditioned on the runs, which takes a factorisation each."""
         with fitting():
-            processes, mean = condition(self.design, self.coefficients, self.kernels, self.bend)
+            processes, mean = condition(
+                self.design, self.coefficients, self.kernels, self.bend, self.combination
+            )
         return Emulated(
             offset=self.offset + self.basis @ mean,
             basis=pad(self.basis, len(self.offset), len(processes.amplitude)),

@@ -29,6 +29,8 @@ _GOOD_ALONE = 0.1  # of the noise per step: with a larger error, warps and other
 _GOOD, _FAIR, _HOPELESS = 1.0, 3.0, 10.0
 _CLEAR_GAIN = 0.7  # the share of its error with which another emulator is plainly better
 _CHECKED_RUNS = 256  # bound the cost of that first look
+# Beyond these, and that many runs, a kernel for each component takes minutes to fit.
+_MOST_PLAIN_PARAMETERS = 20
 # Priors are wide if a range spans this factor, or the runs lie this many noise sd apart.
 _WIDE_RATIO, _WIDE_SPREAD = 5.0, 300.0
 
@@ -88,7 +90,9 @@ def emulate_plainly(pairing: Pairing) -> tuple[Trained, None]:
 
 def emulate(priors: PriorTable, pairing: Pairing) -> tuple[Trained, Focus | None]:
     """Each series' emulator, and the focus that they share unless they are plain."""
-    plain = {} if is_wide(pairing) and _hopeless(pairing) else emulate_plainly(pairing)[0]
+    runs, parameters = pairing.design.shape
+    dear = parameters > _MOST_PLAIN_PARAMETERS and runs > _CHECKED_RUNS
+    plain = {} if dear or is_wide(pairing) and _hopeless(pairing) else emulate_plainly(pairing)[0]
     if plain and _error(plain, pairing) < _GOOD:
         return plain, None
     focus = choose_focus(pairing.design, pairing.misses, priors)
@@ -109,7 +113,7 @@ def _train_in_focus(
 ) -> tuple[Training, Training | None]:
     """The emulator to fit with, of the active parameters, and an overview if it is not for everywhere."""
     runs, active = focus.runs, focus.active
-    form = replace(focus.form, bend=focus.form.bend[active], roughness=focus.form.roughness[active])
+    form = focus.form.only(active)
     training = train_with_one_kernel(
         design[runs][:, active], outputs[runs], level, form, focus.weights
     )

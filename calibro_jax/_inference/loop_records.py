@@ -40,7 +40,9 @@ class SearchRecord:
 class ConfirmingRuns:
     """The simulator beside its emulator, at the best fit, at the posterior mean and at some draws."""
 
-    roles: tuple[str, ...]  # "best", "mean" or "draw", of the k runs that gave a result
+    roles: tuple[
+        str, ...
+    ]  # "best", "mean" or "draw" of the k that gave a result; "run" for an earlier, better one
     parameters: np.ndarray  # (k, P)
     rmse: np.ndarray  # (k, series): the simulator's, in the user's units
     emulator_error: np.ndarray  # (k, series): the RMS difference between the two, likewise
@@ -49,3 +51,6 @@ class ConfirmingRuns:
     # (k, series): the mean of measured less simulated, in the user's units
     bias: np.ndarray | None = None
     values: tuple[np.ndarray, ...] = ()  # (k, N) by series: what they gave, on the fitted scale
+    misfit: np.ndarray | None = None  # (k,), minus twice the log likelihood, up to a constant
+    # In nats: by how much the median draw's density on the simulator is below the highest of any run.
+    drop: float | None = None

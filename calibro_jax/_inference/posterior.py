@@ -13,7 +13,6 @@ from calibro_jax._inference.inputs import PairedSeries, Variant
 from calibro_jax._inference.residuals import Diagnosis
 from calibro_jax._inference.targets import target_of
 from calibro_jax._sampling.ais import AnnealedSample, Effort
-from calibro_jax._sampling.costs import MICROSECONDS
 from calibro_jax._sampling.strata import sample_from
 from calibro_jax._sampling.target import Target
 
@@ -101,6 +100,6 @@ def sample_posterior(
     """Weighted draws in unbounded coordinates. The ``anchors`` are rough ones of the parameters'."""
     target, guesses = _target(variant, diagnosis)
     # The probabilities of options need the many draws, whatever they cost.
-    cheap = target.cost is MICROSECONDS or variant.priors.table.discrete.any()
+    cheap = target.cheap or variant.priors.table.discrete.any()
     effort = replace(effort, ess=(_CHEAP_ESS_FACTOR if cheap else _ESS_FACTOR) * effort.ess)
     return sample_from(replace(target, anchors=anchors), generator, effort, guesses, _SEARCHES)

@@ -9,7 +9,7 @@ from calibro_jax._model.observation import Term
 from calibro_jax._model.problem import Problem, log_density
 from calibro_jax._priors.prior_parts import Correlated, Options
 from calibro_jax._priors.prior_table import BETWEEN, PriorTable
-from calibro_jax._sampling.costs import A_MILLISECOND, MICROSECONDS
+from calibro_jax._sampling.costs import CALIBRATION
 from calibro_jax._sampling.logarithms import Logarithms
 from calibro_jax._sampling.target import Target
 
@@ -74,7 +74,8 @@ def target_of(priors: PriorTable, terms: Iterable[Term]) -> Target:
         matrix_size=max(t.likelihood.matrix_size(_error_columns(t)) for t in terms)
         if emulators
         else None,
-        cost=MICROSECONDS if cheap else A_MILLISECOND,
+        cost=CALIBRATION,
+        cheap=cheap,
         small=small and not priors.option_rounds,
         bounded=np.append(np.zeros(own, bool), priors.uniform),
         logarithms=_logarithms(priors).after(own),

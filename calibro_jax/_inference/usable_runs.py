@@ -86,7 +86,9 @@ def pair_runs(runs: Ensemble, series: Mapping[str, Measurements], direct: bool) 
             )
         noise_prior(measured)
         notices += found.notices
-        blown |= blown_up(outputs, None if callable(measured.likelihood) else measured.observed)
+        blown |= blown_up(
+            scaled[name], None if callable(measured.likelihood) else measured._transformed
+        )
     check_limit("steps", sum(map(len, paired.values())))
     design = runs._design.to_numpy()
     blown &= np.sum(~blown) >= fewest_runs(design.shape[1])

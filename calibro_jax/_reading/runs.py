@@ -209,17 +209,21 @@ def read_series(
     events: bool = False,
 ) -> pd.Series:
     """One run's series, with any time and unit. Only under ``events`` are repeated times all kept."""
-    table, source = (
-        Table(path, settings, notes, [column] if column else []),
-        source or OutputSource(path),
-    )
+    table = Table(path, settings, notes, [column] if column else [])
+    return series_in(table, column, source or OutputSource(path), events)
+
+
+def series_in(
+    table: Table, column: str | None, source: OutputSource, events: bool = False
+) -> pd.Series:
+    """Likewise, from a table that is read already."""
     table.check_alignment()
     shared = () if column in source.shared_time or table.width < 2 else source.shared_time
     times = table.time_columns(source.time) or _shared_time(table, shared)
     columns = [table.find(column)] if column else table.value_columns(times)
     if len(columns) != 1:
         raise InputError(
-            f"{path} has the columns {[table.names[i] for i in columns][:8]}. Set `column` to one."
+            f"{table.path} has the columns {[table.names[i] for i in columns][:8]}. Set `column` to one."
         )
     if table.grid.program == "EnergyPlus" and any(table.cells[:, columns[0]]):
         table = table.only(np.flatnonzero(table.cells[:, columns[0]]))  # the rows of its frequency

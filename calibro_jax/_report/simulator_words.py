@@ -9,9 +9,14 @@ from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._results.expectation import expected_rmse
 from calibro_jax._results.search import search_of
 from calibro_jax._results.tables import draw_table
-from calibro_jax._results.verification import best_row
+from calibro_jax._results.verification import EARLIER, best_row, verification_of
 
-_PLACES = {"best": "best estimate", "mean": "posterior mean", "draw": "posterior draw"}
+_PLACES = {
+    EARLIER: "an earlier run",
+    "best": "best estimate",
+    "mean": "posterior mean",
+    "draw": "posterior draw",
+}
 
 
 def _spelled(value: Any, digits: int = 5) -> str:
@@ -36,6 +41,11 @@ def describe_simulator(model: FittedModel) -> list[str]:
             )
             lines.append(
                 f"At the best estimate, the simulator's own RMSE of {series.name} is {rmse:.3g}{unit}{emulator}."
+            )
+        if (judged := verification_of(model)) and judged.shortfall is not None:
+            lines.append(
+                f"On the simulator, a typical draw fits {judged.shortfall:.1f} nats worse than a true one should. "
+                "Up to 2 or 3 is chance."
             )
         return [
             *lines,

@@ -27,6 +27,12 @@ _RANGE_SHIFT = 0.75  # of its width: the suggested range still overlaps the old 
 _LARGEST_DROP = 0.95  # of a positive lower bound, so that the suggested range stays positive
 # A parameter is uninformed if it keeps this share of its prior's sd, and moves by under so many.
 _UNINFORMED_SD, _UNINFORMED_SHIFT = 0.9, 0.3
+_UNINFORMED_RANK_SD = (
+    0.8  # likewise of its quantiles under the prior, which leave a long tail no say
+)
+_ERROR_POWER = (
+    3.0  # While a search closes in, its emulator's error falls with about this power of the runs.
+)
 # Of its prior's: an interval then spans over four fifths of a uniform range
 _UNIDENTIFIED_SD = 0.75
 _TRADE_OFF = 0.9  # At this correlation, fixing one parameter would more than halve the other's sd.
@@ -84,12 +90,34 @@ def _held(model: FittedModel) -> np.ndarray:
     return held & (held.sum() > _MOST_NAMED_SINGLY)
 
 
-def _parameter_notices(model: FittedModel) -> Iterator[Notice]:
+def _is_like_its_prior(model: FittedModel) -> np.ndarray:
+    """True for each parameter whose prior's quantiles are still spread evenly, as over decades of a rate."""
+    edges = model.priors.table.marginal_quantile(np.linspace(0, 1, 101)[1:-1])
+    ranks = np.transpose(
+        [np.searchsorted(e, z) / 100 + 0.005 for e, z in zip(edges.T, model.draws.T)]
+    )
+    mean, covariance = moments(ranks, model.posterior.weights)
+    even = (12 * np.diag(covariance) > _UNINFORMED_RANK_SD**2) & (
+        12**0.5 * abs(mean - 0.5) < 2 * _UNINFORMED_SHIFT
+    )
+    return even | model.priors.table.discrete
+
+
+def runs_to_resolve(model: FittedModel, share: float) -> int:
+    """Roughly how many runs in all would bring the emulator's error down from ``share`` to a half."""
+    training = model.series[0].overview or model.series[0].training
+    assert training is not None
+    wanted = len(training.design) * (2 * share) ** (1 / _ERROR_POWER)
+    return int(-(-max(wanted, len(training.design) + 2 * len(model.priors.names)) // 10) * 10)
+
+
+def _parameter_notices(model: FittedModel, coarse: float) -> Iterator[Notice]:
+    """``coarse`` is the emulator's error over the measurements', where that is over 1, and else 0."""
     priors = model.priors
     mean, covariance = moments(model.draws, model.posterior.weights)
     sd = np.sqrt(np.diag(covariance))
     kept, moved = sd / priors.spread, np.abs(mean - priors.mean) / priors.spread
-    uninformed = (kept > _UNINFORMED_SD) & (moved < _UNINFORMED_SHIFT)
+    uninformed = (kept > _UNINFORMED_SD) & (moved < _UNINFORMED_SHIFT) & _is_like_its_prior(model)
     if (held := _held(model)).any():
         names = ", ".join(repr(name) for name, taken in zip(priors.names, held) if taken)
         message = (
@@ -98,6 +126,15 @@ def _parameter_notices(model: FittedModel) -> Iterator[Notice]:
         )
         yield Notice("inert_parameters", message, float(held.sum()))
         uninformed &= ~held
+    if coarse and uninformed.any():
+        names = ", ".join(repr(name) for name, wide in zip(priors.names, uninformed) if wide)
+        message = (
+            f"The posterior of {names} is as wide as the prior, but the emulator is too coarse to tell whether "
+            f"the data inform it. About {runs_to_resolve(model, coarse)} runs in all, aimed by `max_runs`, "
+            "should show that."
+        )
+        yield Notice("unresolved_parameters", message, float(uninformed.sum()))
+        uninformed[:] = False
     for index, (name, side) in enumerate(zip(priors.names, piled_bounds(model))):
         low, high = priors.ranges[:, index]
         if side is not None:
@@ -167,7 +204,8 @@ def _coarse_notice(model: FittedModel, name: str, share: float) -> Notice:
         f"The emulator of {name!r} is too coarse for these data: over the posterior its error weighs "
         f"{share:.1f} times as much as the measurements', and widens the intervals. At the best "
         f"estimate, expect an RMSE of {low:.3g} to {high:.3g} from the simulator itself. Add "
-        "runs near the posterior, by `max_runs` or where `fit.propose_runs` suggests."
+        "runs near the posterior, by `max_runs` or where `fit.propose_runs` suggests: it may take about "
+        f"{runs_to_resolve(model, share)} in all."
     )
     return Notice("emulator_coarse", message, share)
 
@@ -298,6 +336,8 @@ def with_diagnosis(model: FittedModel) -> FittedModel:
             *model.notices,
             *found,
             *_mean_notices(model),
-            *_parameter_notices(model),
+            *_parameter_notices(
+                model, max((n.figure or 0 for n in found if n.code == "emulator_coarse"), default=0)
+            ),
         ),
     )

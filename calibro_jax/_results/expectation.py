@@ -19,6 +19,9 @@ _SCENARIOS = 400  # of the emulator's error; they fix the ends of a 95% range to
 # The size of the emulator's error at one place is known only to a factor. This is the sd of its ln.
 _SIZE_SPREAD = 0.5
 _FAVOURABLE_SDS = 3.0  # of the emulator's error in a component, that may all be in the fit's favour
+_BEST_RUNS = (
+    4  # The basis keeps a run only nearly, so the best by that measure may not be the best.
+)
 _NEAR_THE_MODE = 12  # draws
 _TOTAL_WITHIN = 0.02  # of the bills' total: well inside the 5% of ASHRAE Guideline 14
 
@@ -67,37 +70,64 @@ def bias_of(series: FittedSeries, values: np.ndarray) -> np.ndarray:
     return (measured.observed - series.as_read(values))[:, measured._usable].mean(1)
 
 
+def misfit(series: FittedSeries, means: np.ndarray, variances: Any = 0.0) -> np.ndarray:
+    """Minus twice the log likelihood (n,) of values (n, N) on the fitted scale, up to a constant."""
+    weight = noise_prior(series.gaussian).weight
+    if series.working is not None:
+        response, precision = series.working.near
+        return np.nan_to_num((means - response) ** 2 + variances) @ precision
+    misses = (weight * (means - series.gaussian._transformed))[:, weight > 0]
+    if (covariance := series.error.covariance) is None:
+        doubt = (weight**2 * variances * np.ones_like(means))[:, weight > 0]
+        return np.sum(misses**2 + doubt, axis=1) / series.error.total_variance
+    typical = np.abs(series.measured.observed[weight > 0]).mean()
+    cost = np.sum(misses * np.linalg.solve(covariance, misses.T).T, axis=1)
+    return cost + (bias_of(series, means) / typical / _TOTAL_WITHIN) ** 2
+
+
+def joint_prior_cost(model: FittedModel, z: np.ndarray) -> np.ndarray:
+    """Likewise for any joint prior at parameters (n, P), since such a prior holds data of its own."""
+    if not (table := model.priors.table).within(Correlated).any():
+        return np.zeros(len(z))
+    u = table.to_unbounded(z, np)
+    return -2 * (table.log_unbounded(u, np) @ table.within(Correlated) + table.log_tilt(u, np))
+
+
+def is_of_bills(model: FittedModel) -> bool:
+    """Whether every series is of a few periods, which extreme parameters fit best."""
+    return all(series.error.covariance is not None for series in model.series)
+
+
+def _best_runs(model: FittedModel) -> np.ndarray:
+    """The parameters (n, P) of the few runs that fit best, as the emulators keep them."""
+    if (
+        model.series[0].training is None
+        or is_of_bills(model)
+        or model.simulator_priors.names != model.priors.names
+    ):
+        return np.empty((0, len(model.best_fit)))
+    trainings = [(series, series.training) for series in model.series if series.training]
+    cost = sum(misfit(series, t.offset + t.coefficients @ t.basis.T) for series, t in trainings)
+    runs = trainings[0][1].design[np.argsort(cost)[:_BEST_RUNS]]
+    return runs[
+        np.all((runs >= model.priors.support[0]) & (runs <= model.priors.support[1]), axis=1)
+    ]
+
+
 def estimates(model: FittedModel) -> pd.DataFrame:
     """The best estimate, the posterior mean and some draws, labelled by these roles.
 
     The least-squares fit of a poor emulator lies where its error flatters it. So the best estimate
-    is that fit or a draw, whichever has the least squared error with the emulator's own counted.
+    is that fit, a run or a draw, whichever has the least squared error with the emulator's own counted.
     A few periods are fitted best by extreme parameters, so for them it is near the posterior's mode,
     among the draws that keep their total.
     """
-    candidates = np.vstack([model.best_fit, model.sample(CHUNK - 1)])
-    cost = np.zeros(len(candidates))
+    candidates = np.vstack([model.best_fit, _best_runs(model), model.sample(CHUNK - 1)])[:CHUNK]
+    cost = joint_prior_cost(model, candidates)
     for series in model.series:
-        means, variances = emulated(model, series, candidates)
-        weight = noise_prior(series.gaussian).weight
-        squares = weight**2 * ((means - series.gaussian._transformed) ** 2 + variances)
-        if series.working is not None:
-            response, precision = series.working.near
-            cost += ((means - response) ** 2 + variances) @ precision
-        elif (covariance := series.error.covariance) is None:
-            cost += squares[:, weight > 0].sum(1) / series.error.total_variance
-        else:
-            misses = (weight * (means - series.gaussian._transformed))[:, weight > 0]
-            cost += np.sum(misses * np.linalg.solve(covariance, misses.T).T, axis=1)
-            observed = series.measured.observed[weight > 0]
-            cost += (bias_of(series, means) / np.abs(observed).mean() / _TOTAL_WITHIN) ** 2
-    if (
-        (table := model.priors.table).within(Correlated).any()
-    ):  # Such a prior holds data of its own.
-        u = table.to_unbounded(candidates, np)
-        cost -= 2 * (table.log_unbounded(u, np) @ table.within(Correlated) + table.log_tilt(u, np))
+        cost += misfit(series, *emulated(model, series, candidates))
     best = candidates[np.nanargmin(cost)]
-    if all(series.error.covariance is not None for series in model.series):
+    if is_of_bills(model):
         cost += np.sum(((candidates - model.priors.mean) / model.priors.spread) ** 2, axis=1)
         near = candidates[np.argsort(cost)[:_NEAR_THE_MODE]]
         best = model.priors.typical(near, np.full(len(near), 1 / len(near)))

@@ -11,7 +11,7 @@ from calibro_jax._errors import Notice
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._inference.loop_records import KeptRuns, SearchRecord
 from calibro_jax._priors.priors import Priors
-from calibro_jax._results.verification import disagrees
+from calibro_jax._results.verification import disagrees, has_poor_draws
 
 # An emulator that errs by less than the noise widens the intervals little. Beyond this share of
 # the plausible places left unknown, a further mode is a real possibility.
@@ -79,7 +79,7 @@ def search_notices(model: FittedModel) -> Iterator[Notice]:
     short = record.error > _TOLERABLE_ERROR or record.unexplored > _TOLERABLE_UNEXPLORED
     if record.stopped == "max_runs" and short:
         message = (
-            f"{_message(record)} Raise `max_runs` to narrow the intervals: "
+            f"{_message(record)} So the posterior is not to be trusted yet. Raise `max_runs`: "
             "with `folder`, or in a study, no run is made twice."
         )
         yield Notice("runs_exhausted", message, record.error)
@@ -138,5 +138,8 @@ def ensemble_of(kept: KeptRuns, priors: Priors) -> Ensemble:
 
 
 def is_borne_out(model: FittedModel) -> bool:
-    """Whether the confirming runs agree with the emulator."""
-    return model.confirming is not None and not disagrees(model.confirming)
+    """Whether the fit's own emulator is fine enough, and the confirming runs agree with it."""
+    coarse = any(each.code == "emulator_coarse" for each in model.notices)
+    return not (
+        model.confirming is None or coarse or disagrees(model.confirming) or has_poor_draws(model)
+    )

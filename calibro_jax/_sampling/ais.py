@@ -1,6 +1,7 @@
 """Annealed importance sampling from start to finish: modes, pilot, then frozen chains."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import special
@@ -29,6 +30,7 @@ class Effort:
     ess: int = LEAST_ESS
     budget: int | None = None  # evaluations of the density, pilot included
     from_prior: bool = False
+    on_batch: Callable[[], object] | None = field(default=None, compare=False, repr=False)
 
     @classmethod
     def checked(cls, ess: int, budget: int | None, start: str) -> "Effort":
@@ -133,6 +135,7 @@ def sample(
     budget = effort.budget or target.cost.budget
     wanted = max(effort.ess, int(1 / LARGEST_SE**2))
     start, spent = modes, 0
+    target = target if effort.on_batch is None else replace(target, on_batch=effort.on_batch)
     for attempt in range(_RESTARTS + 1):
         path, efficiency, pilot = tune(
             target,

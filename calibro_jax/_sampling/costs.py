@@ -21,6 +21,7 @@ class CostClass:
     anneals_after_restarts: bool  # whatever the third pilot promises
     annealing_chains: int  # per pilot of an annealed path
     leapfrogs: int
+    enriching_efficiency: float = 0.0  # Below this, the start is fitted again with more components.
 
 
 #: Tens of microseconds. Under the annealing efficiency, rare large weights would make the
@@ -41,9 +42,17 @@ MICROSECONDS = CostClass(
     annealing_chains=512,
     leapfrogs=6,
 )
-#: An emulator of hundreds of runs. An annealed chain takes some fifty evaluations, so it pays
-#: only where fewer than one direct draw in fifty counts.
-A_MILLISECOND = replace(MICROSECONDS, annealing_efficiency=0.015, restart_efficiency=0.015)
+#: A calibration's posterior or evidence. An annealed chain takes some fifty gradients, which cost as much
+#: as three hundred direct draws, so it pays only where hardly any of those count. Until then, a poor start
+#: gets more components. The budget is some thirty times what such a density usually takes.
+CALIBRATION = replace(
+    MICROSECONDS,
+    budget=600_000,
+    annealing_efficiency=0.004,
+    restart_efficiency=0.03,
+    anneals_after_restarts=False,
+    enriching_efficiency=0.05,
+)
 #: A factorisation of hundreds of rows. The pilots would cost more than the run, so they shrink.
 MILLISECONDS = CostClass(
     budget=30_000,
@@ -66,5 +75,10 @@ MILLISECONDS = CostClass(
 def with_options(cost: CostClass) -> CostClass:
     """Annealing follows gradients, which do not lead from one option to another, so it is a last resort."""
     return replace(
-        cost, annealing_efficiency=0.005, restart_efficiency=0.015, anneals_after_restarts=False
+        cost,
+        budget=MICROSECONDS.budget,
+        enriching_efficiency=0.0,
+        annealing_efficiency=0.005,
+        restart_efficiency=0.015,
+        anneals_after_restarts=False,
     )

@@ -162,12 +162,13 @@ def refit(
     prior_spread: np.ndarray,
     bounded: np.ndarray | None,
     logarithms: Logarithms | None,
+    richness: int = 1,
 ) -> Mixture:
     """Move the components to weighted draws by expectation-maximisation, adding some if it can."""
     size, dimension = effective_size(log_weights), positions.shape[1]
     if size < 2:
         return mixture
-    chosen = resample(log_weights, int(_REFIT_DRAWS * crowding(dimension)), generator)
+    chosen = resample(log_weights, int(richness * _REFIT_DRAWS * crowding(dimension)), generator)
     kept, counts = np.unique(chosen, return_counts=True)
     positions, weights = positions[kept], normalise(np.log(counts))
     # The components keep their draws while the coordinates change under them.
@@ -186,8 +187,8 @@ def refit(
     )
     mixture = Mixture.of(mixture.shares, belongs @ positions, scales, shear)
     needed = crowding(dimension) * (dimension * (dimension + 3) / 2 + _SPARE_DRAWS)
-    affordable = min(MOST_COMPONENTS, int(size / needed))
-    for _ in range(min(2, affordable - len(mixture.shares))):
+    affordable = min(richness * MOST_COMPONENTS, int(size / needed))
+    for _ in range(min(2 * richness, affordable - len(mixture.shares))):
         mixture = _split_heaviest(mixture, positions, weights)
     # Each component is held to where it was by a few imaginary draws, so none can collapse.
     old_means, old_scales, hold = mixture.means, mixture.scales, dimension + 2.0

@@ -42,6 +42,7 @@ class Target:
     matrix_size: int | None = None  # of the largest factorisation; unknown in a user's code
     cost: CostClass = MICROSECONDS
     differentiable: bool = True
+    cheap: bool = True  # so that many more draws than were asked for cost next to nothing
     small: bool = False  # so that a search's few hundred gradients are not worth optimising
     bounded: np.ndarray | None = None  # (D,), true where the density sees x through the normal CDF
     logarithms: Logarithms | None = None  # of the parameters that are bounded and positive
@@ -50,6 +51,7 @@ class Target:
     # (n, k): rough draws of the last k coordinates, which the start must go on covering
     anchors: np.ndarray | None = None
     priors: PriorTable | None = None  # of the last coordinates, if it has options or ties
+    on_batch: Callable[[], object] = lambda: None  # called as each batch of draws is done
 
     @functools.cached_property
     def _on_device(self) -> Any:
@@ -92,7 +94,9 @@ class Target:
 
         def run(first: int) -> Any:
             taken = np.minimum(np.arange(first, first + size), count - 1)
-            return jax.device_get(program(shared, tuple(row[taken] for row in rows)))
+            done = jax.device_get(program(shared, tuple(row[taken] for row in rows)))
+            self.on_batch()
+            return done
 
         parts = on_every_core(run, range(0, count, size))
         return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)

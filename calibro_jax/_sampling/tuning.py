@@ -10,7 +10,13 @@ from scipy import special
 
 from calibro_jax._runtime.arrays import padded_size
 from calibro_jax._sampling.kernel import MOST_TEMPERATURES
-from calibro_jax._sampling.mixture import Mixture, crowding, refit
+from calibro_jax._sampling.mixture import (
+    MOST_COMPONENTS,
+    MOST_WITH_OPTIONS,
+    Mixture,
+    crowding,
+    refit,
+)
 from calibro_jax._sampling.modes import prior_spread
 from calibro_jax._sampling.paths import AnnealingPath
 from calibro_jax._sampling.target import Target
@@ -26,6 +32,7 @@ _DRAWS_PER_EFFECTIVE, _CHAINS_PER_EFFECTIVE = 6, 3
 _ANCHOR_WEIGHT = 0.5  # of all anchors together, where the draws have 1
 _ANCHOR_DEPTH = 4.0  # nats below a typical draw, and a half per coordinate: a lower one is astray
 _FIRST_ANCHORED_FITS = 3  # Each adds up to two components, and a long ridge needs them all.
+_RICHNESS = MOST_WITH_OPTIONS // MOST_COMPONENTS
 _FIRST_STEP_SIZE = 0.4  # in the target's sds; the pilot adapts it
 
 
@@ -48,12 +55,20 @@ def _anchored(
 
 
 def fit_start(
-    target: Target, mixture: Mixture, generator: np.random.Generator, budget: int, wanted: int
+    target: Target,
+    mixture: Mixture,
+    generator: np.random.Generator,
+    budget: int,
+    wanted: int,
+    richness: int = 1,
 ) -> tuple[Mixture, float, int]:
-    """Adaptive importance sampling: the fitted start, its efficiency and the evaluations spent."""
+    """Adaptive importance sampling: the fitted start, its efficiency and the evaluations spent.
+
+    ``richness`` multiplies the draws of each round, and the components that the start may have.
+    """
     cost = target.cost
     count = max(cost.pilot_draws, cost.pilot_draws_per_dimension * target.dimension)
-    count = padded_size(count, 2 * target.batch)
+    count = padded_size(richness * count, 2 * target.batch)
     good = np.clip(
         wanted / (_ROUNDS_WORTH_SAVING * count), cost.adequate_efficiency, _AMPLE_EFFICIENCY
     )
@@ -79,7 +94,9 @@ def fit_start(
         for _ in range(
             _FIRST_ANCHORED_FITS if target.anchors is not None and len(history) == 1 else 1
         ):
-            mixture = refit(mixture, *draws, generator, spread, target.bounded, target.logarithms)
+            mixture = refit(
+                mixture, *draws, generator, spread, target.bounded, target.logarithms, richness
+            )
         fair, recent = good / 2 / crowding(target.dimension), min(history[-2:])
         stalled = len(history) > 3 and fair < recent < _LEAST_GAIN * max(history[:-2])
         trusted = target.anchors is None or len(history) > 1  # The first round has not seen them.
@@ -111,7 +128,14 @@ def tune(
     must_anneal: bool = False,
 ) -> tuple[AnnealingPath, float, int]:
     """A frozen path, its efficiency in the pilot, and the evaluations spent."""
-    fitted, efficiency, spent = fit_start(target, modes, generator, budget // 4, wanted)
+    fitted, efficiency, spent = modes, 0.0, 0
+    if len(modes.shares) <= MOST_COMPONENTS or not target.cost.enriching_efficiency:
+        fitted, efficiency, spent = fit_start(target, modes, generator, budget // 4, wanted)
+    if efficiency < target.cost.enriching_efficiency and spent <= budget // 4:
+        fitted, efficiency, more = fit_start(
+            target, fitted, generator, budget // 4 - spent, wanted, _RICHNESS
+        )
+        spent += more
     best = AnnealingPath.direct(fitted.only_prior() if from_prior else fitted)
     if from_prior or must_anneal:
         efficiency = 0.0

@@ -7,7 +7,7 @@ import numpy as np
 from calibro_jax._emulator.processes import SHARED_VARIANCE_RUNS
 from calibro_jax._emulator.shared_kernel import Form, SharedKernel
 from calibro_jax._priors.prior_table import PriorTable
-from calibro_jax._search.ladder import typical_error
+from calibro_jax._search.ladder import typical_error, with_combination
 from calibro_jax._search.misses import Misses
 from calibro_jax._search.particles import allowance, optimistic_chi_square, sensitivity, settle
 from calibro_jax._search.roughness import rough_runs
@@ -19,6 +19,8 @@ _EXACT_ENOUGH = 0.05  # of the tolerance's sd: a smaller error is no reason to e
 # The emulator is trusted up to this many times its largest variance among the particles, and in any
 # case while its error is no larger than the measurements'.
 _TRUSTED_FACTOR = 10.0
+# A particle with over this many times their median variance is there only because so little is known.
+_USUAL_RANGE = 10.0
 _RESOLVED = 1.0  # the emulator's error over the posterior, in units of the measurements'
 _DISOWNED = 2.7  # times the trusted variance, where the density has dropped by `EXTRAPOLATION_COST`
 _MOST_MODES, _SAME_MODE = 8, 3.0  # that the sampler is told of; the second is in their own sds
@@ -51,7 +53,8 @@ def _uncertainty(emulator: SharedKernel, region: Region) -> np.ndarray:
 
 
 def _trusted(emulator: SharedKernel, found: Survey) -> float:
-    largest = max(_uncertainty(emulator, r).max() for r in found.regions) - emulator.form.nugget
+    doubts = [_uncertainty(emulator, r) - emulator.form.nugget for r in found.regions]
+    largest = max(min(each.max(), _USUAL_RANGE * np.median(each)) for each in doubts)
     return float(max(_TRUSTED_FACTOR * largest, found.regions[0].tolerance / emulator.spread.sum()))
 
 
@@ -81,6 +84,7 @@ def _choose_runs(design: np.ndarray, found: Survey) -> tuple[np.ndarray, SharedK
         own, emulator = np.unique(np.concatenate([each.runs for each in rungs])), rung.emulator
         if (
             len(own) > SHARED_VARIANCE_RUNS
+            or not rung.useful
             or error(chosen) < _EXACT_ENOUGH
             and len(runs) <= SHARED_VARIANCE_RUNS
         ):
@@ -135,10 +139,12 @@ def _without_inert(
     )
     if not (held := inert(effect) & ~priors.tied).any():
         return emulator
-    form = replace(
-        emulator.form, roughness=emulator.form.roughness * ~held, bend=emulator.form.bend * ~held
-    )
+    form = emulator.form
+    if combined := form.combination is not None:  # Its lengths are not those of single parameters.
+        form = Form.first(design, True, form.kernel)
+    form = replace(form, roughness=form.roughness * ~held, bend=form.bend * ~held)
     reduced = SharedKernel.fit(design, misses, form)
+    reduced = with_combination(design, misses, reduced) if combined else reduced
     allowed = typical_error(emulator) + _EXACT_ENOUGH * np.sqrt(region.tolerance)
     return reduced if typical_error(reduced) <= allowed else emulator
 

@@ -18,6 +18,8 @@ _MOST_RUNS = 400  # on a rung; a sample of a larger one serves as well to steer 
 # A rung is believed where it differs from the one above by under this many of their errors.
 _AGREEMENT = 4.0
 _CLEAR_GAIN = 0.9  # A form displaces a plainer one only with this share of its error, or less.
+_COMBINED_GAIN = 0.7  # Likewise one with a combination, which has far more to tune.
+_EXACT = 0.05  # of the error that matters: a smaller one leaves nothing to gain
 
 
 def typical_error(emulator: SharedKernel) -> float:
@@ -42,12 +44,49 @@ def best_form(design: np.ndarray, values: np.ndarray) -> SharedKernel:
     return best
 
 
+def with_combination(design: np.ndarray, values: np.ndarray, plain: SharedKernel) -> SharedKernel:
+    """The emulator of combined inputs, if there are runs enough to find those, and it is plainly better."""
+    count = int(np.sum(plain.form.roughness > 0))
+    if (
+        count < 2
+        or len(design) < count * (count + _RUNS_PER_INPUT)
+        or typical_error(plain) < _EXACT
+    ):
+        return plain
+    combined = SharedKernel.fit(design, values, plain.combined(design))
+    return combined if typical_error(combined) < _COMBINED_GAIN * typical_error(plain) else plain
+
+
 @dataclass(frozen=True, eq=False)
 class Rung:
     """An emulator of the misses, and the runs (m,) that it was fitted to."""
 
     emulator: SharedKernel
     runs: np.ndarray
+    useful: bool = True  # whether it predicts them better than the rungs above do
+
+
+def _error_at(rung: Rung, design: np.ndarray, misses: np.ndarray, runs: np.ndarray) -> float:
+    """The `typical_error` of a rung at some runs, each left out if it has it."""
+    emulator, lengths = rung.emulator, np.zeros(len(design))
+    predicted = emulator.mean + emulator.coefficients(design[runs]) @ emulator.axes.T
+    lengths[runs] = np.linalg.norm(predicted - misses[runs], axis=1)
+    lengths[rung.runs] = emulator.loo_lengths
+    return float(np.mean(np.sqrt(lengths[runs])) ** 2)
+
+
+def _fresh(design: np.ndarray, misses: np.ndarray, above: Rung | None) -> SharedKernel:
+    """With a form that is chosen anew. A combination that the rung above has found is the best start."""
+    if above is None or (form := above.emulator.form).combination is None:
+        return with_combination(design, misses, best_form(design, misses))
+    form = replace(
+        form, roughness=form.roughness * form.features(design).var(0) / above.emulator.sd**2
+    )
+    kernels = KERNELS[: KERNELS.index(form.kernel) + 1][-2:]
+    return min(
+        (SharedKernel.fit(design, misses, replace(form, kernel=k)) for k in kernels),
+        key=typical_error,
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,14 +99,20 @@ class Ladder:
     def of(cls, design: np.ndarray, misses: np.ndarray, earlier: Sequence[Form] = ()) -> "Ladder":
         """For the runs' ``misses`` (M, D). The forms of an ``earlier`` ladder serve as starts."""
         rungs: list[Rung] = []
+        above: Rung | None = None
         runs, fewest = np.arange(len(design)), _FEWEST_RUNS
         while not rungs or len(runs) >= fewest:
             some = np.sort(np.random.default_rng(0).permutation(runs)[:_MOST_RUNS])
             if len(rungs) < len(earlier):
                 emulator = SharedKernel.fit(design[some], misses[some], earlier[len(rungs)])
             else:
-                emulator = best_form(design[some], misses[some])
-            rungs.append(Rung(emulator, some))
+                emulator = _fresh(design[some], misses[some], above)
+            # Runs that all fit look like noise about a perfect fit, unless the rung follows the ridge.
+            useful = above is None or typical_error(emulator) < _error_at(
+                above, design, misses, some
+            )
+            rungs.append(Rung(emulator, some, useful))
+            above = rungs[-1] if useful else above
             roughness = emulator.form.roughness
             fewest = max(
                 _FEWEST_RUNS, _RUNS_PER_INPUT * int(np.sum(roughness > 1e-3 * roughness.max()))
@@ -102,6 +147,8 @@ class Ladder:
             np.zeros(len(z)),
         )
         for index, rung in enumerate(self.rungs):
+            if not rung.useful:
+                continue
             emulator = rung.emulator
             coefficients, uncertainty = emulator.moments(z)
             miss, variance = (

@@ -48,12 +48,12 @@ class Particles:
 def sensitivity(emulator: SharedKernel, priors: PriorTable, u: np.ndarray) -> np.ndarray:
     """The derivatives (n, P, Q) of the coefficients by the unbounded coordinates (n, P)."""
     z = priors.to_parameters(u, np)
-    if priors.tied.any():
+    if priors.tied.any() or emulator.form.combination is not None:
         moved = priors.to_parameters(
             (u[:, None] + DIFFERENCE * np.eye(u.shape[1])).reshape(-1, u.shape[1]), np
         )
         chain = emulator.scaled(moved).reshape(*u.shape, -1) - emulator.scaled(z)[:, None]
-        return chain / DIFFERENCE @ emulator.jacobian(z)
+        return chain * ~priors.discrete[:, None] / DIFFERENCE @ emulator.jacobian(z)
     stretch = (
         emulator.scaled(priors.to_parameters(u + DIFFERENCE, np)) - emulator.scaled(z)
     ) / DIFFERENCE

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from calibro_jax._emulator.scaling import Combination
 from calibro_jax._emulator.shared_kernel import Form
 from calibro_jax._priors.prior_table import PriorTable
 from calibro_jax._search.batches import choose_batch
 from calibro_jax._search.failures import FailureMap
 from calibro_jax._search.misses import Misses
-from calibro_jax._search.particles import Particles
+from calibro_jax._search.particles import Particles, plausible_particles
 from calibro_jax._search.screening import effects, inert
 from calibro_jax._search.survey import Hints, Region, Survey, survey
 
@@ -72,9 +73,12 @@ class Memory:
     def of(cls, plain: Mapping[str, Any]) -> "Memory":
         """The inverse of `plain`."""
 
+        def arrays(fields: Mapping[str, Any]) -> dict[str, Any]:
+            return {k: np.array(v) if isinstance(v, list) else v for k, v in fields.items()}
+
         def form(fields: Mapping[str, Any]) -> Form:
-            arrays: Any = {k: np.array(v) if isinstance(v, list) else v for k, v in fields.items()}
-            return Form(**arrays)
+            combination = (parts := fields["combination"]) and Combination(**arrays(parts))
+            return replace(Form(**arrays(fields)), combination=combination)
 
         if hints := plain.get("hints"):
             hints = Hints(hints["widened"], [list(map(form, each)) for each in hints["forms"]])
@@ -110,10 +114,8 @@ class Steering:
         earlier = memory.hints if memory.rounds % _FRESH_EVERY else None
         generator = self._generator(runs + pending)
         found = self._survey = survey(design, series, self._priors, generator, earlier)
-        regions = list(found.regions)
-        if len(failed):
-            failures = FailureMap.of(design, failed)
-            regions = [self._clear_of(failures, region) for region in regions]
+        failures, exact = FailureMap.of(design, failed) if len(failed) else None, size is not None
+        regions = [self._clear_of(failures, region) for region in found.regions]
         error = max(region.error for region in regions)
         unexplored = float(np.mean(regions[0].particles.variance > 1))
         settled_at = (memory.settled_at or runs) if error < _SETTLED_ERROR else None
@@ -141,10 +143,23 @@ class Steering:
             r.particles.parameters[choose_batch(r.ladder, r.particles, r.tolerance, count)]
             for r, count in zip(regions, shares)
         ]
+        while exact and (lacking := size - sum(map(len, batches))):  # Few particles were plausible.
+            first = found.regions[0]
+            particles = plausible_particles(
+                first.ladder, self._priors, first.particles.positions, first.tolerance, generator
+            )
+            more = self._clear_of(failures, replace(first, particles=particles))
+            batches.append(
+                more.particles.parameters[
+                    choose_batch(more.ladder, more.particles, more.tolerance, lacking)
+                ]
+            )
         return Advice(np.vstack(batches), *_apart_from_noise(regions[0]))
 
-    def _clear_of(self, failures: FailureMap, region: Region) -> Region:
+    def _clear_of(self, failures: FailureMap | None, region: Region) -> Region:
         """The region with its particles moved to where runs work, since only there can we learn."""
+        if failures is None:
+            return region
         particles, ladder = region.particles, region.ladder
         z = failures.retreat(particles.parameters)
         rungs, _, uncertainty = ladder.consult(z)

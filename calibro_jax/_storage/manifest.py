@@ -19,6 +19,7 @@ from calibro_jax._diagnosis.confirmation import Cause
 from calibro_jax._diagnosis.term_drivers import Drivers
 from calibro_jax._diagnosis.term_shapes import TermShapes
 from calibro_jax._emulator.hyperparameters import Hyperparameters
+from calibro_jax._emulator.scaling import Combination
 from calibro_jax._emulator.sensor import Sensor
 from calibro_jax._emulator.training import Training
 from calibro_jax._errors import Notice
@@ -83,10 +84,12 @@ _RECORDS: dict[str, tuple[type, dict[str, str]]] = {
     "LeftOut": (LeftOut, _alike("column reason rows steps time values")),
     "Cause": (Cause, _alike("boundary p_value confirmed alike delay shape r2 r2_hdi scales")),
     "DiscrepancyFit": (DiscrepancyFit, _alike("run rank guide solver_error shares_settled")),
+    "Combination": (Combination, _alike("low high sharpness turn")),
     "Training": (
         Training,
         _alike(
-            "design offset basis coefficients kernels loo_error loo_variance truncation bend trusted_variance"
+            "design offset basis coefficients kernels loo_error loo_variance truncation bend "
+            "trusted_variance combination"
         ),
     ),
     "Hyperparameters": (Hyperparameters, _alike("amplitude nugget floor roughness kernel")),
@@ -113,7 +116,7 @@ _RECORDS: dict[str, tuple[type, dict[str, str]]] = {
     ),
     "ConfirmingRuns": (
         ConfirmingRuns,
-        _alike("roles parameters rmse emulator_error excess failed bias values"),
+        _alike("roles parameters rmse emulator_error excess failed bias values misfit drop"),
     ),
     "Working": (Working, _alike("response sd link own near counts simulated log_densities")),
     "EmulatorRecord": (KeptEmulator, _alike("priors keys series runs notices")),

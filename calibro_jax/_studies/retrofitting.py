@@ -15,7 +15,7 @@ from calibro_jax._results.savings import targets_of
 from calibro_jax._simulators.model_files import write_model_files
 from calibro_jax._simulators.retrofits import NotYetRun, Question, Retrofit, savings_table
 from calibro_jax._simulators.runner.runs import RunSettings
-from calibro_jax._studies.simulating import SIMULATOR_KEYS, options_of, simulator_of
+from calibro_jax._studies.simulating import SIMULATOR_KEYS, OwnQueue, options_of, simulator_of
 from calibro_jax._studies.study_file import Study, Variant
 from calibro_jax._studies.toml_fields import Fields
 
@@ -42,6 +42,10 @@ def _question(study: Study, table: Fields, variant: Variant, simulation: Fields)
     table.allow(["model", "corrected", "draws", "target", "weather", "period", "retrofits"])
     table.get("corrected", bool)
     baseline, retrofits = simulator_of(variant, simulation), table.table("retrofits")
+    if isinstance(baseline, OwnQueue):
+        raise table.error(
+            f"savings need runs of {variant.name!r}, so name its simulator in `simulate`."
+        )
     if not retrofits.values:
         raise table.error("there is no retrofit. Add a [savings.retrofits.NAME] table.")
     question = Question(

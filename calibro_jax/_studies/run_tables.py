@@ -45,9 +45,11 @@ def write_run_tables(
     return described
 
 
-def search_entry(model: FittedModel, measured: Mapping[str, Measurements]) -> dict[str, Any]:
-    """A model's search as JSON values."""
-    fields = {name: np.asarray(value).tolist() for name, value in vars(model.search).items()}
+def search_entry(
+    record: SearchRecord | None, measured: Mapping[str, Measurements]
+) -> dict[str, Any]:
+    """A search as JSON values."""
+    fields = {name: np.asarray(value).tolist() for name, value in vars(record).items()}
     return {"measurements": measurements_digest(measured), "record": fields}
 
 

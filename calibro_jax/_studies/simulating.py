@@ -56,6 +56,13 @@ class Unsimulated(InputError):
     """A model's runs have yet to be made, or made again."""
 
 
+class OwnQueue(Simulator):
+    """Stands for a simulator that the study does not name, since its user makes the runs."""
+
+    def _digest(self) -> str:
+        return "told"
+
+
 def _results(table: Fields, series: Mapping[str, Any]) -> Fields:
     results = table.table("results", required=True)
     results.allow(series)
@@ -97,13 +104,17 @@ def simulator_of(variant: Variant, table: Fields) -> Simulator:
         [*_COMMON, *SIMULATOR_KEYS, *(key for keys in SIMULATOR_KEYS.values() for key in keys)]
     )
     kinds = [kind for kind in SIMULATOR_KEYS if kind in table.values]
-    if len(kinds) != 1:
-        raise table.error("give exactly one of `function`, `command`, `fmu` and `energyplus`.")
-    table.allow([*_COMMON, kinds[0], *SIMULATOR_KEYS[kinds[0]]])
+    if len(kinds) != 1 and (kinds or "max_runs" not in table.values):
+        raise table.error(
+            "give exactly one of `function`, `command`, `fmu` and `energyplus`, or for `ask` and `tell` only `max_runs`."
+        )
+    table.allow([*_COMMON, *kinds, *(SIMULATOR_KEYS[kinds[0]] if kinds else SETTINGS)])
     if not variant.priors:
         raise table.error(
             "the model has no priors to draw its runs from. Add `priors.NAME = [low, high]`."
         )
+    if not kinds:
+        return OwnQueue()
     if kinds == ["function"]:
         file, _, name = table.get("function", str).rpartition(":")
         if not file or not name.isidentifier():
@@ -176,7 +187,7 @@ def options_of(table: Fields) -> dict[str, Any]:
     }
 
 
-def _stamp(variant: Variant, simulator: Simulator, options: dict[str, Any]) -> str:
+def inputs_digest(variant: Variant, simulator: Simulator, options: dict[str, Any]) -> str:
     priors, how = variant.checked_priors, interpolation_of(variant)
     times = [
         (variant.interpolate, wanted_times(each, None).tolist())
@@ -202,7 +213,14 @@ def check_fresh(variant: Variant) -> tuple[dict[str, Any], Layouts]:
         record = {}
     unchanged = Freshness(simulator._base or "")
     edited = [each[0] for each in record.get("read", ()) if not unchanged(Dependency(*each))]
-    if edited or record.get("inputs") != _stamp(variant, simulator, options_of(variant.simulation)):
+    if edited or record.get("inputs") != inputs_digest(
+        variant, simulator, options_of(variant.simulation)
+    ):
+        if isinstance(simulator, OwnQueue):
+            raise Unsimulated(
+                f"The model {variant.name!r} has too few runs yet. Get them from `calibro-jax ask`, and hand in "
+                "their results with `calibro-jax tell`."
+            )
         state = "has changed since it was simulated" if record else "has not been simulated yet"
         state += f" (it reads {edited[0]})" if edited else ""
         raise Unsimulated(
@@ -221,6 +239,7 @@ def simulate_study(study: Study, workers: int | None, client: Any, progress: boo
         for v in study.variants
         if v.simulation
     ]
+    jobs = [job for job in jobs if not isinstance(job[2], OwnQueue)]
     # A slip in the last model should not cost hours.
     for variant, table, simulator, options in jobs:
         try:
@@ -264,7 +283,7 @@ def _simulate(
         ),
         [],
     )
-    record: dict[str, Any] = {"inputs": _stamp(variant, simulator, options)}
+    record: dict[str, Any] = {"inputs": inputs_digest(variant, simulator, options)}
     with runs_of(simulator, variant.checked_priors, how) as made:
         if steered and any(variant.writes(s.boundary_path) for s in study.series):
             _write_weather(made, seed, variant)
@@ -278,7 +297,7 @@ def _simulate(
             model = calibrate_in_the_loop(
                 made, measured, options["max_runs"], settings, options["design"], label
             )
-            runs, record["search"] = made.ensemble(), search_entry(model, measured)
+            runs, record["search"] = made.ensemble(), search_entry(model.search, measured)
             lines += [f"  {found.message}"] if (found := search_of(model)) else []
         else:
             runs = make_ensemble(

@@ -1,0 +1,112 @@
+"""Posteriors that are flat along some parameters and sharp across others, from at most 600 runs.
+
+python -m benchmarks.hard_posteriors [--seeds 10] [--first-seed 10] [--simulators enzyme]
+
+Each finished job is kept under a hash of the code that made it, so an interrupted study goes on.
+"""
+
+import argparse
+import itertools
+import json
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import calibro_jax as cj
+from benchmarks import direct_posterior, sloppy_models
+from benchmarks.common import hardware, in_processes, markdown
+from calibro_jax._atomic import write_atomically
+from calibro_jax._simulators.digests import digest_of
+from calibro_jax._version import source_digest
+
+RUNS, DRAWS, ALLOWED_NATS = 600, 512, 5.0
+BOXES = sloppy_models.SLOPPY | sloppy_models.UNTUNED
+DISTRUST = {"poor_draws", "runs_exhausted", "simulator_disagrees", "emulator_coarse"}
+
+
+def score(name: str, seed: int) -> dict:
+    box, began = BOXES[name], time.process_time()
+    measured = box.experiment(seed)[1]
+    fit = cj.calibrate(
+        box.function,
+        measured,
+        priors=box.priors,
+        max_runs=RUNS,
+        seed=seed,
+        workers=1,
+        discrepancy="skip",
+        ess=100,
+    )
+    seconds, ours = time.process_time() - began, fit.sample(DRAWS).to_numpy()
+    true = direct_posterior.sample(box, measured, seed)[0]
+    density = direct_posterior.log_likelihood(box, measured)
+    best = density(np.array([list(fit.verification.parameters.values())]))[0]
+    return {
+        "gap": np.median(density(true)) - np.median(density(ours)),
+        "shift": np.max(np.abs(np.log(ours).mean(0) - np.log(true).mean(0)) / np.log(true).std(0)),
+        "narrowest": np.min(np.log(ours).std(0) / np.log(true).std(0)),
+        "below the best run": density(fit.ensemble.parameters.to_numpy()).max() - best,
+        "shortfall": fit.verification.shortfall,
+        "runs": fit.search.runs,
+        "converged": fit.search.stopped == "converged",
+        "warnings": sorted({each.code for each in fit.warnings}),
+        "seconds": seconds,
+    }
+
+
+def _job(job: tuple[str, int, Path]) -> dict:
+    warnings.simplefilter("ignore")
+    name, seed, folder = job
+    if not (path := folder / f"{name}-{seed}.json").exists():
+        write_atomically(path, json.dumps(score(name, seed)))
+    return json.loads(path.read_text()) | {"simulator": name, "seed": seed}
+
+
+def _line(name: str, rows: pd.DataFrame) -> dict:
+    def typical(column: str, layout: str, worst=np.max) -> str:
+        return f"{rows[column].median():{layout}} ({worst(rows[column]):{layout}})"
+
+    near, warned = (
+        rows["gap"] < ALLOWED_NATS,
+        rows["warnings"].map(lambda codes: bool(DISTRUST & set(codes))),
+    )
+    return {
+        "Simulator": name,
+        "Within 5 nats": f"{near.sum()} of {len(rows)}",
+        "Others, unwarned": int((~near & ~warned).sum()),
+        "Nats worse": typical("gap", ".1f"),
+        "Largest shift, sd": typical("shift", ".2f"),
+        "Least sd ratio": typical("narrowest", ".2f", np.min),
+        "Converged": int(rows["converged"].sum()),
+        "Runs": typical("runs", ".0f"),
+        "CPU s": typical("seconds", ".0f"),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--first-seed", type=int, default=10)
+    parser.add_argument("--simulators", nargs="+", choices=list(BOXES), default=list(BOXES))
+    parser.add_argument("--out", type=Path, default=Path("benchmarks/output/hard_posteriors"))
+    options = parser.parse_args()
+    folder = (
+        options.out / digest_of(source_digest(), Path(sloppy_models.__file__).read_bytes())[:12]
+    )
+    seeds = range(options.first_seed, options.first_seed + options.seeds)
+    jobs = [(name, seed, folder) for seed, name in itertools.product(seeds, options.simulators)]
+    rows = pd.DataFrame(in_processes(_job, jobs))
+    print(
+        f"{hardware()}\n\n{markdown([_line(*each) for each in rows.groupby('simulator', sort=False)])}"
+    )
+    print(
+        f"\nThe best estimate is at most {rows['below the best run'].max():.2g} nats below the best run."
+    )
+    print(f"Warnings in {len(rows)} fits: {rows['warnings'].explode().value_counts().to_dict()}")
+
+
+if __name__ == "__main__":
+    main()
