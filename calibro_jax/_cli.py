@@ -44,9 +44,9 @@ def _parser() -> argparse.ArgumentParser:
         each.add_argument("study", type=Path, metavar="STUDY.toml")
         each.add_argument("--model", metavar="NAME", help="needed if several have max_runs")
         each.add_argument(
-            "--load-functions",
+            "--simulate",
             action="store_true",
-            help="import the likelihoods that the study names",
+            help="load any likelihood that is code",
         )
     ask.add_argument(
         "--count", type=int, metavar="N", help="how many; default: the open runs, or a batch"
@@ -171,7 +171,7 @@ def _execute(options: argparse.Namespace) -> str:
     )
     questions_of(study)  # A slip there should not show only after the fits.
     if options.command in ("ask", "tell"):
-        study = with_likelihood_functions(study, flags["load_functions"])
+        study = with_likelihood_functions(study, options.simulate)
         if options.command == "ask":
             return ask_study(study, options.model, options.count, not options.quiet)
         return tell_study(study, options.model, options.files, options.failed, options.replace)

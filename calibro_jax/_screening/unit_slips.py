@@ -117,5 +117,5 @@ def find_unit_slip(observed: np.ndarray, outputs: np.ndarray) -> UnitSlip | None
         other = UnitSlip(
             factor, 0.0, f"are about {words} than the runs, as if in another unit", _REMEDY
         )
-        fitting = fitting or [other] * (abs(np.log10(factor)) > _PLAINLY_A_UNIT)
+        fitting = fitting or [other] * bool(abs(np.log10(factor)) > _PLAINLY_A_UNIT)
     return min(fitting, key=lambda slip: np.mean((converted[slip] - middle) ** 2), default=None)

@@ -19,6 +19,7 @@ _MOST_RUNS = 400  # on a rung; a sample of a larger one serves as well to steer 
 _AGREEMENT = 4.0
 _CLEAR_GAIN = 0.9  # A form displaces a plainer one only with this share of its error, or less.
 _COMBINED_GAIN = 0.7  # Likewise one with a combination, which has far more to tune.
+_SPARE_RUNS = 40  # beyond one for each number that it tunes: with fewer, left-out errors flatter it
 _EXACT = 0.05  # of the error that matters: a smaller one leaves nothing to gain
 
 
@@ -49,7 +50,7 @@ def with_combination(design: np.ndarray, values: np.ndarray, plain: SharedKernel
     count = int(np.sum(plain.form.roughness > 0))
     if (
         count < 2
-        or len(design) < count * (count + _RUNS_PER_INPUT)
+        or len(design) < _SPARE_RUNS + count * (count + _RUNS_PER_INPUT)
         or typical_error(plain) < _EXACT
     ):
         return plain

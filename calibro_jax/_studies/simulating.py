@@ -106,7 +106,8 @@ def simulator_of(variant: Variant, table: Fields) -> Simulator:
     kinds = [kind for kind in SIMULATOR_KEYS if kind in table.values]
     if len(kinds) != 1 and (kinds or "max_runs" not in table.values):
         raise table.error(
-            "give exactly one of `function`, `command`, `fmu` and `energyplus`, or for `ask` and `tell` only `max_runs`."
+            "give exactly one of `function`, `command`, `fmu` and `energyplus`. "
+            "For `ask` and `tell`, give only `max_runs`."
         )
     table.allow([*_COMMON, *kinds, *(SIMULATOR_KEYS[kinds[0]] if kinds else SETTINGS)])
     if not variant.priors:

@@ -140,13 +140,13 @@ def test_settings_that_cannot_work_are_refused_before_any_run(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_measurements_that_do_not_match_are_refused_after_a_few_runs(tmp_path):
+def test_measurements_that_do_not_match_are_refused_after_one_run(tmp_path):
     short = cj.Measurements(rooms.measured().observed[:50])
     with pytest.raises(cj.InputError, match="50 measurements.*96 steps"):
         cj.calibrate(
             counted(tmp_path), short, priors=PRIORS | {"gain": (1, 9)}, max_runs=150, workers=2
         )
-    assert made(tmp_path) == 5
+    assert made(tmp_path) == 1
 
 
 STUDY = """

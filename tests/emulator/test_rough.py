@@ -8,8 +8,8 @@ from scipy import special
 import calibro_jax as cj
 from calibro_jax._emulator.cross_validated import train_with_one_kernel
 from calibro_jax._emulator.kernels import KERNELS, profile
-from calibro_jax._emulator.shared_kernel import Form, SharedKernel, _loss
-from calibro_jax._search.ladder import best_form
+from calibro_jax._emulator.shared_kernel import Form, SharedKernel
+from calibro_jax._search.ladder import best_form, with_combination
 from tests import rooms
 
 DESIGN = np.random.default_rng(0).uniform(0.1, 3, (50, 2))
@@ -25,18 +25,30 @@ def test_rough_kernels_are_materns(kernel, order):
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
-def test_the_gradient_of_the_likelihood_matches_differences(kernel):
-    def loss(x):
-        return _loss(Form(kernel, np.exp(x[2:4]), np.exp(x[:2]), np.exp(x[4])), DESIGN, VALUES)
+@pytest.mark.parametrize("combined", [False, True])
+def test_the_gradient_of_the_likelihood_matches_differences(kernel, combined, monkeypatch):
+    errors = []
 
-    x = np.array([-2, -1, 0.3, 1, -5])
-    differences = [(loss(x + step)[0] - loss(x - step)[0]) / 2e-5 for step in 1e-5 * np.eye(5)]
-    np.testing.assert_allclose(loss(x)[1], differences, atol=1e-6)
+    def search(loss, x, *_):
+        x = x + 0.2 * np.random.default_rng(0).standard_normal(len(x))
+        steps = 1e-5 * np.eye(len(x))
+        errors.append([(loss(x + s)[0] - loss(x - s)[0]) / 2e-5 for s in steps] - loss(x)[1])
+        return x
+
+    form = Form(kernel, np.exp([0.3, 1]), np.exp([-2.0, -1]), np.exp(-5))
+    if combined:
+        form = SharedKernel.fit(DESIGN, VALUES, form, tune=False).combined(DESIGN)
+    monkeypatch.setattr("calibro_jax._emulator.shared_kernel._search", search)
+    SharedKernel.fit(DESIGN, VALUES, form)
+    np.testing.assert_allclose(errors[0], 0, atol=1e-6)
 
 
 @pytest.mark.parametrize("kernel", KERNELS[::2])
-def test_the_compiled_emulator_is_the_one_that_steers(kernel, x64):
+@pytest.mark.parametrize("combined", [False, True])
+def test_the_compiled_emulator_is_the_one_that_steers(kernel, combined, x64):
     form = Form(kernel, np.array([2.0, 0.0]), np.array([0.05, 0.1]), 1e-6)
+    if combined:
+        form = SharedKernel.fit(DESIGN, VALUES, form, tune=False).combined(DESIGN)
     quick, z = (
         SharedKernel.fit(DESIGN, 100 * VALUES, form, tune=False),
         np.array([[0.7, 2.9], [3.4, 0.2]]),
@@ -67,3 +79,17 @@ def test_an_emulator_on_its_own_takes_logarithms_and_sets_blown_up_runs_aside():
             cj.Ensemble(runs.parameters, outputs, rooms.PRIORS), noise_sd=0.05
         )
     np.testing.assert_allclose(emulator(rooms.TRUTH), rooms.room(rooms.TRUTH), atol=0.1)
+
+
+def test_a_combination_follows_a_product_of_rates_of_which_one_levels_off():
+    def run(z):
+        rate = z[:, :1] / (1 / z[:, 1:2] + 1) / z[:, 2:]
+        return 50 * np.tanh(np.log(rate) / np.array([1.0, 2, 4]))
+
+    design, others = 10 ** np.random.default_rng(0).uniform(-3, 3, (2, 120, 3))
+    plain = best_form(design, run(design))
+    errors = [
+        np.std(each.mean + each.coefficients(others) @ each.axes.T - run(others))
+        for each in (plain, with_combination(design, run(design), plain))
+    ]
+    assert errors[1] < errors[0] / 3

@@ -85,7 +85,7 @@ def test_the_prior_of_its_own_parameters_is_normalised_and_is_what_is_sampled(ki
     ("name", "nats"), [("censored", 0.02), ("poisson", 0.02), ("student_t", 0.1)]
 )
 def test_the_emulators_error_is_integrated_out(name, nats, x64):
-    case, y = study.CASES[name], study.readings(name, 1)
+    case, y = study.CASES[name], study.readings(name, 2)
     likelihood, readings = built(y, **case.settings)
     own, amounts = np.array([-1.0, 1.5])[: likelihood.own_count], np.linspace(-5, 5, 2001)[:, None]
     basis = 0.1 * SERIES[:, None]

@@ -45,7 +45,11 @@ def test_the_corrected_parameters_are_those_of_the_right_regression(windy):
     assert (
         abs(corrected.loc["b", "mean"] - right[1]) < 0.2 and "a" not in windy.corrected.unidentified
     )
-    assert windy.corrected.derive(lambda p: 2 * p["a"]).mean == pytest.approx(2 * right[0], abs=0.1)
+    twice, (mean, sd) = (
+        windy.corrected.derive(lambda p: 2 * p["a"]),
+        corrected.loc["a", ["mean", "sd"]],
+    )
+    assert twice.mean == pytest.approx(2 * mean, abs=4 * 2 * sd / np.sqrt(100))
     assert np.corrcoef(windy.corrected.term["mean"], wind(0))[0, 1] > 0.95
 
 

@@ -57,7 +57,7 @@ def test_quarter_hours_are_judged_as_hours():
     cold = pd.Series(5 + 4 * np.sin(np.arange(192) / 15), time)
     cycling = np.tile([1.45, 0.55, 1.4, 0.6], 48) + np.random.default_rng(0).normal(0, 0.05, 192)
     used = (9 + 2.5 * cold) * cycling
-    row, best = fitted(cold, cj.Measurements(used, unit="kWh", suspect="keep"))
+    row, best = fitted(cold, cj.Measurements(used, unit="kWh", outliers="keep"))
     expected = figures(used.resample("h").sum(), best.resample("h").sum())
     assert figures(used, best)[0] > 0.3
     assert row[["cv_rmse", "nmbe"]].tolist() == pytest.approx(expected, abs=1e-3)

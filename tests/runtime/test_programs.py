@@ -36,7 +36,7 @@ def total(constant):
 
 
 def test_a_new_process_compiles_nothing_and_gets_the_same_answer(plain):
-    code = "import jax; jax.stages.Lowered.compile = None; from tests import toy; "
+    code = "import jax; jax.stages.Lowered.compile = None; from tests import conftest, toy; "
     code += "print(toy.calibrate().log10_evidence)"
     printed = subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parents[2])
     assert printed.decode().strip() == str(plain.log10_evidence)
