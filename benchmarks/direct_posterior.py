@@ -60,9 +60,25 @@ def _log_evidence(draws, log_density, generator):
     return float(special.logsumexp(log_target - log_proposal, b=1 / len(points)))
 
 
-def sample(box, measured, seed=0):
-    """Draws (n, P), and ln evidence."""
-    table, generator = make_priors(box.priors).table, np.random.default_rng([seed, 3])
+class Logarithms:
+    """Log-uniform priors in coordinates in which they are flat, and in which a fixed product is a straight line."""
+
+    def __init__(self, priors):
+        self.low, self.high = np.log([[float(p.low), float(p.high)] for p in priors.values()]).T
+
+    def quantile_unbounded(self, unit):
+        return self.low + unit * (self.high - self.low)
+
+    def log_unbounded(self, x, _):
+        return np.where((x > self.low) & (x < self.high), -np.log(self.high - self.low), -np.inf)
+
+    def to_parameters(self, x, _):
+        return np.exp(np.clip(x, self.low, self.high))
+
+
+def sample(box, measured, seed=0, table=None, moves=MOVES):
+    """Draws (n, P), and ln evidence. ``moves`` are made at each temperature, in the coordinates of ``table``."""
+    table, generator = table or make_priors(box.priors).table, np.random.default_rng([seed, 3])
     likelihood, width = log_likelihood(box, measured), len(box.priors)
 
     def terms(u):
@@ -96,7 +112,7 @@ def sample(box, measured, seed=0):
         )
         u, prior, fit = (each[rows.clip(max=PARTICLES - 1)] for each in (u, prior, fit))
         temperature = 1.0 if step == left else temperature + step
-        for _ in range(MOVES):
+        for _ in range(moves):
             move(temperature)
     for sweep in range(LAST_MOVES):
         move(1.0)

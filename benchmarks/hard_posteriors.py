@@ -22,7 +22,7 @@ from calibro_jax._atomic import write_atomically
 from calibro_jax._simulators.digests import digest_of
 from calibro_jax._version import source_digest
 
-RUNS, DRAWS, ALLOWED_NATS = 600, 512, 5.0
+RUNS, DRAWS, ALLOWED_NATS, MOVES = 600, 512, 5.0, 100
 BOXES = sloppy_models.SLOPPY | sloppy_models.UNTUNED
 DISTRUST = {"poor_draws", "runs_exhausted", "simulator_disagrees", "emulator_coarse"}
 
@@ -41,7 +41,9 @@ def score(name: str, seed: int) -> dict:
         ess=100,
     )
     seconds, ours = time.process_time() - began, fit.sample(DRAWS).to_numpy()
-    true = direct_posterior.sample(box, measured, seed)[0]
+    true = direct_posterior.sample(
+        box, measured, seed, direct_posterior.Logarithms(box.priors), MOVES
+    )[0]
     density = direct_posterior.log_likelihood(box, measured)
     best = density(np.array([list(fit.verification.parameters.values())]))[0]
     return {

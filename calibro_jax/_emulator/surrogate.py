@@ -40,6 +40,8 @@ class Emulated:
     sensor: Sensor | None = None
     # (Q,): stands for the coefficients' variances at every z, where they are slight beside the noise
     steady_variance: Array | None = None
+    # Whether they are slight wherever it is trusted. They are then needed only to tell where that is.
+    slight_where_trusted: bool = field(default=False, metadata={"static": True})
 
     matrix_size = 1  # A prediction factorises nothing.
 
@@ -66,7 +68,12 @@ class Emulated:
             inside = self.basis @ mean
             offset = self.sensor.read(offset + inside, z) - inside
         each = self.basis**2 @ variance + self.truncation
-        return Gaussian(offset, self.basis, mean, variance, each, self.steady_variance is not None)
+        return Gaussian(offset, self.basis, mean, variance, each, self.slight)
+
+    @property
+    def slight(self) -> bool:
+        """Whether its error is too small beside the noise to move an evidence."""
+        return self.steady_variance is not None or self.slight_where_trusted
 
     def mean(self, z: Array) -> Array:
         """The series (N,) at padded z (Monari, section 2.1.1, Simulation model, equation 1)."""

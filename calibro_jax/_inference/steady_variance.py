@@ -32,7 +32,7 @@ def with_steady_variance(emulator: Emulated, training: Training) -> Emulated:
 
 def steadied(variant: Variant) -> Variant:
     """With each emulator `with_steady_variance`, if that is slight."""
-    return replace(variant, series=list(map(_steadied, variant.series)))
+    return replace(variant, series=[_steadied(each, variant) for each in variant.series])
 
 
 def checked(variant: Variant, errors: list[ResidualAnalysis], draws: np.ndarray) -> Variant:
@@ -42,14 +42,24 @@ def checked(variant: Variant, errors: list[ResidualAnalysis], draws: np.ndarray)
 
 
 def checked_over_priors(variant: Variant, errors: list[ResidualAnalysis]) -> Variant:
-    """`checked` at draws of the priors."""
+    """`checked` at draws of the priors, unless the emulators are trusted only near the posterior."""
+    if variant.focus is not None and variant.focus.trusted_uncertainty is not None:
+        return variant
     return checked(variant, errors, variant.priors.table.sample(np.random.default_rng(0), CHUNK))
 
 
-def _steadied(series: PairedSeries) -> PairedSeries:
+def _steadied(series: PairedSeries, variant: Variant) -> PairedSeries:
     emulator, o = series.surrogate, series.observation
-    if not isinstance(emulator, Emulated) or len(emulator.trusted_variance):
+    if not isinstance(emulator, Emulated):
         return series
+    if len(emulator.trusted_variance):
+        assert variant.focus is not None
+        if emulator.sensor is not None or len(variant.active) > len(variant.focus.active):
+            return series
+        z = variant.every_prior.table.to_parameters(np.vstack(variant.focus.particles), np)
+        variance = np.median(coefficient_moments(emulator, z[:, variant.active])[1], axis=0)
+        slight = _weighted(o, variance) <= _SLIGHT * o.noise_sd**2
+        return replace(series, surrogate=replace(emulator, slight_where_trusted=bool(slight)))
     assert series.training is not None
     steady = with_steady_variance(emulator, series.training)
     if _weighted(o, steady.steady_variance) > _SLIGHT * o.noise_sd**2:
@@ -59,11 +69,13 @@ def _steadied(series: PairedSeries) -> PairedSeries:
 
 def _checked(series: PairedSeries, error: ResidualAnalysis, draws: np.ndarray) -> PairedSeries:
     emulator, o = series.surrogate, series.observation
-    if not isinstance(emulator, Emulated) or emulator.steady_variance is None:
+    if not isinstance(emulator, Emulated) or not emulator.slight:
         return series
     some = draws[:: max(1, len(draws) // CHUNK)]
     # Under a gross error the evidence takes the emulator's mean, and the posterior is widened.
     noise = error.total_variance if error.beyond_emulator else error.white_variance
     if _weighted(o, coefficient_moments(emulator, some)[1].mean(0)) <= _SLIGHT * noise:
         return series
-    return replace(series, surrogate=replace(emulator, steady_variance=None))
+    return replace(
+        series, surrogate=replace(emulator, steady_variance=None, slight_where_trusted=False)
+    )

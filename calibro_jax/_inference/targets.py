@@ -25,7 +25,7 @@ def _emulators(term: Term) -> list[Emulated]:
 
 
 def _error_columns(term: Term) -> int:
-    return sum(each.basis.shape[1] for each in _emulators(term) if each.steady_variance is None)
+    return sum(each.basis.shape[1] for each in _emulators(term) if not each.slight)
 
 
 def _bytes_per_chain(term: Term) -> float:

@@ -154,6 +154,21 @@ def crowding(dimension: int) -> float:
     return max(1.0, dimension / _ROOMY_DIMENSIONS) ** 2
 
 
+def _denoised(covariance: np.ndarray, before: np.ndarray, size: float) -> np.ndarray:
+    """A covariance of ``size`` draws, which departs from ``before`` only where chance cannot explain that.
+
+    Relative to the truth, chance spreads the eigenvalues over a known range (Marchenko and Pastur). Those
+    within it get their mean. In many dimensions, following them would cost the weights their evenness.
+    """
+    factor, root = np.linalg.cholesky(before), np.sqrt(min(1.0, len(before) / size))
+    whitening = np.linalg.inv(factor)
+    values, vectors = np.linalg.eigh(whitening @ covariance @ whitening.T)
+    usual = np.median(values) / (1 - root**2 / 3)
+    bulk = (values > usual * (1 - root) ** 2) & (values < usual * (1 + root) ** 2)
+    values[bulk] = values[bulk].sum() / max(1, bulk.sum())
+    return (factor @ vectors * values) @ (factor @ vectors).T
+
+
 def refit(
     mixture: Mixture,
     positions: np.ndarray,
@@ -186,7 +201,9 @@ def refit(
         mixture.scales * ratio[:, None] * ratio[..., None],
     )
     mixture = Mixture.of(mixture.shares, belongs @ positions, scales, shear)
-    needed = crowding(dimension) * (dimension * (dimension + 3) / 2 + _SPARE_DRAWS)
+    needed = crowding(dimension) * (
+        dimension * (min(dimension, _ROOMY_DIMENSIONS) + 3) / 2 + _SPARE_DRAWS
+    )
     affordable = min(richness * MOST_COMPONENTS, int(size / needed))
     for _ in range(min(2 * richness, affordable - len(mixture.shares))):
         mixture = _split_heaviest(mixture, positions, weights)
@@ -197,6 +214,8 @@ def refit(
         shares, means, scales = belongs.sum(1), old_means.copy(), old_scales.copy()
         for c in np.flatnonzero(shares * size > 1):
             mean, covariance = moments(positions, belongs[c] / shares[c])
+            if crowding(dimension) > 1:
+                covariance = _denoised(covariance, old_scales[c], shares[c] * size)
             trust = shares[c] * size / (shares[c] * size + hold)
             means[c] += trust * (mean - means[c])
             scales[c] += trust * (_SCALE_PER_COVARIANCE * covariance - scales[c])

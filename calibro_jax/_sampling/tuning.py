@@ -50,7 +50,9 @@ def _anchored(
     anchors = np.hstack([typical[:, :-width], generator.permutation(target.anchors)])
     heights = target.evaluate(np.vstack([typical, anchors]))[1].reshape(2, count)
     anchors = anchors[heights[1] > np.median(heights[0]) - _ANCHOR_DEPTH - width / 2]
-    weight = special.logsumexp(log_weights) + np.log(_ANCHOR_WEIGHT / count)
+    # In many dimensions they are too few to shape a covariance, and would only add their chance to it.
+    share = _ANCHOR_WEIGHT / crowding(target.dimension) ** 2
+    weight = special.logsumexp(log_weights) + np.log(share / count)
     return np.vstack([positions, anchors]), np.append(log_weights, np.full(len(anchors), weight))
 
 
@@ -131,7 +133,10 @@ def tune(
     fitted, efficiency, spent = modes, 0.0, 0
     if len(modes.shares) <= MOST_COMPONENTS or not target.cost.enriching_efficiency:
         fitted, efficiency, spent = fit_start(target, modes, generator, budget // 4, wanted)
-    if efficiency < target.cost.enriching_efficiency and spent <= budget // 4:
+    if (
+        efficiency < target.cost.enriching_efficiency / crowding(target.dimension)
+        and spent <= budget // 4
+    ):
         fitted, efficiency, more = fit_start(
             target, fitted, generator, budget // 4 - spent, wanted, _RICHNESS
         )

@@ -161,4 +161,6 @@ def test_a_study_asks_is_told_in_every_layout_and_reports(tmp_path, capsys, monk
     fit, (mean, sd, _) = cj.load("out/room.nc"), rooms.exact(measured.observed)
     np.testing.assert_array_less(np.abs(fit.summary()["mean"] - mean), 0.5 * sd)
     assert fit.verification.runs == 5 and "search_unfinished" not in codes(fit)
-    np.testing.assert_allclose(fit.ensemble.outputs, outputs(fit.ensemble.parameters), rtol=1e-9)
+    np.testing.assert_allclose(
+        fit.ensemble.outputs["y"], outputs(fit.ensemble.parameters), rtol=1e-9
+    )
