@@ -1,13 +1,15 @@
 """Wide priors and rough responses, against the posterior sampled on the simulator itself.
 
-python -m benchmarks.wide_priors [--seeds 10] [--parts loop fixed thirty thermostat filling surmise]
+python -m benchmarks.wide_priors [--seeds 10] [--parts loop asked fixed thirty thermostat filling surmise]
 
 Each finished job is kept under a hash of the code that made it, so an interrupted study goes on.
 """
 
 import argparse
 import json
+import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -71,6 +73,20 @@ def loop(box, seed: int) -> dict:
     return _figures(fit, truth) | {"runs": fit.search.runs, "matters": sorted(matters)}
 
 
+def asked(box, seed: int) -> dict:
+    """Likewise by ask and tell, reopened at every step and told out of order."""
+    (truth, measured), generator = box.experiment(seed), np.random.default_rng(seed)
+    with tempfile.TemporaryDirectory() as folder:
+        opened = partial(
+            cj.Campaign, box.priors, measured, max_runs=RUNS, folder=folder, seed=seed, **QUICK
+        )
+        while len(runs := opened().ask()):
+            some = runs.sample(frac=0.7, random_state=generator)
+            opened().tell(some, [box.function(p) for p in some.to_dict("records")])
+        fit = opened().fit()
+    return _figures(fit, truth) | {"runs": fit.search.runs}
+
+
 def filling(box, seed: int) -> dict:
     """On as many runs, spread over the priors."""
     truth, measured = box.experiment(seed)
@@ -98,6 +114,7 @@ def fixed(box, seed: int) -> dict:
 
 PARTS = {
     "loop": (loop, [*BOXES, *UNTUNED]),
+    "asked": (asked, [*BOXES, *UNTUNED]),
     "fixed": (fixed, [*BOXES, *UNTUNED]),
     "thirty": (loop, ["thirty"]),
     "thermostat": (loop, ["thermostat"]),
@@ -122,6 +139,9 @@ def _job(job: tuple) -> dict:
     row = _kept(PARTS[part][0], name, seed, out) | {"part": part, "simulator": name}
     if part in ("fixed", "thermostat"):
         return row
+    if part == "asked":
+        theirs = _kept(loop, name, seed, out)
+        return row | {"same": all(row[key] == theirs[key] for key in ("mean", "sd", "runs"))}
     exact = _kept(reference, name, seed, out)
     mean, sd, true_mean, true_sd = (
         pd.Series(each[key]) for each in (row, exact) for key in ("mean", "sd")
@@ -143,6 +163,8 @@ def _line(part: str, rows: pd.DataFrame) -> dict:
     def typical(values) -> str:
         return f"{np.median(values):.2f} ({np.max(values):.2f})"
 
+    if part == "asked":
+        return {"exactly the result of max_runs": count(rows["same"])}
     if part in ("fixed", "thermostat"):
         line = {
             "coverage": f"{rows['covered'].mean():.0%}",

@@ -19,8 +19,8 @@ _EXACT_ENOUGH = 0.05  # of the tolerance's sd: a smaller error is no reason to e
 # The emulator is trusted up to this many times its largest variance among the particles, and in any
 # case while its error is no larger than the measurements'.
 _TRUSTED_FACTOR = 10.0
-# A particle with over this many times their median variance is there only because so little is known.
-_USUAL_RANGE = 10.0
+# Variances. Once most particles have under the first, those over the second are there only by doubt.
+_KNOWN, _DOUBTFUL = 0.1, 0.3
 _RESOLVED = 1.0  # the emulator's error over the posterior, in units of the measurements'
 _DISOWNED = 2.7  # times the trusted variance, where the density has dropped by `EXTRAPOLATION_COST`
 _MOST_MODES, _SAME_MODE = 8, 3.0  # that the sampler is told of; the second is in their own sds
@@ -52,9 +52,20 @@ def _uncertainty(emulator: SharedKernel, region: Region) -> np.ndarray:
     return emulator.moments(region.particles.parameters[region.particles.weighty])[1]
 
 
+def _without_doubtful(region: Region) -> Region:
+    """A place where the emulator knows little has no claim on a posterior that is known elsewhere.
+
+    The search goes on looking there, and says so if its runs end first.
+    """
+    particles = region.particles
+    if np.median(particles.variance[particles.weighty]) > _KNOWN:
+        return region
+    weighty = particles.weighty & (particles.variance < _DOUBTFUL)
+    return replace(region, particles=replace(particles, weighty=weighty))
+
+
 def _trusted(emulator: SharedKernel, found: Survey) -> float:
-    doubts = [_uncertainty(emulator, r) - emulator.form.nugget for r in found.regions]
-    largest = max(min(each.max(), _USUAL_RANGE * np.median(each)) for each in doubts)
+    largest = max(_uncertainty(emulator, r).max() for r in found.regions) - emulator.form.nugget
     return float(max(_TRUSTED_FACTOR * largest, found.regions[0].tolerance / emulator.spread.sum()))
 
 
@@ -162,10 +173,11 @@ def choose_focus(design: np.ndarray, series: list[Misses], priors: PriorTable) -
         emulator, gated = found.regions[0].ladder.rungs[0].emulator, len(outside) > 0
         if not gated or _rules_out(emulator, design[outside], found):
             break
+    if emulator is None:
+        found = replace(found, regions=tuple(map(_without_doubtful, found.regions)))
     first = found.regions[0]
     if emulator is None:
         runs, emulator = _choose_runs(design, found)
-        # Once the posterior is resolved, a place where the emulator knows nothing has no claim on it.
         gated = len(runs) < len(design) or first.error < _RESOLVED
         emulator = _without_inert(emulator, design[runs], first.misses[runs], first, priors)
     return Focus(
