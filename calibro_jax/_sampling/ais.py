@@ -132,8 +132,8 @@ def sample(
     The start is fitted from the ``modes``. Chains run until the ESS and the standard error are
     reached, or the budget is spent.
     """
-    budget = effort.budget or target.cost.budget
     wanted = max(effort.ess, int(1 / LARGEST_SE**2))
+    budget = effort.budget or target.cost.budget_for(max(wanted, LEAST_ESS), effort.from_prior)
     start, spent = modes, 0
     target = target if effort.on_batch is None else replace(target, on_batch=effort.on_batch)
     for attempt in range(_RESTARTS + 1):

@@ -22,6 +22,12 @@ class CostClass:
     annealing_chains: int  # per pilot of an annealed path
     leapfrogs: int
     enriching_efficiency: float = 0.0  # Below this, the start is fitted again with more components.
+    # The budget grows by so much for each effective draw that is wanted, directly or from the prior.
+    budget_per_draw: tuple[int, int] = (0, 0)
+
+    def budget_for(self, wanted: int, from_prior: bool) -> int:
+        """Evaluations, unless the user says how many."""
+        return max(self.budget, wanted * self.budget_per_draw[from_prior])
 
 
 #: Tens of microseconds. Under the annealing efficiency, rare large weights would make the
@@ -52,6 +58,7 @@ CALIBRATION = replace(
     restart_efficiency=0.03,
     anneals_after_restarts=False,
     enriching_efficiency=0.05,
+    budget_per_draw=(150, 15_000),
 )
 #: A factorisation of hundreds of rows. The pilots would cost more than the run, so they shrink.
 MILLISECONDS = CostClass(

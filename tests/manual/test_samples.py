@@ -4,6 +4,7 @@ import re
 import runpy
 import shlex
 import shutil
+import subprocess
 import sys
 import tomllib
 from pathlib import Path
@@ -67,6 +68,8 @@ def test_samples_run(page, demo, tmp_path, monkeypatch, capsys):
             code = compile(text, page.name, "exec")
             if not needs_cluster:
                 exec(code, names)
+        elif language == "bash":  # A script for a cluster.
+            subprocess.run(["bash", "-n"], input=text.encode(), check=True)
         else:
             assert language == "sh", "A sample must be Python, commands, or a file with its name."
             for line in text.splitlines():

@@ -14,12 +14,14 @@ from calibro_jax._studies.study_file import read_study
 from tests import toy
 from tests.release import surface
 
-RELEASES = ("release-0.1", "release-0.2")
+RELEASES = ("release-0.1", "release-0.2", "release-0.3")
 SAVED_FITS = [
     ("release-0.1", "format-1/full"),
     ("release-0.1", "format-1/paper"),
     ("release-0.2", "format-3/faulty"),
     ("release-0.2", "format-3/bills"),
+    ("release-0.3", "format-4/counts"),
+    ("release-0.3", "format-4/metered"),
 ]
 
 
@@ -158,3 +160,27 @@ def test_a_released_fit_to_bills_gives_what_later_releases_added():
     fit = cj.load(surface.FIXTURES / "format-3" / "bills.nc")
     assert fit.likelihood and fit.noise is not None
     assert len(cj.compare({"a": fit, "b": fit})) == 2
+
+
+def test_format_4_keeps_a_likelihood_combined_inputs_and_an_emulator_of_its_own():
+    fit = cj.load(surface.FIXTURES / "format-4" / "counts.nc")
+    assert fit.likelihood == "poisson" and fit._model.series[0].training.combination is not None
+    best = fit.verification.parameters
+    own = 40 * np.exp(-best["a"] * best["b"] * np.arange(12))
+    np.testing.assert_allclose(fit.emulator(best), own, rtol=0.01)
+    emulator = cj.load(surface.FIXTURES / "format-4" / "emulator.nc")
+    np.testing.assert_allclose(emulator({"k": 2.0}), 2 * np.arange(8), atol=1e-3)
+
+
+def test_a_campaign_that_the_release_began_goes_on(tmp_path):
+    folder = shutil.copytree(surface.FIXTURES / "release-0.3/campaign", tmp_path / "campaign")
+    steps = np.arange(8.0)
+    measured = cj.Measurements(2 * steps + 0.1 * (-1) ** steps, noise_sd=0.1)
+    campaign = cj.Campaign(
+        {"k": (1, 3)}, measured, max_runs=25, folder=folder, ess=50, discrepancy="skip"
+    )
+    assert campaign.runs["status"].value_counts().to_dict() == {"done": 5, "open": 4, "failed": 1}
+    while len(asked := campaign.ask()):
+        campaign.tell(asked, asked.to_numpy() * steps)
+    expected = steps @ measured.observed / (steps @ steps)
+    assert campaign.fit().summary().loc["k", "mean"] == pytest.approx(expected, abs=0.003)
