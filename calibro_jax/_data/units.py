@@ -21,7 +21,7 @@ _SPELLINGS = {
 # These may stand on either side of a slash, in any case. Pint lacks them, or reads cfm as a centifermi.
 _TRADE = {
     r"w(att)?[ -]?h(ours?|rs?)?": "Wh",
-    r"kw[ -]?h(rs?|s)?|kilowatt[ -]hours?": "kWh",
+    r"k ?w[ -]?h(rs?|s)?|kilowatt[ -]hours?": "kWh",
     r"(?-i:(?!mW))mw[ -]?h(rs?|s)?|megawatt[ -]hours?": "MWh",
     r"gw[ -]?h": "GWh",
     r"w": "W",

@@ -55,7 +55,7 @@ def _is_data(row: list[str], width: int) -> bool:
         values == len(cells)
         or is_value(cells[0])
         or month_number(cells[0]) > 0
-        or _filled(row) >= width > 2
+        or _filled(row) > max(2, width / 2)
         and any(map(is_date, cells))
         or 2 * _filled(row) > width
         and 2 * values >= len(cells)

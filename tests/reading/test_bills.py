@@ -192,3 +192,10 @@ def test_a_unit_that_contradicts_the_header_is_noted(read):
     assert not read.notes
     assert read(BILLS, PERIODS + USE + 'unit = "therm"').unit == "therm"
     assert "in kWh, but the study says therm" in read.notes[0]
+
+
+def test_a_spoilt_first_row_among_columns_of_words_is_not_taken_for_units(read):
+    table = BARE.assign(Type="Electric usage", Units="kWh", Cost="$12", Notes="").astype(str)
+    table.loc[0, "Use"] = "about 1210"
+    with pytest.raises(cj.InputError, match="line 2: 'about 1210' is not a number"):
+        read(table[["Type", "From", "To", "Use", "Units", "Cost", "Notes"]], PERIODS + USE)
