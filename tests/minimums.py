@@ -10,3 +10,4 @@ if __name__ == "__main__":
     for requirement in [*project["dependencies"], *extras["dask"], *extras["fmu"]]:
         name, oldest = re.fullmatch(r"([\w-]+)(?:\[.*])?>=([\d.]+)", requirement).groups()
         print(f"{name}=={oldest}")
+    print("python-dateutil<3")  # pandas 2 misreads the time zones of later ones.

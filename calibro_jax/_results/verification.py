@@ -44,7 +44,8 @@ class Verification:
             the ``"best"`` fit, at the posterior ``"mean"``, and at a few posterior draws. An earlier
             ``"run"`` that fits better than them all is listed too, and is then the best estimate.
         shortfall: By how many nats the median draw fits worse on the simulator than a draw of the true
-            posterior should. Up to 2 or 3 is chance. None for bills and for a JAX simulator.
+            posterior should. Up to 2 or 3 is chance. None for bills, under the likelihood
+            ``"drift"``, and for a JAX simulator.
 
     Example:
         >>> fit.verification is None  # Its runs were made beforehand.
@@ -117,7 +118,9 @@ def confirm(
     rmse, error, excess, bias = np.reshape(columns, (len(model.series), 4, len(z))).transpose(
         1, 2, 0
     )
-    judged = (None, None) if is_of_bills(model) else (plain[order], drop)
+    # A drift ties the errors together, so their squares do not tell how far a draw may stray.
+    drifting = any(series.measured._is_named and series.working is None for series in model.series)
+    judged = (None, None) if is_of_bills(model) else (plain[order], None if drifting else drop)
     return ConfirmingRuns(
         tuple(roles[order]), z, rmse, error, excess, failed, bias, tuple(given), *judged
     )

@@ -9,7 +9,8 @@ import pytest
 
 import calibro_jax as cj
 from calibro_jax._cli import main
-from calibro_jax._results.verification import confirm, verification_notices
+from calibro_jax._results.search import is_borne_out
+from calibro_jax._results.verification import confirm, verification_notices, verification_of
 from tests import rooms
 from tests.toy import codes
 
@@ -86,10 +87,26 @@ def test_a_simulator_that_disagrees_or_fails_to_confirm_warns(looped):
     outputs = np.array([rooms.room(row) for _, row in table.iterrows()]) + rooms.NOISE
     outputs[-1] = np.nan
     judged = replace(model, confirming=confirm(model, table, {"y": outputs}))
-    assert [n.code for n in verification_notices(judged)] == [
+    assert [n.code for n in verification_notices(judged) if n.code != "poor_draws"] == [
         "confirming_run_failed",
         "simulator_disagrees",
     ]
+
+
+def test_draws_that_fit_poorly_on_the_simulator_are_reported_and_the_best_run_stands(looped):
+    model, table = looped._model, looped.expected_rmse.runs_to_confirm
+    table = table.iloc[[0, 0, 1, 2, 3, 4]].set_axis(["run", "best", "mean", "draw", "draw", "draw"])
+    best = rooms.room(table.iloc[0])
+    away = best - rooms.measured().observed
+    # Each of the others has twice the best run's squared error.
+    outputs = best + (np.sqrt(2) - 1) * away * np.minimum(np.arange(6), 1)[:, None]
+    judged = replace(
+        model, confirming=confirm(model, table.iloc[[0] * 6].set_axis(table.index), {"y": outputs})
+    )
+    warning = next(n for n in verification_notices(judged) if n.code == "poor_draws")
+    assert warning.figure == pytest.approx(rooms.STEPS / 2 * np.log(2) - 1.5, rel=0.25)
+    assert verification_of(judged).rmse == pytest.approx(np.sqrt(np.mean(away**2)))
+    assert not is_borne_out(judged)
 
 
 def test_a_misspelt_parameter_is_named_and_keeps_its_prior(looped):

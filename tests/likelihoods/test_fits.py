@@ -267,7 +267,7 @@ def test_series_may_differ_in_their_likelihoods():
     fit = cj.calibrate(runs, {"count": count, "level": level}, ess=100)
     assert fit.likelihood == {"count": "negative_binomial", "level": "normal"}
     assert [list(each.index) for each in fit.noise.values()] == [["dispersion"], ["noise_sd"]]
-    assert np.all(np.abs(fit.summary()["mean"] - study.TRUTH) < 3 * fit.summary()["sd"])
+    assert np.all(np.abs(fit.summary()["mean"] - list(study.TRUTH)) < 3 * fit.summary()["sd"])
     assert (
         np.abs(jax.device_get(fit.mode()) - fit.summary()["mean"]).max() < fit.summary()["sd"].min()
     )
