@@ -18,7 +18,6 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-import calibro_jax as cj
 from benchmarks import wide_priors
 from benchmarks.black_boxes import BOXES, UNTUNED
 from benchmarks.common import hardware, in_processes, markdown
@@ -110,16 +109,7 @@ PEERS = {"least squares and Laplace": laplace, "ES-MDA": smoother, "PyVBMC": vbm
 def _moments(tool: str, name: str, seed: int, budget: int) -> dict:
     box, began = SIMULATORS[name], time.process_time()
     if tool == "ours":
-        measured = box.experiment(seed)[1]
-        fit = cj.calibrate(
-            box.function,
-            measured,
-            priors=box.priors,
-            max_runs=budget,
-            seed=seed,
-            workers=1,
-            **wide_priors.QUICK,
-        )
+        fit = wide_priors.searched(box, box.experiment(seed)[1], budget, seed)
         draws, runs = fit.sample(DRAWS).to_numpy(), fit.search.runs
     else:
         problem = Problem(box, seed, budget)

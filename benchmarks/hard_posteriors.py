@@ -15,9 +15,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-import calibro_jax as cj
 from benchmarks import direct_posterior, sloppy_models
 from benchmarks.common import hardware, in_processes, markdown
+from benchmarks.wide_priors import searched
 from calibro_jax._atomic import write_atomically
 from calibro_jax._simulators.digests import digest_of
 from calibro_jax._version import source_digest
@@ -30,16 +30,7 @@ DISTRUST = {"poor_draws", "runs_exhausted", "simulator_disagrees", "emulator_coa
 def score(name: str, seed: int) -> dict:
     box, began = BOXES[name], time.process_time()
     measured = box.experiment(seed)[1]
-    fit = cj.calibrate(
-        box.function,
-        measured,
-        priors=box.priors,
-        max_runs=RUNS,
-        seed=seed,
-        workers=1,
-        discrepancy="skip",
-        ess=100,
-    )
+    fit = searched(box, measured, RUNS, seed)
     seconds, ours = time.process_time() - began, fit.sample(DRAWS).to_numpy()
     true = direct_posterior.sample(
         box, measured, seed, direct_posterior.Logarithms(box.priors), MOVES

@@ -63,12 +63,17 @@ def direct(box, seed: int) -> dict:
     return {"log_evidence": fit.log10_evidence.estimate * np.log(10)}
 
 
+def searched(box, measured, runs: int, seed: int):
+    """The fit of a black box from at most so many runs."""
+    return cj.calibrate(
+        box.function, measured, priors=box.priors, max_runs=runs, seed=seed, workers=1, **QUICK
+    )
+
+
 def loop(box, seed: int) -> dict:
     """With ``max_runs``."""
     truth, measured = box.experiment(seed)
-    fit = cj.calibrate(
-        box.function, measured, priors=box.priors, max_runs=RUNS, seed=seed, workers=1, **QUICK
-    )
+    fit = searched(box, measured, RUNS, seed)
     matters = fit.search.screening.query("not inert").index.tolist()
     return _figures(fit, truth) | {"runs": fit.search.runs, "matters": sorted(matters)}
 

@@ -24,6 +24,7 @@ from calibro_jax._runtime.limits import check_limit, fewest_runs
 from calibro_jax._runtime.threads import fitting
 from calibro_jax._search.steering import Memory, Steering, first_design_size
 from calibro_jax._simulators.runner.ensembles import kept_design
+from calibro_jax._simulators.runner.outcomes import Outcome
 from calibro_jax._simulators.runner.runs import Runs
 
 _SPARE_RUNS = 4  # beyond one per parameter: the fewest from which an emulator can judge itself
@@ -58,9 +59,8 @@ class SearchState:
     inert: list[bool] = field(default_factory=list)
     unused: list[bool] = field(default_factory=list)
     base: int = 0  # the run that probes differ from
-    probes: list[list[int]] = field(
-        default_factory=list
-    )  # of the last runs: the parameters changed
+    # For each of the last runs, the parameters that it changed.
+    probes: list[list[int]] = field(default_factory=list)
 
     def record(self, runs: int) -> SearchRecord:
         """What a fit keeps of it."""
@@ -90,6 +90,10 @@ def check_budget(max_runs: int, parameters: int) -> None:
         )
 
 
+def _all_failed(runs: Runs) -> InputError:
+    return InputError(f"All {len(runs)} runs have failed. Tell their results once they work.")
+
+
 @dataclass(eq=False)
 class Searcher:
     """A first design, batches that close in, probes of inert parameters, and confirming runs."""
@@ -104,7 +108,7 @@ class Searcher:
     progress: bool | str = False  # of its fits
     # Given the most runs, a batch that costs nothing and so is taken in place of the search's own.
     free_batch: Callable[[int], np.ndarray | None] = lambda most: None
-    _fitted: tuple[list[int], FittedModel] | None = None
+    _fitted: tuple[list[Outcome | None], FittedModel] | None = None
 
     def next_runs(self, count: int | None = None) -> np.ndarray:
         """The next batch (n, P), of ``count`` runs where that is free to choose.
@@ -142,9 +146,7 @@ class Searcher:
                 self.state.stage = CLOSING
                 return None
             if not runs.worked and not runs.open:
-                raise InputError(
-                    f"All {len(runs)} runs have failed. Tell their results once they work."
-                )
+                raise _all_failed(runs)
             size = min(self._limit, len(runs) + (count or size))
         self.state.first_design = size = max(size, len(runs))
         table = kept_design(runs.priors, size, self.design, self.settings.seed, runs.folder)
@@ -153,9 +155,7 @@ class Searcher:
     def _close_in(self, count: int | None) -> np.ndarray | None:
         runs, state = self.runs, self.state
         if not runs.worked:
-            raise InputError(
-                f"All {len(runs)} runs have failed. Tell their results once they work."
-            )
+            raise _all_failed(runs)
         left = self._limit - self._most_probes - len(runs)
         if left <= 0 and count and runs.open:  # The last results may yet come, and inform the fit.
             return runs.asked[:0]
@@ -211,8 +211,10 @@ class Searcher:
 
     def _fit(self, count: int) -> FittedModel:
         """Of the first ``count`` runs."""
-        used = [id(each) for each in self.runs.outcomes[:count]]
-        if self._fitted is None or self._fitted[0] != used:
+        used = self.runs.outcomes[
+            :count
+        ]  # Kept with the fit, so that no later outcome gets one's id.
+        if self._fitted is None or list(map(id, self._fitted[0])) != list(map(id, used)):
             ensemble = self.runs.ensemble(count)
             self._fitted = (
                 used,

@@ -13,7 +13,7 @@ from calibro_jax._emulator.hyperparameters import (
     fit_hyperparameters,
 )
 from calibro_jax._emulator.processes import condition
-from calibro_jax._emulator.scaling import Combination, centre_and_span, features, standardise
+from calibro_jax._emulator.scaling import Combination, centre_and_span, standardise
 from calibro_jax._emulator.surrogate import Emulated
 from calibro_jax._runtime.arrays import pad, spread_over
 from calibro_jax._runtime.precision import rounding_error
@@ -45,11 +45,6 @@ class Training:
     def kernel(self) -> str:
         """The family of all components' kernels."""
         return self.kernels[0].kernel
-
-    def scaled(self, z: np.ndarray) -> np.ndarray:
-        """Parameters (n, P) as the kernels see them."""
-        centre, span = centre_and_span(features(self.design, self.bend, self.combination))
-        return (features(z, self.bend, self.combination) - centre) / span
 
     def with_idle_inputs(self, design: np.ndarray, active: np.ndarray) -> "Training":
         """The same emulator of a wider ``design``, whose own columns are true in ``active``."""

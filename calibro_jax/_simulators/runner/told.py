@@ -43,8 +43,9 @@ def _series_of(values: Any, numbers: pd.Index, what: str) -> list[pd.Series | No
             values = values[numbers]
     matrix, time = as_matrix(values, len(numbers), None, what)
     series = [pd.Series(row, time) for row in matrix]
+    carried = {k: v for k, v in zip(("unit", "stamp"), carried_by(values)) if v}
     for each in series:
-        each.attrs = {k: v for k, v in zip(("unit", "stamp"), carried_by(values)) if v}
+        each.attrs = carried
     return list(series)
 
 
