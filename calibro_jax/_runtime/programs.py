@@ -157,4 +157,8 @@ def _compiler_options(optimised: bool) -> dict[str, Any]:
     # The older emitters compile in half the time. Later versions do not have them.
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
+    # From 0.10.2, a product and a sum that YNNPACK fuses come out wrong in the last rows of a large
+    # batch (https://github.com/jax-ml/jax/issues/39103). They are right again by 0.12.
+    if (0, 10, 2) <= jax.__version_info__ < (0, 12):
+        options["xla_cpu_experimental_ynn_fusion_type"] = ""
     return options

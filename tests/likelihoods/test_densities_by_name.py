@@ -19,6 +19,7 @@ from calibro_jax._likelihoods import registry
 from calibro_jax._likelihoods.censoring import censored_log_prob
 from calibro_jax._likelihoods.drift import Drift
 from calibro_jax._likelihoods.interface import Gaussian
+from calibro_jax._runtime.programs import Program
 
 SERIES = study.decay(7.0, 10.0)
 
@@ -74,7 +75,7 @@ def test_the_prior_of_its_own_parameters_is_normalised_and_is_what_is_sampled(ki
     draws = likelihood.sample_prior(readings, np.random.default_rng(0), 20_000)
     spread = stats.iqr(draws, axis=0) / 4
     inner = stats.multivariate_normal(np.median(draws, axis=0), np.diag(spread**2))
-    log_prior = jax.jit(jax.vmap(type(likelihood).log_prior, (None, None, 0)))(
+    log_prior = Program(jax.vmap(type(likelihood).log_prior, (None, None, 0)))(
         likelihood, readings, draws
     )
     ratios = np.exp(inner.logpdf(draws) - np.asarray(log_prior))

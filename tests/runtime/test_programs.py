@@ -118,3 +118,13 @@ def test_what_is_compiled_ahead_is_what_a_fit_runs(runs, measured, fit, monkeypa
         monkeypatch.setattr(Program, way, spy(called, getattr(Program, way)))
     cj.calibrate(runs, measured)
     assert len(ahead) == 7 and ahead <= called
+
+
+@pytest.mark.parametrize(("kind", "rows"), [(np.float64, 20_000), (np.float32, 40_000)])
+def test_the_last_rows_of_a_large_batch_are_right(kind, rows):
+    generator = np.random.default_rng(0)
+    matrix, batch = (generator.normal(size=(count, 3)).astype(kind) for count in (3, rows))
+    squares = Program(jax.vmap(lambda m, row: ((m @ row) ** 2).sum(), (None, 0)))
+    with fitting():
+        found = squares(matrix, batch)
+    np.testing.assert_allclose(found, np.sum((batch @ matrix.T) ** 2, axis=1), 1e-3, 1e-4)
