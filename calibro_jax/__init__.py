@@ -24,12 +24,15 @@ from calibro_jax._version import __version__ as __version__
 if TYPE_CHECKING:
     from calibro_jax._api.ais import AISResult, ais
     from calibro_jax._api.calibrate import calibrate
+    from calibro_jax._api.calibrate_fleet import calibrate_fleet
+    from calibro_jax._api.calibrator import Calibrator, Inferred, calibrator
     from calibro_jax._api.campaign import Campaign
     from calibro_jax._api.compare import compare
     from calibro_jax._api.corrected import CorrectedFit
     from calibro_jax._api.emulator import Emulator
     from calibro_jax._api.fit import Fit
     from calibro_jax._api.fit_emulator import fit_emulator
+    from calibro_jax._api.fleet import Fleet
     from calibro_jax._api.load import load
     from calibro_jax._api.savings import savings
     from calibro_jax._api.simulate import simulate
@@ -57,6 +60,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "AISResult": "_api.ais",
+    "Calibrator": "_api.calibrator",
     "Campaign": "_api.campaign",
     "Choice": "_priors.choices",
     "Command": "_simulators.command",
@@ -71,6 +75,8 @@ _HOMES = {
     "ExpectedRMSE": "_results.expectation",
     "FMU": "_simulators.fmu.adapter",
     "Fit": "_api.fit",
+    "Fleet": "_api.fleet",
+    "Inferred": "_api.calibrator",
     "Likelihood": "_results.densities",
     "LogDensity": "_results.densities",
     "Measurements": "_data.measurements",
@@ -81,6 +87,8 @@ _HOMES = {
     "Verification": "_results.verification",
     "ais": "_api.ais",
     "calibrate": "_api.calibrate",
+    "calibrate_fleet": "_api.calibrate_fleet",
+    "calibrator": "_api.calibrator",
     "compare": "_api.compare",
     "design": "_simulators.designs",
     "fit_emulator": "_api.fit_emulator",
@@ -96,6 +104,7 @@ _MODULES = ("plots", "reference", "testbox")
 __all__ = [
     "AISResult",
     "CalibrationWarning",
+    "Calibrator",
     "Campaign",
     "Choice",
     "Command",
@@ -110,6 +119,8 @@ __all__ = [
     "ExpectedRMSE",
     "FMU",
     "Fit",
+    "Fleet",
+    "Inferred",
     "InputError",
     "Likelihood",
     "LogDensity",
@@ -122,6 +133,8 @@ __all__ = [
     "Verification",
     "ais",
     "calibrate",
+    "calibrate_fleet",
+    "calibrator",
     "compare",
     "design",
     "fit_emulator",

@@ -10,6 +10,7 @@ import numpy as np
 
 from calibro_jax._errors import Notice, check_whole, warn
 from calibro_jax._runtime.threads import fitting
+from calibro_jax._runtime.transformable import refuse_traced
 from calibro_jax._sampling.ais import LEAST_ESS, Effort, sample
 from calibro_jax._sampling.estimate import Estimate
 from calibro_jax._sampling.survey import survey_modes
@@ -112,6 +113,10 @@ def ais(
         >>> bool(abs(result.log_evidence.estimate - np.log(np.pi)) < 0.1)
         True
     """
+    refuse_traced(
+        "cj.ais",
+        "Call it once for each density. For a calibration, cj.calibrator can be transformed.",
+    )
     check_whole("seed", seed, 0)
     effort = Effort.checked(ess, budget, start)
     with fitting():

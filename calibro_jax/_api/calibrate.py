@@ -17,8 +17,10 @@ from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.pairing import named_series
 from calibro_jax._emulator.snapshot import Snapshot
 from calibro_jax._errors import InputError, warn
+from calibro_jax._inference.known_inputs import at_inputs
 from calibro_jax._inference.settings import Settings
 from calibro_jax._priors.priors import Priors, make_priors
+from calibro_jax._runtime.transformable import refuse_traced
 from calibro_jax._sampling.ais import LEAST_ESS
 from calibro_jax._simulators.functions import as_simulator
 from calibro_jax._simulators.runner.runs import RunSettings, runs_of
@@ -47,6 +49,7 @@ def calibrate(
     constraints: str | Sequence[str] | None = None,
     interpolate: str | None = None,
     unit: str | Mapping[str, str] | None = None,
+    inputs: Mapping[str, float] | None = None,
 ) -> Fit:
     """Find the parameters' posterior, the causes of the remaining error, and the evidence.
 
@@ -81,6 +84,7 @@ def calibrate(
             their own to the measurements' times.
         unit: With ``max_runs``: that of what the simulator gives, or a dict of those by series. The
             runs are converted to the measurements' unit.
+        inputs: The values of any known inputs that the runs span, by name.
 
     Returns:
         The `Fit`. Doubts about it are raised as `CalibrationWarning`, and kept in its ``warnings``.
@@ -93,14 +97,20 @@ def calibrate(
         >>> quick = cj.calibrate(runs, measured, discrepancy="skip")
         >>> table = quick.summary()
     """
+    refuse_traced("cj.calibrate", "Make a cj.calibrator outside, and call that inside.")
     settings = Settings.checked(method, seed, discrepancy, start, ess, budget)
     series = named_series(measured)
+    if inputs is not None and (max_runs is not None or not isinstance(runs, Ensemble | Emulator)):
+        raise InputError(
+            "`inputs` is for runs that span some. A simulator with `max_runs` takes `fixed`."
+        )
     if max_runs is None:
         if folder or fixed or files or workers or client or interpolate or unit:
             raise InputError(
                 "folder, fixed, files, workers, client, interpolate and unit are for a simulator with `max_runs`."
             )
         source = _source(runs, priors, constraints)
+        source = at_inputs(source, inputs) if isinstance(source, Ensemble) else source
         model = calibrate_model(source, series, settings, progress)
         if isinstance(runs, Emulator):
             model = replace(model, notices=(*model.notices, *exactness_notices(runs, source)))

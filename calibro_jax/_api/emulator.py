@@ -209,6 +209,7 @@ def as_source(
         own = renamed if len(renamed.names) == len(own.names) else own
     runs = ensemble_of(kept.runs, own)
     runs._notices += kept.notices
+    runs.inputs = tuple(new for old, new in zip(kept.priors.names, own.names) if old in kept.inputs)
     return runs if priors is None and not constraints else runs._under(priors, constraints)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
-from calibro_jax._data.noise import noise_prior
+from calibro_jax._data.noise import check_readings
 from calibro_jax._data.pairing import output_key, pair
 from calibro_jax._data.readings import named_likelihood
 from calibro_jax._errors import InputError
@@ -19,7 +19,7 @@ def check_runs(runs: Ensemble, series: Mapping[str, Measurements], count: int) -
     for name, measured in series.items():
         key = output_key(name, list(runs._outputs), len(series) == 1)
         paired, outputs, *_ = pair(runs, key, measured)
-        noise_prior(paired)
+        check_readings(paired)
         if paired._is_named:
             named_likelihood(paired)
         if (

@@ -57,5 +57,6 @@ def fit_emulator(runs: Ensemble, *, noise_sd: Any = None, method: str = "robust"
         series=tuple(EmulatedSeries(training, training.loo_rmse) for training, _ in found),
         runs=kept_runs(runs, runs._design),
         notices=tuple(each for each in runs._notices if each.code != "prior_beyond_runs"),
+        inputs=runs.inputs,
     )
     return restored_emulator(kept)

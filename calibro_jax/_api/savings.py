@@ -11,6 +11,8 @@ import pandas as pd
 
 from calibro_jax._api.corrected import CorrectedFit
 from calibro_jax._api.fit import Fit
+from calibro_jax._api.fleet import Fleet
+from calibro_jax._api.fleet_savings import savings_of_fleet
 from calibro_jax._errors import InputError, warn
 from calibro_jax._simulators.functions import as_simulator
 from calibro_jax._simulators.retrofits import Question, Retrofit, savings_table
@@ -19,7 +21,7 @@ from calibro_jax._simulators.simulator import Simulator
 
 
 def savings(
-    fit: Fit | CorrectedFit,
+    fit: Fit | CorrectedFit | Fleet,
     baseline: Any,
     retrofits: Mapping[str, Any],
     *,
@@ -35,15 +37,17 @@ def savings(
     workers: int | None = None,
     client: Any = None,
     progress: bool | str = False,
+    by_member: bool = False,
 ) -> pd.DataFrame:
     """Run a baseline and each retrofit at the same posterior draws, and compare their totals.
 
     Args:
-        fit: A fit, or its ``corrected`` one.
-        baseline: The simulator that was calibrated, as for `simulate`.
+        fit: A fit, its ``corrected`` one, or a `Fleet`, whose members' savings are summed.
+        baseline: The simulator that was calibrated, as for `simulate`. For a fleet it may be None, which
+            means the fleet's own runs or JAX function, and it and any retrofit may be an `Ensemble`.
         retrofits: By name, another simulator with the same parameters, or a dict of the inputs that
             change. Each is a new value, or a function of the draw's, as ``lambda leak: leak / 2``.
-        draws: How many runs of each.
+        draws: How many runs of each. A fleet makes as many as its own ensemble has.
         target: A saving to reach: an amount, a share such as ``"20%"``, or a dict of those by
             series. The default is any saving at all.
         weather: Other weather to run them under: an EPW file for `EnergyPlus`, or an `FMU`'s inputs.
@@ -56,6 +60,7 @@ def savings(
         workers: Likewise.
         client: Likewise.
         progress: Likewise.
+        by_member: For a fleet: give each member's ``baseline`` and saving instead.
 
     Returns:
         A row per retrofit and series, in the measurements' ``unit``: the ``baseline``'s total over so
@@ -75,10 +80,27 @@ def savings(
         >>> round(float(saved["share"].iloc[0]), 1)
         0.3
     """
-    if not isinstance(fit, Fit | CorrectedFit):
+    if not isinstance(fit, Fit | CorrectedFit | Fleet):
         raise InputError(f"The first argument must be a fit, not a {type(fit).__name__}.")
     if not isinstance(retrofits, Mapping) or not retrofits:
         raise InputError('Name each retrofit, as in {"new windows": simulator}.')
+
+    if isinstance(fit, Fleet):
+        if weather is not None:
+            raise InputError(
+                "A fleet takes no `weather`. Give the baseline and the retrofits as simulators or runs under it."
+            )
+        with tempfile.TemporaryDirectory() as scratch:
+            how = RunSettings(
+                Path(folder or scratch), fixed or {}, timeout, workers, client, progress
+            )
+            table = savings_of_fleet(fit._model, baseline, retrofits, target, period, files, how)[
+                bool(by_member)
+            ]
+        table.attrs["warnings"] = ()
+        return table
+    if by_member:
+        raise InputError("by_member is for a fleet.")
 
     def simulator(given: Any) -> Simulator:
         functions = any(

@@ -40,6 +40,7 @@ def simulate(
     at: Any = None,
     interpolate: str | None = None,
     unit: str | Mapping[str, str] | None = None,
+    inputs: str | Sequence[str] = (),
 ) -> Ensemble:
     """Run a simulator over its priors. Calling it again repeats no finished run.
 
@@ -67,6 +68,7 @@ def simulate(
             default is ``measured``.
         interpolate: Likewise.
         unit: That of what the simulator gives, or a dict of those by series.
+        inputs: As for `Ensemble`. Each needs a range among the ``priors``.
 
     Returns:
         The `Ensemble` of the runs that gave a result. The others are counted in a warning.
@@ -96,7 +98,13 @@ def simulate(
     with runs_of(
         as_simulator(simulator, files), make_priors(priors, constraints), settings
     ) as made:
+        for name in {inputs} if isinstance(inputs, str) else inputs:
+            if name not in made.priors.names or refine:
+                raise InputError(
+                    f"The input {name!r} needs a range among the priors, and runs with inputs cannot be refined."
+                )
         ensemble = make_ensemble(made, runs, design, seed, refine, measured)
+    ensemble._take_inputs(inputs, made.priors.names)
     warn(ensemble._notices)
     return ensemble
 

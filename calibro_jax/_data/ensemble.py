@@ -119,8 +119,11 @@ class Ensemble:
             the times to interpolate them to, or a dict of those. A repeated time is an event, across
             which nothing is interpolated, and at which the last value stands.
         interpolate: ``"linear"``, the default with ``at``, or ``"previous"`` to hold each value.
+        inputs: The columns of ``parameters`` that are known for each member of a fleet, or for each
+            experiment, and so are not fitted. The emulator spans them too.
 
     Attributes:
+        inputs: Their names.
         outputs: Those of the runs that are used.
         failed: The labels of the runs that were set aside.
         failures: From `simulate`: why each of those failed, with the end of its log.
@@ -136,6 +139,8 @@ class Ensemble:
         Ensemble(20 runs of ['tau'])
     """
 
+    inputs: tuple[str, ...] = ()
+
     def __init__(
         self,
         parameters: Any,
@@ -148,6 +153,7 @@ class Ensemble:
         constraints: str | Sequence[str] | None = None,
         at: Any = None,
         interpolate: str | None = None,
+        inputs: str | Sequence[str] = (),
     ) -> None:
         columns = as_columns(parameters, "parameters", "z")
         labels = next((own_index(column) for column in columns.values()), None)
@@ -220,6 +226,22 @@ class Ensemble:
         self._failed_design = self._failed_design[np.isfinite(self._failed_design).all(1)]
         self._priors = checked or self._completed(priors or {}, constraints)
         self._notices += _coverage_notices(self._design, self._priors)
+        self._take_inputs(inputs, list(design))
+
+    def _take_inputs(self, inputs: str | Sequence[str], columns: Sequence[str]) -> None:
+        """One that is the same in every run has been left out, with a warning."""
+        names = [inputs] if isinstance(inputs, str) else list(map(str, inputs))
+        for name in (name for name in names if name not in columns):
+            raise InputError(
+                f"The input {name!r} is no column of the runs. {did_you_mean(name, columns)}"
+            )
+        self.inputs = tuple(name for name in dict.fromkeys(names) if name in self._design)
+        if len(self.inputs) == self._design.shape[1]:
+            raise InputError(
+                "Every column of the runs is among `inputs`, which leaves nothing to fit."
+            )
+        if self._priors.table.tied[[self._priors.names.index(name) for name in self.inputs]].any():
+            raise InputError("An input is known, so it can have no joint prior and no constraint.")
 
     @property
     def parameters(self) -> pd.DataFrame:
@@ -265,6 +287,17 @@ class Ensemble:
         fewer.outputs = fewer._outputs.get(None, fewer._outputs)
         return fewer
 
+    def _of_fewer(self, names: Sequence[str], outputs: dict[Any, np.ndarray]) -> "Ensemble":
+        """With only those parameters, no inputs, and other outputs at the same steps."""
+        other, kept = copy.copy(self), self._design.columns.get_indexer(names)
+        other._design, other._failed_design = (
+            self._design[list(names)],
+            self._failed_design[:, kept],
+        )
+        other._priors, other.inputs = self._priors.named(names), ()
+        other._outputs, other.outputs = outputs, outputs.get(None, outputs)
+        return other
+
     def _varied(self, design: pd.DataFrame, stated: Collection[str]) -> pd.DataFrame:
         """The parameters that the runs can say something about."""
         if len(design) < fewest_runs(design.shape[1]):
@@ -285,7 +318,9 @@ class Ensemble:
         return len(self._design)
 
     def __repr__(self) -> str:
-        return f"Ensemble({len(self)} runs of {list(self._design)})"
+        fitted = [name for name in self._design if name not in self.inputs]
+        inputs = f", inputs={list(self.inputs)}" * bool(self.inputs)
+        return f"Ensemble({len(self)} runs of {fitted}{inputs})"
 
 
 def _failure_notices(rows: np.ndarray, total: int) -> list[Notice]:

@@ -9,6 +9,7 @@ from calibro_jax._errors import InputError
 from calibro_jax._likelihoods.bills import Bills
 from calibro_jax._likelihoods.interface import Likelihood, Readings
 from calibro_jax._likelihoods.registry import family
+from calibro_jax._runtime.arrays import Array
 from calibro_jax._time import clock
 
 _FARTHEST_ZERO = 5.0  # sds below the mean: a zero further off, as of kelvin, says nothing of errors
@@ -64,16 +65,26 @@ def named_likelihood(measured: Measurements, readings: Readings | None = None) -
         ) from error
 
 
+def bills_scale(
+    values: Array, seen: Array, summed: bool, transform: str | None, xp: Array = np
+) -> tuple[Array, Array]:
+    """The ``zero`` and the ``typical`` of `Bills`, from the values (N,) that are ``seen``."""
+    least, count = xp.min(xp.where(seen, values, xp.inf)), xp.maximum(seen.sum(), 1)
+    mean = xp.sum(xp.where(seen, values, 0)) / count
+    sd = xp.sqrt(xp.sum(xp.where(seen, values - mean, 0) ** 2) / count + 1e-300)
+    zero = xp.minimum(0.0 if summed else xp.maximum(0.0, mean - _FARTHEST_ZERO * sd), least)
+    # A share of a value is as much of its logarithm, and half as large a share of its square root.
+    typical = {None: 1.0, "sqrt": 0.5}.get(transform, 0) * (mean - zero)
+    return zero, xp.where(typical == 0, 1.0, typical)
+
+
 def bills_of(measured: Measurements) -> Bills | None:
     """What ``"auto"`` takes for a series whose steps are months or longer, and None for any other."""
     if measured._is_named or measured._as_published or not clock.is_monthly(measured.time):
         return None
-    values = measured._transformed[measured._usable]
-    zero = min(0.0, values.min())
-    if measured.aggregate != "sum":
-        zero = min(max(0.0, values.mean() - _FARTHEST_ZERO * values.std()), values.min())
-    # A share of a value is as much of its logarithm, and half as large a share of its square root.
-    typical = {None: 1.0, "sqrt": 0.5}.get(measured.transform, 0) * (values.mean() - zero) or 1.0
+    zero, typical = bills_scale(
+        measured._transformed, measured._usable, measured.aggregate == "sum", measured.transform
+    )
     per_year = clock.SECONDS_PER_YEAR / (
         clock.seconds_per_step(measured.time) or clock.SECONDS_PER_YEAR / 12
     )

@@ -18,13 +18,14 @@ from calibro_jax._diagnosis.analysis import ResidualAnalysis
 from calibro_jax._likelihoods import kalman
 from calibro_jax._likelihoods.bills import MEDIANS, Bills, from_normal
 from calibro_jax._likelihoods.interface import Readings
+from calibro_jax._runtime.arrays import Array
 
 _PRIOR_POINTS = 2048  # quasi-random; they fix the covariance of a dozen bills to about 1%
 _FREEDOM = 2.0  # prior variances: the best fit and the truth may both lie anywhere in the prior
-_LEAST_LEVEL = 0.1  # of the mean: a month in which next to nothing was used has its error too
+LEAST_LEVEL = 0.1  # of the mean: a month in which next to nothing was used has its error too
 _FALSE_ALARMS = 0.01  # the share of records with no estimated read in which one is named
 # Of the total, beyond the best fit's. Pulling harder costs coverage where the bills' level really is off.
-_TOLERATED_BIAS = 0.06
+TOLERATED_BIAS = 0.06
 _FARTHEST_SHIFT = (
     2.5  # sds of the posterior's total: a pilot's draws tell nothing of what lies further
 )
@@ -153,7 +154,7 @@ def with_bill_errors(
     covariance, floor = _mean_covariance(bills, o, fitted, residual, slopes)
     # Where a bound holds the fit back, it leaves error that the parameters were trusted to take up.
     covariance *= max(1.0, residual @ np.linalg.solve(covariance, residual) / len(weight))
-    level = bills.levels(fitted, _LEAST_LEVEL)
+    level = bills.levels(fitted, LEAST_LEVEL)
     taken = (_sandwich(covariance, weight / np.sqrt(level), slopes) + moved) * np.outer(
         weight, weight
     )
@@ -167,6 +168,23 @@ def with_bill_errors(
         floor=floor,
         estimated=tuple(int(np.flatnonzero(usable)[at]) for at, chance, _ in reads if chance > 0.5),
     )
+
+
+def tilt_of_total(
+    totals: Array, weights: Array, variance: Array, allowed: Array, xp: Array = np
+) -> Array:
+    """The nats per unit of missed total by which `keeping_the_total` moves the posterior.
+
+    A shift along the total's covariance weighs each draw by the exponential of its total. ``totals`` (n,)
+    are the misses of draws with these ``weights``, and ``variance`` is that of the total's error.
+    """
+    mean = weights @ totals
+    spread = xp.sqrt(weights @ (totals - mean) ** 2 + 1e-200)
+    least = xp.minimum(1.0, spread**2 / variance) * mean / variance
+    tilts = least + xp.sign(mean) * np.linspace(0, _FARTHEST_SHIFT, 25) / spread
+    exponents = xp.log(weights + 1e-300) - xp.outer(tilts, totals)
+    tilted = xp.exp(exponents - exponents.max(1, keepdims=True))
+    return xp.interp(-allowed, -xp.sign(mean) * (tilted @ totals) / tilted.sum(1), tilts)
 
 
 def keeping_the_total(
@@ -183,12 +201,10 @@ def keeping_the_total(
     usable, covariance = o.weight > 0, error.covariance
     summed, misses = 1 / o.weight[usable], (o.weight * (o.observed - means))[:, usable]
     totals, with_total = misses @ summed, covariance @ summed
-    # A shift along the total's covariance weighs each draw by the exponential of its total.
-    spread, variance = totals.std() + 1e-300, summed @ with_total
-    least = min(1.0, spread**2 / variance) * totals.mean() / variance
-    tilts = least + np.sign(totals.mean()) * np.linspace(0, _FARTHEST_SHIFT, 25) / spread
-    left = np.sign(totals.mean()) * special.softmax(-np.outer(tilts, totals), axis=1) @ totals
-    allowed = abs(np.nansum(error.residual)) + _TOLERATED_BIAS * bills.typical * usable.sum()
+    allowed = abs(np.nansum(error.residual)) + TOLERATED_BIAS * bills.typical * usable.sum()
+    tilt = tilt_of_total(
+        totals, np.full(len(totals), 1 / len(totals)), summed @ with_total, allowed
+    )
     whole = np.zeros(len(usable))
-    whole[usable] = np.interp(-allowed, -left, tilts) * with_total * summed
+    whole[usable] = tilt * with_total * summed
     return replace(error, shift=whole)

@@ -46,6 +46,7 @@ class KeptEmulator:
     series: tuple[EmulatedSeries, ...]
     runs: KeptRuns  # which vary the first of the parameters; any others are a sensor's offsets
     notices: tuple[Notice, ...] = ()  # about those runs
+    inputs: tuple[str, ...] = ()  # those of the parameters that are known
 
 
 def _rebuilt_runs(model: FittedModel) -> KeptRuns:

@@ -8,7 +8,7 @@ import numpy as np
 
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
-from calibro_jax._data.noise import noise_prior
+from calibro_jax._data.noise import LEAST_STEPS, check_readings
 from calibro_jax._data.pairing import output_key
 from calibro_jax._errors import InputError, Notice
 from calibro_jax._inference.offsets import fitted_offsets, likeliest_readings
@@ -66,7 +66,9 @@ class Pairing:
         return [Misses.of(self.gaussian[name], each) for name, each in self.readings.items()]
 
 
-def pair_runs(runs: Ensemble, series: Mapping[str, Measurements], direct: bool) -> Pairing:
+def pair_runs(
+    runs: Ensemble, series: Mapping[str, Measurements], direct: bool, least_steps: int = LEAST_STEPS
+) -> Pairing:
     """Check every series, and set aside the runs that blew up. ``direct`` runs are a JAX simulator's."""
     notices, keys, paired, scaled, records = [], {}, {}, {}, {}
     blown = np.zeros(len(runs), bool)
@@ -84,7 +86,7 @@ def pair_runs(runs: Ensemble, series: Mapping[str, Measurements], direct: bool) 
             raise InputError(
                 f"Every run gives the same {name!r}. Check that the parameters reach the simulator."
             )
-        noise_prior(measured)
+        check_readings(measured, least_steps)
         notices += found.notices
         blown |= blown_up(
             scaled[name], None if callable(measured.likelihood) else measured._transformed

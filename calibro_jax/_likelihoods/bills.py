@@ -89,6 +89,7 @@ class Bills(Likelihood):
                 [yearly * self.harmonics(r.elapsed), output.factors(self.doubt) / level[:, None]]
             ),
             (r.observed - output.mean) / level,
+            output.gaussian_terms,
         )
         terms += jnp.sum(seen * jnp.log(white * level**2))
         return r.log_jacobian - r.count * LOG_ROOT_TWO_PI - terms / 2
@@ -96,6 +97,14 @@ class Bills(Likelihood):
     def own_values(self, readings: Readings, own: np.ndarray) -> dict[str, np.ndarray]:
         """The memory is in periods."""
         return dict(zip(_NAMES, np.exp(own).T))
+
+    def model_variance(self, simulated: Array, own: Array, xp: Array = np) -> Array:
+        """Of all three parts together (n, N), for draws of the series and of the coordinates."""
+        shares = xp.exp(own)
+        return (
+            xp.sum(shares[:, :3] ** 2, 1, keepdims=True)
+            * self.levels(simulated, shares[:, 4:]) ** 2
+        )
 
     def columns(self, output_columns: int) -> int:
         """With the harmonics, and the filter's own."""

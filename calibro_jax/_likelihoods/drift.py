@@ -40,21 +40,22 @@ class Drift(Likelihood):
         return cls(np.float64(0.5), np.float64(1), not readings.known)
 
     @classmethod
-    def for_ranking(cls, readings: Readings, doubt: float) -> "Drift":
+    def for_ranking(cls, readings: Readings, doubt: float, xp: Array = np) -> "Drift":
         """With a light tail, though one that leaves the prior a mean.
 
         Under a heavy one, a gross error would be free as long as it was slow, and a variant that is
         far off could win on its step-to-step changes alone.
         """
-        tail = max(2.0, readings.count / _STEPS_PER_TAIL_EXPONENT)
-        return cls(np.float64(tail), np.float64(doubt), True)
+        tail = xp.maximum(2.0, readings.count / _STEPS_PER_TAIL_EXPONENT)
+        return cls(tail, np.float64(doubt), True)
 
     @property
     def own_count(self) -> int:
         """The length of ``own``."""
         return self.fits_noise + 2
 
-    def _log_precision(self, readings: Readings, own: Array, xp: Array) -> Array:
+    def log_precision(self, readings: Readings, own: Array, xp: Array) -> Array:
+        """Of the noise, for coordinates (..., own_count)."""
         return own[..., 0] if self.fits_noise else -2 * xp.log(readings.noise_sd) + 0 * own[..., 0]
 
     def _priors(self, readings: Readings, xp: Array) -> tuple[Array, Array, Array]:
@@ -90,13 +91,14 @@ class Drift(Likelihood):
 
     def log_prob(self, readings: Readings, output: Gaussian, own: Array) -> Array:
         """In O(N), by a Kalman filter over the residual and the emulator's basis."""
-        log_precision = self._log_precision(readings, own, jnp)
+        log_precision = self.log_precision(readings, own, jnp)
         terms = kalman.gaussian_terms_of(
             jnp.exp(own[-2]),
             jnp.exp(-readings.elapsed * jnp.exp(-own[-1])),
             readings.weight * jnp.exp(log_precision / 2),
             output.factors(self.doubt),
             readings.observed - output.mean,
+            output.gaussian_terms,
         )
         constant = readings.count * (log_precision / 2 - LOG_ROOT_TWO_PI)
         return readings.log_weight + readings.log_jacobian + constant - terms / 2
@@ -114,7 +116,7 @@ class Drift(Likelihood):
         self, readings: Readings, simulated: np.ndarray, own: np.ndarray
     ) -> np.ndarray:
         """The noise's and the slow error's together."""
-        white = np.exp(-self._log_precision(readings, own, np))[:, None]
+        white = np.exp(-self.log_precision(readings, own, np))[:, None]
         return readings.step_variance(white) + np.exp(own[:, [-2]])
 
 

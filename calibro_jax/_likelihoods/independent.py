@@ -263,6 +263,14 @@ class Independent(Likelihood):
         drawn = generator.normal(means, sds)
         return Predictive(*self._each(_predict, readings, means, sds, drawn, own, seeds))
 
+    def new_reading(
+        self, readings: Readings, simulated: Array, own: Array, key: Array
+    ) -> tuple[Array, Array]:
+        """A draw (N,) of the readings, were they not censored, and their `expected_reading`."""
+        with _isolated():
+            sample = self.given(readings, simulated, own)[0].sample(key)
+        return sample.astype(float), expected_reading(self, readings, simulated, own)
+
     def log_likelihoods(
         self, readings: Readings, simulated: np.ndarray, own: np.ndarray
     ) -> np.ndarray:
@@ -343,9 +351,8 @@ def _predict(
     own: Array,
     seed: Array,
 ) -> tuple[Array, Array, Array]:
-    with _isolated():
-        sample = likelihood.given(readings, drawn, own)[0].sample(jax.random.key(seed))
+    sample, expected = likelihood.new_reading(readings, drawn, own, jax.random.key(seed))
     nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
     at_nodes = jax.vmap(lambda node: likelihood.pointwise(readings, mean + node * sd, own))(nodes)
     density = logsumexp(at_nodes, axis=0, b=weights[:, None] / weights.sum())
-    return sample.astype(float), density, expected_reading(likelihood, readings, drawn, own)
+    return sample, density, expected

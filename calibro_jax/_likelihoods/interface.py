@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from calibro_jax._runtime import gaussian
 from calibro_jax._runtime.arrays import LOG_ROOT_TWO_PI, Array
 
 STATIC = {"static": True}
@@ -71,6 +72,8 @@ class Gaussian(NamedTuple):
     variances: Array  # (Q,)
     step_variance: Array  # (N,), with what lies outside the basis
     slight: bool  # whether the variances are too small beside the noise to move an evidence
+    # What factorises the error's small matrix. A program that is vmapped over records gives its own.
+    gaussian_terms: Callable[[Array, Array], tuple[Array, Array]] = gaussian.gaussian_terms
 
     @property
     def mean(self) -> Array:

@@ -77,7 +77,12 @@ def in_parallel(ratio: Array, decays: Array, weight: Array, columns: Array) -> t
 
 
 def gaussian_terms_of(
-    ratio: Array, decays: Array, weight: Array, factors: Array, residual: Array
+    ratio: Array,
+    decays: Array,
+    weight: Array,
+    factors: Array,
+    residual: Array,
+    terms: Callable[[Array, Array], tuple[Array, Array]] = gaussian_terms,
 ) -> Array:
     """``ln|C| + rᵀC⁻¹r`` in O(N), less the log variances of the white noise.
 
@@ -92,9 +97,7 @@ def gaussian_terms_of(
     gram = whitened.T @ whitened
     log_determinant, square = jnp.log1p(excess).sum(), gram[-1, -1]
     if factors.shape[1]:
-        extra, explained = gaussian_terms(
-            jnp.eye(factors.shape[1]) + gram[:-1, :-1], gram[:-1, -1:]
-        )
+        extra, explained = terms(jnp.eye(factors.shape[1]) + gram[:-1, :-1], gram[:-1, -1:])
         log_determinant, square = log_determinant + extra, square - explained[0, 0]
     # Rounding can only make the square negative absurdly far from the data.
     return log_determinant + jnp.where(square >= 0, square, jnp.inf)

@@ -175,12 +175,11 @@ class PriorTable:
             z = z if isinstance(part, Correlated) else part.nearest(z, np)
         return z
 
-    def is_walled_in(self, u: np.ndarray) -> np.ndarray:
+    def is_walled_in(self, u: Array, xp: Array = np) -> Array:
         """Whether positions (n, P) meet the constraints."""
-        z = self._unwalled(u, np)
-        return np.all(
-            [np.ones(len(u)), *((w.excess(z) < 0).all(1) for w in self.parts_of(Walls))], 0
-        )
+        z = self._unwalled(u, xp)
+        each = [xp.ones(len(u), bool), *((w.excess(z) < 0).all(1) for w in self.parts_of(Walls))]
+        return xp.stack(each).all(0)
 
     @property
     def option_rounds(self) -> int:

@@ -10,6 +10,7 @@ from calibro_jax._data.pairing import varying_conditions
 from calibro_jax._errors import InputError, Notice
 from calibro_jax._inference.common_steps import on_common_steps
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
+from calibro_jax._priors.priors import Priors
 from calibro_jax._results.tables import rmse
 from calibro_jax._sampling.estimate import Z_95, Estimate
 
@@ -81,10 +82,16 @@ def _fairness(models: Mapping[str, FittedModel]) -> list[Notice]:
             "A coarser emulator can sway a close comparison: give each variant as many runs."
         )
         notices.append(Notice("unequal_runs", message, max(sizes.values()) / min(sizes.values())))
+    return notices + unequal_priors({name: model.priors for name, model in models.items()})
+
+
+def unequal_priors(priors: Mapping[str, Priors]) -> list[Notice]:
+    """A warning for each parameter whose prior differs between variants by more than a shift."""
+    notices = []
     shapes: dict[str, dict[str, np.ndarray]] = {}
-    for variant, model in models.items():
-        quantiles = model.priors.table.marginal_quantile(np.linspace(0.05, 0.95, 7))
-        for name, column in zip(model.priors.names, quantiles.T):
+    for variant, own in priors.items():
+        quantiles = own.table.marginal_quantile(np.linspace(0.05, 0.95, 7))
+        for name, column in zip(own.names, quantiles.T):
             shapes.setdefault(name, {})[variant] = column - column[3]
     for name, by_model in shapes.items():
         widths = {model: np.ptp(shape) for model, shape in by_model.items()}
@@ -123,24 +130,30 @@ def _likelihood_notices(models: Mapping[str, FittedModel]) -> list[Notice]:
     return [Notice("different_likelihoods", message, float(len(set(used.values()))))]
 
 
+def bayes_factors(log_evidences: Mapping[str, Estimate]) -> pd.DataFrame:
+    """Of the best variant over each, best first."""
+    ranked, rows = sorted(log_evidences, key=lambda name: -log_evidences[name].estimate), []
+    for name in ranked:
+        own, top = log_evidences[name]._in_log10(), log_evidences[ranked[0]]._in_log10()
+        is_best = name == ranked[0]
+        factor = Estimate(top.estimate - own.estimate, 0.0 if is_best else np.hypot(top.se, own.se))
+        word = "best" if is_best else verdict(factor)
+        rows.append((factor.estimate, *factor.hdi, word, own.estimate, own.se))
+    columns = ["log10_bayes_factor", "hdi_low", "hdi_high", "verdict", "log10_evidence", "se"]
+    return pd.DataFrame(rows, pd.Index(ranked, name="model"), columns)
+
+
 def compare_models(models: Mapping[str, FittedModel]) -> pd.DataFrame:
     """Bayes factors, best first (Monari, section 2.4, Model selection). Warnings are in ``attrs``."""
     given, models = models, on_common_steps(models)
-    ranked = sorted(models, key=lambda name: -models[name].log_evidence.estimate)
-    best, rows = models[ranked[0]], []
+    table = bayes_factors({name: model.log_evidence for name, model in models.items()})
+    ranked, best = list(table.index), models[table.index[0]]
     for name in ranked:
         if reason := _difference(best, models[name]):
             raise InputError(
                 f"{ranked[0]!r} and {name!r} were fitted with different {reason}, so their "
                 "evidences cannot be compared. Fit both to the same Measurements, by one method."
             )
-        own, top = models[name].log_evidence._in_log10(), best.log_evidence._in_log10()
-        is_best = name == ranked[0]
-        factor = Estimate(top.estimate - own.estimate, 0.0 if is_best else np.hypot(top.se, own.se))
-        word = "best" if is_best else verdict(factor)
-        rows.append((factor.estimate, *factor.hdi, word, own.estimate, own.se))
-    columns = ["log10_bayes_factor", "hdi_low", "hdi_high", "verdict", "log10_evidence", "se"]
-    table = pd.DataFrame(rows, pd.Index(ranked, name="model"), columns)
     notices = _likelihood_notices(models) + _fairness(models)
     if anew := [name for name in ranked if models[name] is not given[name]]:
         message = (

@@ -13,7 +13,6 @@ from calibro_jax._data import units
 from calibro_jax._data.aggregation import outputs_over
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._errors import InputError, did_you_mean
-from calibro_jax._inference.fitted_model import FittedSeries
 from calibro_jax._sampling.estimate import ENDS_95
 from calibro_jax._time import clock
 from calibro_jax._time.periods import DAY, checked_periods, steps_of
@@ -72,7 +71,7 @@ def targets_of(target: Any, meters: list[str]) -> dict[str, float | str]:
     return dict.fromkeys(meters, target or 0.0)
 
 
-def _how(unit: str | None, fitted: Measurements | None) -> str:
+def combined_as(unit: str | None, fitted: Measurements | None) -> str:
     """How a series makes one figure: amounts and powers are summed, and levels are averaged."""
     if fitted is not None and fitted.aggregate in ("sum", "mean", "peak"):
         return fitted.aggregate
@@ -84,18 +83,15 @@ def _how(unit: str | None, fitted: Measurements | None) -> str:
 def total(
     series: pd.Series,
     stamp: str | None,
-    known_as: FittedSeries | None,
+    fitted: Measurements | None,
+    simulated_unit: str | None,
     period: pd.IntervalIndex | None,
     what: str,
 ) -> tuple[float, str | None, float]:
     """One run's figure, its unit and the days that it covers. The unit is the measurements', if any."""
-    fitted, time, values = (
-        None if known_as is None else known_as.measured,
-        series.index,
-        series.to_numpy(),
-    )
-    theirs = series.attrs.get("unit") or (None if known_as is None else known_as.simulated_unit)
-    how, ours = _how(theirs, fitted), fitted is not None and fitted.unit or theirs
+    time, values = series.index, series.to_numpy()
+    theirs = series.attrs.get("unit") or simulated_unit
+    how, ours = combined_as(theirs, fitted), fitted is not None and fitted.unit or theirs
     known = theirs and ours and units.is_unit(theirs) and units.is_unit(ours)
     if how == "sum" and units.is_power(ours):
         theirs, ours, known = theirs or ours, "kWh", True

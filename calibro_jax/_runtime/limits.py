@@ -7,6 +7,7 @@ _LIMITS = {
     "runs": (4_000, "Pass a subset: an emulator gains little beyond 50 runs per parameter."),
     "parameters": (64, "Fix the least influential ones; Sobol indices from a subset show which."),
     "boundary conditions": (32, "Pass the likeliest ones, or test them in groups."),
+    "members": (50_000, "Split the fleet by region or by kind, and calibrate each part."),
     "simulated values": (100_000_000, "Use fewer runs, or average the series to a longer step."),
 }
 

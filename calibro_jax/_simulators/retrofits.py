@@ -152,7 +152,8 @@ def _totals(
             label = known.name if known else key or "output"
             what = f"{label!r} of {_called(name)}"
             try:
-                figure = savings.total(after_events(series), stamp, known, period, what)
+                like = (None, None) if known is None else (known.measured, known.simulated_unit)
+                figure = savings.total(after_events(series), stamp, *like, period, what)
             except InputError:
                 if len(series) == max(len((each.outputs or {}).get(key, ())) for each in outcomes):
                     raise

@@ -19,7 +19,7 @@ _MOST_DRAWS = 2000  # More would only enlarge the file.
 _LEAST_DRAWS, _MOST_VALUES = 400, 2e6
 
 
-def _variable(name: str) -> str:
+def variable_name(name: str) -> str:
     """A name that netCDF and ArviZ accept. A slash would start a group, so it becomes U+2215."""
     return name + "_" if name in _RESERVED else name.replace("/", "\u2215")
 
@@ -55,7 +55,7 @@ def groups(model: FittedModel, predictive: bool = True) -> dict[str, xr.Dataset]
     draws = model.sample(_CHAINS * length)
     rows = resample(model.posterior.log_weights, len(draws), np.random.default_rng(0))
     sampled = {"chain": np.arange(_CHAINS), "draw": np.arange(length)}
-    names = [_variable(name) for name in model.priors.names]
+    names = [variable_name(name) for name in model.priors.names]
 
     def by_draw(rows: np.ndarray) -> xr.Dataset:
         columns = rows.T.reshape(-1, _CHAINS, length)
@@ -77,19 +77,19 @@ def groups(model: FittedModel, predictive: bool = True) -> dict[str, xr.Dataset]
     }
     for key, options in model.priors.options.items():
         for group in ("posterior", "prior", "weighted_posterior"):
-            result[group][_variable(key)].attrs = {"options": json.dumps(options)}
+            result[group][variable_name(key)].attrs = {"options": json.dumps(options)}
     pointwise: dict[str, xr.DataArray] = {}
     for series in model.series:
-        measured, name = series.measured, _variable(series.name)
+        measured, name = series.measured, variable_name(series.name)
         suffix = f"_{name}" if len(model.series) > 1 else ""
         time, stamps = _coordinate(measured._index, suffix)
         result["observed_data"][name] = xr.DataArray(measured.observed, {time: stamps}, time)
         for key, column in measured.boundary.items():
-            result["constant_data"][_variable(key) + suffix] = xr.DataArray(
+            result["constant_data"][variable_name(key) + suffix] = xr.DataArray(
                 column, {time: stamps}, time
             )
         for key, values in series.own_values.items() if predictive else ():
-            own = _variable(key + suffix) + "_" * (key + suffix in names)
+            own = variable_name(key + suffix) + "_" * (key + suffix in names)
             result["posterior"][own] = tuple(sampled), values[rows].reshape(_CHAINS, length)
             result["weighted_posterior"][own] = "particle", values
         if predictive and model.can_simulate and model.has_likelihoods:

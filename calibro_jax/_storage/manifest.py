@@ -5,12 +5,18 @@ sides of `_RECORDS`. To store anything more, raise the format and add a fixture 
 that an earlier format lacks takes its class's default, which must mean what that format meant.
 """
 
+import json
+import math
 from hashlib import sha256
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from calibro_jax._calibrator import problem
+from calibro_jax._calibrator.problem import Member, Series, SeriesSettings
+from calibro_jax._calibrator.tuning import Doubts
+from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.likelihood_settings import FUNCTION
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.transforms import Transform
@@ -23,6 +29,9 @@ from calibro_jax._emulator.scaling import Combination
 from calibro_jax._emulator.sensor import Sensor
 from calibro_jax._emulator.training import Training
 from calibro_jax._errors import Notice
+from calibro_jax._fleet.member_fits import MemberFits
+from calibro_jax._fleet.records import Fitted, FittedBatch, FleetCause, FleetModel, PooledPopulation
+from calibro_jax._fleet.sites import Sites
 from calibro_jax._inference.correction_records import Correction, MissingTerm
 from calibro_jax._inference.discrepancy import DiscrepancyFit
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
@@ -32,6 +41,8 @@ from calibro_jax._inference.working import Working
 from calibro_jax._priors.prior_parts import Correlated, Fractions, Options, Walls
 from calibro_jax._priors.prior_table import PriorTable
 from calibro_jax._priors.priors import Priors
+from calibro_jax._results.search import ensemble_of, kept_runs
+from calibro_jax._runtime.small_matrices import Normal
 from calibro_jax._sampling.ais import AnnealedSample
 from calibro_jax._sampling.estimate import Estimate
 from calibro_jax._screening.record import LeftOut, Record
@@ -119,8 +130,40 @@ _RECORDS: dict[str, tuple[type, dict[str, str]]] = {
         _alike("roles parameters rmse emulator_error excess failed bias values misfit drop"),
     ),
     "Working": (Working, _alike("response sd link own near counts simulated log_densities")),
-    "EmulatorRecord": (KeptEmulator, _alike("priors keys series runs notices")),
+    "EmulatorRecord": (KeptEmulator, _alike("priors keys series runs notices inputs")),
     "EmulatedSeries": (EmulatedSeries, _alike("training loo_rmse overview transform sensor")),
+    "FleetRecord": (
+        FleetModel,
+        _alike(
+            "seed priors ensembles labels inputs shared covariates several names series measured reasons notes "
+            "batches positions cavities log_evidences log_evidence_sds ess emulator_errors belongs log_odds "
+            "population common_error causes log_evidence notices versions source"
+        ),
+    ),
+    "FleetBatch": (FittedBatch, _alike("rows members trainings fitted")),
+    "FleetBands": (Fitted, _alike("mean sd expected error_sd low high scale")),
+    "FleetCause": (FleetCause, _alike("series name p_value confirmed alike members scales shape")),
+    "FleetSeries": (Series, _alike("processes named centre slope scale settings")),
+    "FleetSeriesSettings": (
+        SeriesSettings,
+        _alike("key kind transform limits stated confidence known summed"),
+    ),
+    "Population": (
+        PooledPopulation,
+        _alike(
+            "coefficients roots error_means error_roots covariate_means covariate_sds regressors sites rounds"
+        ),
+    ),
+    "Sites": (Sites, _alike("at slope precision constant cavity_mean excess excess_form")),
+    "Member": (Member, _alike("records inputs")),
+    "MemberRecord": (
+        problem.Record,
+        _alike("observed weight noise_sd elapsed per_year offset basis truncation"),
+    ),
+    "Normal": (Normal, _alike("mean root")),
+    # These two are only in a fleet's folder, where they are read by the code that wrote them alone.
+    "MemberFits": (MemberFits, _alike(" ".join(MemberFits._fields))),
+    "Doubts": (Doubts, _alike(" ".join(Doubts._fields))),
     "Transform": (Transform, _alike("kind smallest")),
     "Sensor": (Sensor, _alike("place known picks transform")),
     "Estimate": (Estimate, _alike("estimate se")),
@@ -159,10 +202,34 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
             return {"values": value.tolist(), "dtype": value.dtype.name, "shape": value.shape}
         arrays.append(np.ascontiguousarray(value))
         return {"array": len(arrays) - 1}
-    if isinstance(value, tuple | list):
+    if isinstance(value, Ensemble):
+        parts = (
+            kept_runs(value, value._design),
+            value._priors,
+            value.inputs,
+            sorted(value._stated_units, key=str),
+        )
+        return {"ensemble": encode(parts, arrays)}
+    if isinstance(value, pd.DataFrame):
+        columns = {
+            name: each.to_numpy(float, na_value=np.nan)
+            if each.dtype.kind in "biuf"
+            else each.astype(object).where(each.notna(), None).tolist()
+            for name, each in value.items()
+        }
+        return {
+            "table": encode(columns, arrays),
+            "index": encode(value.index.tolist(), arrays),
+            "name": value.index.name,
+        }
+    if isinstance(value, pd.Timestamp):
+        return {"moment": value.isoformat()}
+    if isinstance(value, tuple | list) and type(value) not in _STORED_NAMES:
         return [encode(item, arrays) for item in value]
     if isinstance(value, dict):
-        return {"pairs": [[key, encode(item, arrays)] for key, item in value.items()]}
+        return {
+            "pairs": [[encode(key, arrays), encode(item, arrays)] for key, item in value.items()]
+        }
     if name := _STORED_NAMES.get(type(value)):
         stored = _RECORDS[name][1].items()
         return {
@@ -180,6 +247,16 @@ def decode(value: Any, arrays: list[np.ndarray]) -> Any:
         return value
     if "array" in value:
         return arrays[value["array"]]
+    if "ensemble" in value:
+        kept, priors, inputs, stated = decode(value["ensemble"], arrays)
+        runs = ensemble_of(kept, priors)
+        runs.inputs, runs._stated_units = inputs, set(stated)
+        return runs
+    if "table" in value:
+        index = pd.Index(decode(value["index"], arrays), name=value["name"], tupleize_cols=False)
+        return pd.DataFrame(decode(value["table"], arrays), index)
+    if "moment" in value:
+        return pd.Timestamp(value["moment"])
     if "starts" in value:
         edges = decode(value["starts"], arrays), decode(value["ends"], arrays)
         return pd.IntervalIndex.from_arrays(*edges, closed="left")
@@ -198,6 +275,25 @@ def decode(value: Any, arrays: list[np.ndarray]) -> Any:
         return with_zone(dates, value["zone"])
     kind, attributes = _RECORDS[value["record"]]
     return kind(**{attributes[key]: decode(item, arrays) for key, item in value["fields"].items()})
+
+
+def pack(value: Any) -> tuple[bytes, np.ndarray]:
+    """A record as a manifest and one array of bytes. A fleet has thousands of arrays, which netCDF is slow to take singly."""
+    arrays: list[np.ndarray] = []
+    record = encode(value, arrays)
+    arrays = [each.astype(each.dtype.newbyteorder("<")) for each in arrays]
+    manifest = {"packed": record, "arrays": [(each.dtype.str, each.shape) for each in arrays]}
+    joined = np.frombuffer(b"".join(each.tobytes() for each in arrays), np.uint8)
+    return json.dumps(manifest, default=str).encode(), joined
+
+
+def unpack(manifest: bytes, joined: np.ndarray) -> Any:
+    """The inverse of `pack`."""
+    found, arrays, first = json.loads(manifest), [], 0
+    for dtype, shape in found["arrays"]:
+        size = np.dtype(dtype).itemsize * math.prod(shape)
+        arrays.append(joined[first : (first := first + size)].copy().view(dtype).reshape(shape))
+    return decode(found["packed"], arrays)
 
 
 def digest(manifest: bytes, arrays: list[np.ndarray]) -> str:

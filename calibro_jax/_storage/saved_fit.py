@@ -18,30 +18,37 @@ import xarray as xr
 
 from calibro_jax._atomic import write_atomically
 from calibro_jax._errors import InputError
+from calibro_jax._fleet.records import FleetModel
 from calibro_jax._inference.choice import AUTO_DRIFT, RETIRED_BILLS
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._inference.kept_emulator import KeptEmulator
 from calibro_jax._storage.arviz_export import groups
-from calibro_jax._storage.manifest import decode, digest, encode
+from calibro_jax._storage.fleet_export import fleet_groups
+from calibro_jax._storage.manifest import decode, digest, encode, pack, unpack
 
 FORMAT = 4
 _GROUP = "calibro_jax"
+
+Saved = FittedModel | FleetModel | KeptEmulator
 
 
 class NewerFormat(InputError):
     """The file is sound, but from a later release."""
 
 
-def save(model: FittedModel | KeptEmulator, path: str | os.PathLike[str]) -> None:
+def save(model: Saved, path: str | os.PathLike[str]) -> None:
     """Write the file atomically."""
     arrays: list[np.ndarray] = []
-    manifest = json.dumps(encode(model, arrays), default=str).encode()
+    others = groups(model) if isinstance(model, FittedModel) else {}
+    if isinstance(model, FleetModel):
+        (manifest, *arrays), others = pack(model), fleet_groups(model)
+    else:
+        manifest = json.dumps(encode(model, arrays), default=str).encode()
     stored = {
         f"a{i}": ([f"a{i}_{axis}" for axis in range(a.ndim)], a) for i, a in enumerate(arrays)
     }
     own = xr.Dataset(stored | {"manifest": ("byte", np.frombuffer(manifest, np.uint8))})
     own.attrs = {"format": FORMAT, "arrays": len(arrays), "sha256": digest(manifest, arrays)}
-    others = groups(model) if isinstance(model, FittedModel) else {}
     # HDF5 copes badly with a full disk, so the file is made in memory.
     buffer = io.BytesIO()
     # With a Dask client about, xarray would ask the cluster to lock that memory.
@@ -71,7 +78,7 @@ def _completed(model: FittedModel) -> FittedModel:
     return replace(model, series=tuple(series))
 
 
-def _read(path: Path) -> FittedModel | KeptEmulator:
+def _read(path: Path) -> Saved:
     with h5py.File(path, "r") as file:
         if _GROUP not in file:
             raise InputError(f"{path} is not a saved fit. Only files from fit.save can be loaded.")
@@ -85,6 +92,8 @@ def _read(path: Path) -> FittedModel | KeptEmulator:
         manifest, checksum = group["manifest"][()].tobytes(), group.attrs["sha256"]
     if digest(manifest, arrays) != (checksum.decode() if isinstance(checksum, bytes) else checksum):
         raise ValueError("its checksum does not match")
+    if manifest.startswith(b'{"packed"'):
+        return unpack(manifest, *arrays)
     found = decode(json.loads(manifest), arrays)
     return _completed(found) if isinstance(found, FittedModel) else found
 
@@ -93,13 +102,13 @@ def load(path: str | os.PathLike[str]) -> FittedModel:
     """The fit in a file. It holds no code, and so no JAX simulator."""
     if not isinstance(found := load_either(path), FittedModel):
         raise InputError(
-            f"{path} holds an emulator, and a fit is needed. Give a file from fit.save."
+            f"{path} holds {'a fleet' if isinstance(found, FleetModel) else 'an emulator'}, and a fit is needed. Give a file from fit.save."
         )
     return found
 
 
-def load_either(path: str | os.PathLike[str]) -> FittedModel | KeptEmulator:
-    """The fit or the emulator in a file."""
+def load_either(path: str | os.PathLike[str]) -> Saved:
+    """The fit, the fleet or the emulator in a file."""
     if not Path(path).is_file():
         raise InputError(f"There is no file {path}.")
     try:

@@ -6,7 +6,7 @@ import pandas as pd
 
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
-from calibro_jax._data.noise import noise_prior
+from calibro_jax._data.noise import check_readings
 from calibro_jax._errors import InputError, Notice
 from calibro_jax._priors.priors import coded_columns, stated_names, text_options
 from calibro_jax._reading.logs import read_measurements
@@ -100,7 +100,7 @@ def read_inputs(study: Study) -> Inputs:
                     measured._under(study.method),
                 )
                 if not source.holdout:
-                    noise_prior(covered[variant.name].measured)
+                    check_readings(covered[variant.name].measured)
             except InputError as error:
                 raise InputError(
                     f"{source.path} and {variant.outputs[source.name].path}: {error}"

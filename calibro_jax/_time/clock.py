@@ -16,7 +16,7 @@ _LEAST_OVERLAP = 0.25  # With fewer stamps in common, the year or the zone is li
 _MONTHS_DIFFER = 0.12  # of a step: February is this much shorter than a typical month
 _REPLICATES_APART = 1e-4  # of a step: at no distance at all, a slow error's precision is infinite
 _SUNDAY = 6
-_SHORTEST_MONTH = 25 * SECONDS_PER_DAY
+SHORTEST_MONTH = 25 * SECONDS_PER_DAY
 TIME_UNITS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": HOUR, "d": SECONDS_PER_DAY}
 # The names of numbers that go round with the calendar, but do not say in which day or year.
 TIME_OF_DAY, TIME_OF_YEAR, MONTH_OF_YEAR = "time of day [s]", "time of year [s]", "time in months"
@@ -137,7 +137,7 @@ def seconds_per_step(time: pd.Index | None) -> float | None:
 def is_monthly(time: pd.Index | None) -> bool:
     """Whether a typical step is a month or longer."""
     numbered = time is not None and time.name == MONTH_OF_YEAR
-    return numbered or (seconds_per_step(time) or 0) >= _SHORTEST_MONTH
+    return numbered or (seconds_per_step(time) or 0) >= SHORTEST_MONTH
 
 
 def second_pass(time: pd.Index) -> np.ndarray:

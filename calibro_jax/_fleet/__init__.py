@@ -1,0 +1,1 @@
+"""Many members with one simulator, and the population that they come from."""

@@ -1,0 +1,348 @@
+"""The rounds of a fleet: sample the members, fit the population to their sites, and sample them again under it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from calibro_jax._calibrator.batches import for_all
+from calibro_jax._calibrator.posterior import Guide, Plan
+from calibro_jax._calibrator.tuning import TEMPERATURES
+from calibro_jax._data.noise import MAD_TO_SD
+from calibro_jax._errors import Notice
+from calibro_jax._fleet import all_shared
+from calibro_jax._fleet.member_fits import MemberFits, Passes, rows_of, with_rows
+from calibro_jax._fleet.population import (
+    Layout,
+    Population,
+    normal_draws,
+    predictive_moments,
+    target_of,
+)
+from calibro_jax._fleet.sites import Sites
+from calibro_jax._runtime.small_matrices import Normal
+from calibro_jax._sampling import ais
+from calibro_jax._sampling.estimate import Estimate
+from calibro_jax._sampling.modes import mixture_on, search_modes
+
+# Blocks of draws for each member, by the most members that get so many. A small fleet can afford more,
+# and needs them, since fewer members average out each one's sampling error.
+_BLOCKS = ((64, 16), (256, 8), (np.inf, 4))
+_ROUND_PILOTS, _RETRY_PILOTS = 2, 10
+_MOST_ROUNDS = 10
+# The rounds end once no mean moves by this share of the posterior sd, nor any sd by this share of itself.
+_SETTLED_MEAN, _SETTLED_SD = 0.5, 0.1
+_LEAST_SITE_ESS = 15  # From fewer effective draws, a site could mislead the population.
+_GUIDING_ESS, _FINAL_ESS = 400, 3000  # of the population
+# A member does not belong if its readings are likelier under the priors alone than under the population, by so
+# many times the number of members. By Markov's inequality, under one fleet in that many then loses a true member.
+_ODDS_PER_MEMBER = 20.0
+_FENCE = 5.0  # robust sds: where the model suits no member well, only one so far from the rest is set apart
+_LEAST_MISFIT_RATIO = 4.0  # over the median member's, and likewise over the noise
+_LEAST_SPREAD = 0.1  # in prior sds, of the first population
+
+
+@dataclass(frozen=True, eq=False)
+class Pooled:
+    """What the rounds find. Arrays have a row for each member that was sampled."""
+
+    fits: MemberFits  # of one that does not belong, under the priors alone
+    log_evidence: Estimate
+    belongs: np.ndarray
+    log_odds: np.ndarray  # that it comes from the priors at large rather than from the population
+    misfits: np.ndarray  # true for a member that the model misses far more than the others
+    cavities: tuple[Normal, ...]
+    sites: Sites | None = None  # of the first block
+    populations: tuple[Population, ...] = ()  # draws, by block
+    weights: tuple[np.ndarray, ...] = ()
+    rounds: int = 0
+    notices: tuple[Notice, ...] = ()
+
+
+def _plan(count: int) -> Plan:
+    blocks = next(blocks for most, blocks in _BLOCKS if count <= most)
+    return Plan(blocks, 1 + (blocks > _BLOCKS[-1][1]), scored=True)
+
+
+def _retried(
+    passes: Passes, plan: Plan, guides: Guide, fits: MemberFits, wanted: np.ndarray
+) -> MemberFits:
+    """Members whose weights are too uneven get a longer pilot, and then annealed chains."""
+    annealed = replace(plan, most_blocks=_BLOCKS[-1][1], temperatures=TEMPERATURES)
+    for stream, own in enumerate((plan, annealed), start=2):
+        if not (chosen := wanted & fits.doubts.uneven & np.isfinite(fits.ess)).any():
+            break
+        again = passes.run(
+            own,
+            guides,
+            chosen,
+            stream,
+            True,
+            pilots=_RETRY_PILOTS,
+            fresh=bool(guides.alone[chosen].all()),
+        )[0]
+        better = again.ess > fits.ess[chosen]
+        fits = with_rows(fits, np.flatnonzero(chosen)[better], rows_of(again, better))
+    return fits
+
+
+def _alone(passes: Passes, plan: Plan, chosen: np.ndarray) -> MemberFits:
+    """A row for each member that is ``chosen``, as a single fit would have it."""
+    guides = for_all(Guide.unpooled(passes.problem), len(chosen))
+    fits = passes.run(plan, guides, chosen, 1, True)[0]
+    whole = rows_of(fits, np.maximum(np.cumsum(chosen) - 1, 0))
+    return rows_of(_retried(passes, plan, guides, whole, chosen), chosen)
+
+
+def _summed(fits: MemberFits, rows: np.ndarray) -> float:
+    """Their ln evidences. The logarithm of an unbiased estimate is too low by half of its variance."""
+    return float(np.sum((fits.log_evidences + fits.variances / 2)[rows]))
+
+
+def each_alone(passes: Passes) -> Pooled:
+    """With no population."""
+    everyone = np.ones(len(passes.seeds), bool)
+    fits = _alone(passes, _plan(len(everyone)), everyone)
+    sound = is_sound(fits)
+    evidence = Estimate(_summed(fits, sound), float(np.sqrt(fits.variances[sound].sum())))
+    priors = for_all(Guide.unpooled(passes.problem).priors, len(everyone))
+    return Pooled(fits, evidence, sound, np.full(len(sound), np.nan), _misfits(fits), priors)
+
+
+def is_sound(fits: MemberFits) -> np.ndarray:
+    """False for a member whose density was nowhere finite."""
+    return np.isfinite(fits.log_evidences).all(1) & np.isfinite(fits.means[0]).all(1)
+
+
+def _fence(values: np.ndarray) -> float:
+    middle = np.nanmedian(values) if np.isfinite(values).any() else 0.0
+    return float(middle + _FENCE * MAD_TO_SD * np.nan_to_num(np.nanmedian(np.abs(values - middle))))
+
+
+def _misfits(alone: MemberFits) -> np.ndarray:
+    sizes = np.log(np.maximum(np.where(is_sound(alone), alone.misfit, 1), 1))
+    return sizes > max(_fence(sizes), np.median(sizes) + np.log(_LEAST_MISFIT_RATIO))
+
+
+def _first_cavities(alone: MemberFits, sound: np.ndarray) -> list[Normal]:
+    """From medians, which no bad member can move, and rather too wide."""
+    found = []
+    for means, covariances in zip(alone.means, alone.covariances):
+        middle = np.median(means[sound], axis=0)
+        spread = (MAD_TO_SD * np.median(np.abs(means[sound] - middle), axis=0)) ** 2
+        spread += np.median(np.diagonal(covariances[sound], axis1=1, axis2=2), axis=0)
+        found.append(
+            for_all(Normal(middle, np.diag(np.sqrt(spread + _LEAST_SPREAD**2))), len(means))
+        )
+    return found
+
+
+def _sites(cavities: Sequence[Normal], fits: MemberFits) -> list[Sites]:
+    """A member that gave too little to go by gets a site that is flat."""
+    usable, found = is_sound(fits) & (fits.ess >= _LEAST_SITE_ESS), []
+    for block, cavity in enumerate(cavities):
+        mean, covariance = fits.means[block], fits.covariances[block]
+        own = (
+            usable
+            & np.isfinite(covariance).all((1, 2))
+            & (fits.variances[:, block] < 3 / _LEAST_SITE_ESS)
+        )
+        found.append(
+            Sites.matching(
+                cavity,
+                np.where(own[:, None], mean, cavity.mean),
+                np.where(own[:, None, None], covariance, cavity.root @ cavity.root.swapaxes(1, 2)),
+                np.where(
+                    is_sound(fits), fits.log_evidences[:, block] + fits.variances[:, block] / 2, 0
+                ),
+            )
+        )
+    return found
+
+
+def _only(sites: Sites, kept: np.ndarray) -> Sites:
+    """With a site that is 1 everywhere for each other member."""
+    return Sites(*(each * kept.reshape(-1, *[1] * (each.ndim - 1)) for each in sites))
+
+
+def _guides(cavities: Sequence[Normal], sites: Sequence[Sites]) -> Guide:
+    starts = []
+    for cavity, own in zip(cavities, sites):
+        mean, covariance = own.posterior(cavity.mean, cavity.root @ cavity.root.swapaxes(1, 2))
+        covariance = (covariance + covariance.swapaxes(1, 2)) / 2 + 1e-14 * np.eye(mean.shape[1])
+        starts.append(Normal(mean, np.linalg.cholesky(covariance)))
+    no = np.zeros(len(mean), bool)
+    return Guide(tuple(cavities), tuple(starts), no, no)
+
+
+class _Block:
+    """The population of one block of the coordinates, as the rounds have it so far."""
+
+    def __init__(
+        self, layout: Layout, regressors: np.ndarray, first: Normal, generator: np.random.Generator
+    ) -> None:
+        self.layout, self.regressors, self.generator = (
+            layout,
+            regressors[:, : 1 + layout.covariates],
+            generator,
+        )
+        self.position = layout.guess(first.mean[0], np.diag(first.root[0]))
+        self.moments: tuple[np.ndarray, ...] = ()
+        self.run: ais.AnnealedSample | None = None
+
+    def fit(self, sites: Sites, ess: int = 0, exact: Any = None) -> bool:
+        """By Laplace's method, or else by the sampler, to this ``ess``. True if it has hardly moved."""
+        target = target_of(self.layout, sites, self.regressors)
+        mode = max(
+            search_modes(target, self.generator, [self.position], 0), key=lambda each: each.log_mass
+        )
+        self.position, self.log_evidence, draws = mode.position, mode.log_mass, normal_draws(mode)
+        self.weights = np.full(len(draws), 1 / len(draws))
+        if ess:
+            modes = [
+                mode,
+                *(search_modes(exact, self.generator, [mode.position], 4) if exact else ()),
+            ][bool(exact) :]
+            target = exact or target
+            self.run = ais.sample(
+                target, self.generator, ais.Effort(ess), mixture_on(target, modes)
+            )
+            draws, self.weights, self.log_evidence = (
+                self.run.positions,
+                self.run.weights,
+                self.run.log_evidence.estimate,
+            )
+        self.draws = self.layout.population(draws, np)
+        before, self.moments = (
+            self.moments,
+            predictive_moments(self.draws, self.weights, self.regressors),
+        )
+        if not before:
+            return False
+        (old, _, old_between), (new, unsure, between) = before, self.moments
+        unsure = np.diagonal(unsure, axis1=1, axis2=2)
+        widths = (
+            np.log(
+                (np.diag(between) + unsure)
+                / (np.diag(old_between) + np.diagonal(before[1], axis1=1, axis2=2))
+            )
+            / 2
+        )
+        # What matters to a member is its prior, which is as wide as the population and the doubt about it together.
+        allowed = _SETTLED_MEAN**2 * unsure + (_SETTLED_SD / 2) ** 2 * np.diag(between)
+        return bool(np.all((new - old) ** 2 < allowed) and np.abs(widths).max() < _SETTLED_SD)
+
+    def cavities(self, sites: Sites) -> Normal:
+        """For the next round."""
+        return sites.cavities(*self.moments)
+
+
+def pool(
+    passes: Passes,
+    layouts: Sequence[Layout],
+    regressors: np.ndarray,
+    generator: np.random.Generator,
+    on_round: Callable[[str], object],
+) -> Pooled:
+    """``regressors`` (n, 1 + C) are ones and the members' standardised covariates."""
+    count = len(regressors)
+    plan, everyone = _plan(count), np.ones(count, bool)
+    quick: dict[str, Any] = {"blocks": plan.most_blocks // 2}
+    on_round("each member alone")
+    guides = for_all(Guide.unpooled(passes.problem, centred=False), count)
+    alone = passes.run(plan, guides, everyone, 0, **quick)[0]
+    sound, misfits = is_sound(alone), _misfits(alone)
+    if not sound.any():
+        return each_alone(passes)
+    cavities, sites = _first_cavities(alone, sound), _sites(guides.priors, alone)
+    blocks = [
+        _Block(layout, regressors, first, generator) for layout, first in zip(layouts, cavities)
+    ]
+    least_odds, belongs = np.log(_ODDS_PER_MEMBER * count), sound
+
+    def judged(fits: MemberFits) -> tuple[np.ndarray, np.ndarray]:
+        with np.errstate(invalid="ignore"):
+            factors = np.where(
+                sound, alone.log_evidences.sum(1) - fits.log_evidences.sum(1), np.nan
+            )
+        log_odds = np.where(
+            sound & ~is_sound(fits), np.inf, factors - max(least_odds, _fence(factors))
+        )
+        return log_odds, sound & (log_odds < 0) & ~(misfits & _cannot_tell(passes, alone))
+
+    rounds, settled = 0, False
+    while not settled and rounds < _MOST_ROUNDS:
+        on_round(f"round {(rounds := rounds + 1)}")
+        fits = passes.run(
+            plan,
+            _guides(cavities, sites),
+            everyone,
+            0,
+            **quick,
+            pilots=_ROUND_PILOTS,
+            error_pilots=1 + (rounds == 1),
+            fresh=False,
+        )[0]
+        before, sites, belongs = belongs, _sites(cavities, fits), judged(fits)[1]
+        still = [block.fit(_only(own, belongs)) for block, own in zip(blocks, sites)]
+        # The errors' own parameters only set widths, and may wander where the readings do not fix them.
+        settled = still[0] and np.mean(before != belongs) < 0.01
+        cavities = [block.cavities(_only(own, belongs)) for block, own in zip(blocks, sites)]
+
+    on_round("final draws")
+    blocks[0].fit(_only(sites[0], belongs), _GUIDING_ESS)
+    cavities[0] = blocks[0].cavities(_only(sites[0], belongs))
+    guides = _guides(cavities, sites)
+    fits, errors = passes.run(plan, guides, everyone, 1, True, fresh=False)
+    fits = _retried(passes, plan, guides, fits, belongs)
+    (log_odds, belongs), sites = judged(fits), _sites(cavities, fits)
+    exact = (
+        all_shared.exact_target(list(passes.batches), errors, belongs)
+        if passes.with_errors
+        else None
+    )
+    for block, own in zip(blocks, sites):
+        block.fit(_only(own, belongs), *((_FINAL_ESS, exact) if block is blocks[0] else ()))
+    run, total = blocks[0].run, sum(block.log_evidence for block in blocks)
+    assert run is not None
+    total += np.sum((fits.log_evidences[:, 0] - fits.log_integral)[belongs]) if exact else 0
+    if not layouts[0].varying:
+        drawn = run.resampled(fits.positions[0].shape[1], generator).astype(np.float32)
+        fits.positions[0][:] = drawn
+    if (apart := sound & ~belongs).any():
+        fits = with_rows(fits, np.flatnonzero(apart), _alone(passes, plan, apart))
+        total += _summed(fits, apart & is_sound(fits)) - least_odds * apart.sum()
+    notices = run.shortfall("the population") + ([] if settled else [_unsettled()])
+    se = np.sqrt(fits.variances[sound & is_sound(fits)].sum() + run.log_evidence.se**2)
+    return Pooled(
+        fits=fits._replace(
+            doubts=fits.doubts._replace(rival=fits.doubts.rival | alone.doubts.rival)
+        ),
+        log_evidence=Estimate(float(total), float(se)),
+        belongs=belongs,
+        log_odds=log_odds,
+        misfits=misfits,
+        cavities=tuple(cavities),
+        sites=_only(sites[0], belongs),
+        populations=tuple(block.draws for block in blocks),
+        weights=tuple(block.weights for block in blocks),
+        rounds=rounds,
+        notices=tuple(notices),
+    )
+
+
+def _cannot_tell(passes: Passes, alone: MemberFits) -> np.ndarray:
+    """Whether a gross misfit might escape the odds: the noise level is stated, or the fit lies beyond the priors."""
+    return alone.doubts.beyond | any(
+        each.settings.stated or not len(each.centre) for each in passes.problem.series
+    )
+
+
+def _unsettled() -> Notice:
+    message = (
+        f"The population was still moving after {_MOST_ROUNDS} rounds, so it and the members' intervals may be "
+        "wrong. That happens where members are of two kinds, or fit in two ways. Split the fleet by kind, narrow "
+        "the priors, or pass pool=False."
+    )
+    return Notice("population_unsettled", message, float(_MOST_ROUNDS))

@@ -1,0 +1,1 @@
+"""Functions of a `FleetModel`: tables, warnings, predictions, savings and comparison."""

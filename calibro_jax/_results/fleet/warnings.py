@@ -1,0 +1,85 @@
+"""A fleet's warnings. Each member's own are in its row, and here they are only counted."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from calibro_jax._errors import Notice
+from calibro_jax._fleet.records import FleetModel
+from calibro_jax._results.fleet.tables import series_errors
+
+_NAMED = 3  # members in a warning
+_BIASED = 0.05  # of the fleet's total: Guideline 14's limit for bills
+_NOTABLE_COMMON = 0.05  # of the errors' variance
+_AT_THE_EDGE = 1.96  # prior sds: the typical member then lies in the outer fortieth of its prior
+
+
+def _some(model: FleetModel, rows: Sequence[int]) -> str:
+    shown = ", ".join(repr(model.labels[row]) for row in rows[:_NAMED]) + ", ..." * (
+        len(rows) > _NAMED
+    )
+    return f"{len(rows)} of the {len(model.labels)} members ({shown})"
+
+
+def _of_members(model: FleetModel) -> Iterator[Notice]:
+    if failed := sorted(model.reasons):
+        message = f"{_some(model, failed)} could not be fitted. Of the first: {model.reasons[failed[0]]} `fleet.members` has every reason."
+        yield Notice("members_failed", message, float(len(failed)))
+    by_code = defaultdict(dict)  # type: ignore[var-annotated]
+    for row in sorted(model.notes.keys() - model.reasons.keys()):
+        for notice in model.notes[row]:
+            by_code[notice.code].setdefault(row, notice.message)
+    for code, own in by_code.items():
+        yield Notice(
+            code,
+            f"This is about {_some(model, list(own))}. Of the first: {next(iter(own.values()))}",
+            float(len(own)),
+        )
+
+
+def _of_the_whole(model: FleetModel) -> Iterator[Notice]:
+    count, total, miss, square = series_errors(model)[:, model.rows[model.belongs]]
+    for index, name in enumerate(model.names):
+        scale = np.abs(total[:, index]).sum()
+        bias, chance = miss[:, index].sum(), 3 * np.linalg.norm(miss[:, index])
+        if (
+            abs(bias)
+            > max(_BIASED * scale, chance, 0.1 * np.sqrt(square[:, index] @ count[:, index]))
+            and scale
+        ):
+            message = (
+                f"Over the whole fleet, the fitted {name!r} is {abs(bias) / scale:.0%} too {'low' if bias > 0 else 'high'}, so "
+                "totals and savings will be off too. Check the units, and widen the priors that members lie at the edge of."
+            )
+            yield Notice("misses_total", message, float(bias / scale))
+    if model.population is None:
+        return
+    for name, mean in zip(model.priors.names, model.population.coefficients[:, 0].mean(0)):
+        if abs(mean) > _AT_THE_EDGE:
+            message = (
+                f"The typical member's {name!r} lies at the {'upper' if mean > 0 else 'lower'} edge of its prior, so it "
+                "may lie beyond, and the other parameters may be making up for that. Widen the prior."
+            )
+            yield Notice("population_at_bound", message, float(mean))
+    if model.common_error > _NOTABLE_COMMON:
+        named = not any(each.settings.kind != "named" for each in model.series)
+        allowed = (
+            'Savings allow for that, but under a named likelihood the population\'s intervals do not: try likelihood="auto"'
+            if named
+            else "The intervals of the population and of savings allow for that"
+        )
+        message = (
+            f"About {model.common_error:.0%} of the variance of their errors is common to the members, as under weather that was "
+            f"not the real one, so more members do not average it out. {allowed}. `fleet.attribution` may name the cause."
+        )
+        yield Notice("common_errors", message, model.common_error)
+
+
+def with_warnings(model: FleetModel) -> FleetModel:
+    """The model with every warning that its results call for."""
+    return replace(
+        model,
+        notices=tuple(dict.fromkeys((*_of_the_whole(model), *model.notices, *_of_members(model)))),
+    )
