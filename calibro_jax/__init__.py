@@ -13,6 +13,20 @@ The examples assume `jax`, `np`, `sys`, and these names:
     fit = cj.calibrate(runs, measured)
     sealed = cj.calibrate(testbox.ensemble("M2", weather), measured)
     z = fit.summary()["mean"].to_numpy()
+
+Those of the calibrator and of fleets assume some cups that cool:
+
+    def decay(z):
+        return z[0] * jax.numpy.exp(-np.arange(12) / z[1])
+
+    rates, noise = {"excess": (20, 80), "tau": (3, 12)}, np.random.default_rng(0).normal(0, 0.5, (8, 12))
+    decayed = decay([50, 6]) + noise[0]
+    cups = {
+        f"cup {k}": cj.Measurements(decay([45 + k, 7 - k / 4]) + noise[k], noise_sd=0.5, likelihood="normal")
+        for k in range(8)
+    }
+    infer = cj.calibrator(decay, cups["cup 0"], priors=rates)
+    fleet = cj.calibrate_fleet(decay, cups, priors=rates)
 """
 
 import importlib
@@ -42,6 +56,7 @@ if TYPE_CHECKING:
     from calibro_jax._data.measurements import Measurements
     from calibro_jax._model.discrepancy import DiscrepancyDensity
     from calibro_jax._priors.choices import Choice
+    from calibro_jax._results.calibration_check import CalibrationCheck
     from calibro_jax._results.densities import Likelihood, LogDensity
     from calibro_jax._results.derived import Derived
     from calibro_jax._results.expectation import ExpectedRMSE
@@ -60,6 +75,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "AISResult": "_api.ais",
+    "CalibrationCheck": "_results.calibration_check",
     "Calibrator": "_api.calibrator",
     "Campaign": "_api.campaign",
     "Choice": "_priors.choices",
@@ -103,6 +119,7 @@ _MODULES = ("plots", "reference", "testbox")
 
 __all__ = [
     "AISResult",
+    "CalibrationCheck",
     "CalibrationWarning",
     "Calibrator",
     "Campaign",

@@ -221,7 +221,7 @@ def calibrator(
         InputError: The runs and the measurements do not match, or a setting is one that only `calibrate` takes.
 
     Example:
-        >>> infer = cj.calibrator(decay, cj.Measurements(decayed, noise_sd=0.1, likelihood="normal"), priors=rates)
+        >>> infer = cj.calibrator(decay, cups["cup 0"], priors=rates)
         >>> bool(infer(jax.random.key(0), decayed).reliable)
         True
     """

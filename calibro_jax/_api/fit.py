@@ -18,6 +18,7 @@ from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._model.discrepancy import DiscrepancyDensity
 from calibro_jax._report.text import describe_fit
 from calibro_jax._results import tables
+from calibro_jax._results.calibration_check import CalibrationCheck, check_calibration
 from calibro_jax._results.carrying_over import prior_from
 from calibro_jax._results.densities import (
     Likelihood,
@@ -38,6 +39,7 @@ from calibro_jax._results.search import Search, ensemble_of, search_of
 from calibro_jax._results.sensitivity import Sobol, sobol_by_series
 from calibro_jax._results.tables import draw_table
 from calibro_jax._results.verification import Verification, verification_of
+from calibro_jax._runtime.transformable import outside_traces
 from calibro_jax._sampling.estimate import Estimate
 
 if TYPE_CHECKING:
@@ -306,6 +308,32 @@ class Fit:
         """
         return per_series(self._model.keys, sobol_by_series(self._model, seed).values())
 
+    def check_calibration(self, count: int = 200, *, seed: int = 0) -> CalibrationCheck:
+        """Simulation-based calibration: whether this set-up's intervals hold the truth as often as they say.
+
+        Parameters are drawn from the priors, records are simulated with the errors that this fit found, and each is
+        calibrated as `calibrator` would. It checks the method on these steps and priors, and not the simulator.
+
+        Args:
+            count: How many records.
+            seed: The same seed gives the same result.
+
+        Returns:
+            A `CalibrationCheck`, with a table and a ``plot()``.
+
+        Raises:
+            InputError: The fit has the paper's preset, a discrete parameter or a fitted offset.
+
+        Example:
+            >>> fit.check_calibration(20).table["coverage"].shape  # doctest: +SKIP
+            (6,)
+        """
+        check_whole("count", count, 10)
+        check_whole("seed", seed, 0)
+        found = check_calibration(self._model, count, seed)
+        warn(found.warnings)
+        return found
+
     def propose_runs(self, count: int = 10, *, seed: int = 0) -> pd.DataFrame:
         """Parameters for further runs, where they would improve the emulated posterior most.
 
@@ -325,21 +353,25 @@ class Fit:
         return self._model.priors.labelled(propose_runs(self._model, count, seed))
 
     @cached_property
+    @outside_traces
     def emulator(self) -> Emulator:
         """A pytree from the parameters (P,) to the series (N,)."""
         return emulator_of(self._model)
 
     @cached_property
+    @outside_traces
     def log_likelihood(self) -> Likelihood:
         """A pytree from ``(z, observed=None, noise_sd=None)`` to a scalar."""
         return likelihood_of(self._model)
 
     @cached_property
+    @outside_traces
     def log_density(self) -> LogDensity:
         """A pytree from the parameters (P,) to their unnormalised log posterior."""
         return LogDensity(self.log_likelihood, self._model.priors.table)
 
     @cached_property
+    @outside_traces
     def discrepancy_log_density(
         self,
     ) -> DiscrepancyDensity | None | dict[str, DiscrepancyDensity | None]:
@@ -347,6 +379,7 @@ class Fit:
         return self._each(lambda series: discrepancy_density(self._model, series))
 
     @cached_property
+    @outside_traces
     def mode(self) -> Mode:
         """A pytree from ``(observed=None, noise_sd=None)`` to the posterior's mode (P,)."""
         return mode_of(self._model, self.log_density)

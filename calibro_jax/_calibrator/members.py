@@ -80,7 +80,7 @@ def _record(paired: Paired, noise_sd: float, emulated: tuple[np.ndarray, ...] | 
     return Record(
         observed=np.where(columns >= 0, measured.observed, np.nan),
         weight=weight + zeros,
-        noise_sd=sd,
+        noise_sd=np.float64(sd),
         elapsed=paired.elapsed,
         per_year=SECONDS_PER_YEAR / (paired.step_seconds or SECONDS_PER_YEAR / 12),
         offset=np.where(columns >= 0, offset, np.nan),

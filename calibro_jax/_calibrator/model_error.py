@@ -20,6 +20,7 @@ from calibro_jax._runtime.small_matrices import (
     log_diagonal,
     orthonormal,
     small_gaussian_terms,
+    span,
     whiten,
 )
 
@@ -232,7 +233,13 @@ def _mean_covariance(model: Bills, r: Readings, fitted: Array, own: Array, weigh
 
 
 def bills_error(
-    model: Bills, readings: Readings, linear: Linear, own: Array, weights: Array, factors: Array
+    model: Bills,
+    readings: Readings,
+    linear: Linear,
+    own: Array,
+    weights: Array,
+    factors: Array,
+    alone: Array,
 ) -> BillsError:
     """From weighted draws (n, 5) of the error's parameters. ``factors`` (N, Q) make the emulator's error."""
     r, seen = readings, readings.weight > 0
@@ -240,11 +247,13 @@ def bills_error(
     covariance = jnp.where(seen[:, None] & seen, covariance, jnp.diag(jnp.diagonal(covariance)))
     miss = seen * (r.observed - linear.fitted)
     # Where a bound holds the fit back, it leaves error that the parameters were trusted to take up.
-    covariance *= jnp.maximum(1, jnp.sum(whiten(covariance, miss[:, None])[1] ** 2) / r.count)
+    covariance *= jnp.maximum(
+        1, alone * jnp.sum(whiten(covariance, miss[:, None])[1] ** 2) / r.count
+    )
     weight = r.weight / jnp.sqrt(model.levels(linear.fitted, bills.LEAST_LEVEL))
     scaled, frame = (
         covariance * jnp.outer(weight, weight),
-        orthonormal(weight[:, None] * linear.slopes),
+        span(weight[:, None] * linear.slopes),
     )
     inside, filled, spare = frame.T @ scaled @ frame, frame.T @ frame, 1e-3
     rest = jnp.trace(scaled) * (1 + spare / r.count) - jnp.trace(inside) + 1e-300

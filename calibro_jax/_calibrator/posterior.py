@@ -227,7 +227,9 @@ def _model_error(
     draws = weighted_draws(density, proposal, second, blocks, blocks, 1, plan.scored)
     if is_bills:
         own = seen.own(index, draws.positions)
-        return model_error.bills_error(model, r, linear, own, draws.weights, factors), draws
+        return model_error.bills_error(
+            model, r, linear, own, draws.weights, factors, guide.alone
+        ), draws
     likeliest = jnp.max(draws.log_densities - jax.vmap(log_prior)(draws.positions))
     pooled, ratio = _with_pooled_noise(seen, index, guide, prior), 2 * (likeliest - white.log_prob)
     return model_error.log_error(pooled, linear, parameters, white, ratio, factors), draws

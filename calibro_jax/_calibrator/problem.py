@@ -232,8 +232,8 @@ def readings_in(record: Record, settings: SeriesSettings, xp: Array = jnp) -> Re
         noise_sd=record.noise_sd
         if settings.stated or xp is np
         else _estimated_sd(observed, seen, record.noise_sd),
-        shape=shape,
-        rate=rate,
+        shape=xp.asarray(shape, float),
+        rate=xp.asarray(rate, float),
         count=count,
         log_weight=xp.sum(seen * xp.log(record.weight)),
         log_jacobian=xp.sum(exact * transform.log_slope(raw, xp)),

@@ -367,8 +367,11 @@ class Measurements:
 
     @property
     def _replicates(self) -> np.ndarray:
-        """True at each reading whose time is that of the one before."""
-        return replicates(self._index)
+        """True at each reading whose time, or whole period, is that of the one before."""
+        again = replicates(self._index)
+        if self.periods is not None and again.any():
+            again[1:] &= self.periods.right[1:] == self.periods.right[:-1]
+        return again
 
     def _under(self, method: str) -> "Measurements":
         """As a preset fits them."""

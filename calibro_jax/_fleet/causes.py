@@ -23,7 +23,7 @@ SEASON = "time of year"
 _FARTHEST = 2.5  # sds of a condition: beyond, a cubic would be fitted to a few readings alone
 _DELAYS, _STEPS_PER_DELAY = (2.0, 8.0, 32.0), 8  # as for a single log
 _BINS = 8  # of an effect's shape
-_MEMBERS_PER_SCORE = 3  # With fewer, the spread of the scores is too rough to condition on.
+_MEMBERS_PER_SCORE = 5  # With fewer, the spread of the scores is too rough to condition on.
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +133,7 @@ class _Scorer:
         for part, solver, own in zip(self.parts, self.solvers, columns):
             own = own * part.seen[:, :, None]
             left = (own - part.slopes @ (solver @ own)).swapaxes(1, 2)
-            scores[part.places] = (left @ part.values[:, :, None])[:, :, 0]
+            scores[part.places] = (part.projected[:, None] @ own)[:, 0]
             errors = (left @ part.emulator).swapaxes(0, 1).reshape(scores.shape[1], -1)
             floor = floor + self.count * errors @ errors.T
         return scores, floor
@@ -194,10 +194,9 @@ def find_causes(
     An input (n,) is the same at all of a member's steps, so it can only move with its parameters, which
     are called ``names``, or with the level of its residual.
     """
-    count, candidates, levels, fitted = len(pulls), [], [], []
+    count, candidates, levels = len(pulls), [], []
     for series, parts in residuals.items():
         scorer = _Scorer(parts, count)
-        fitted.append(scorer([part.slopes for part in parts])[0])
         levels.append(scorer([np.ones((*part.seen.shape, 1)) for part in parts]))
         for name, values, columns, plainest in _shapes(parts):
             candidates.append(_Candidate(series, name, *scorer(columns), plainest, values))
@@ -212,11 +211,7 @@ def find_causes(
                 )
             )
     # The population has been fitted to make these sum to zero, and an offset is no condition's doing.
-    given = (
-        np.hstack([moving, *fitted])
-        if count >= _MEMBERS_PER_SCORE * 2 * moving.shape[1]
-        else np.zeros((count, 1))
-    )
+    given = moving if count >= _MEMBERS_PER_SCORE * moving.shape[1] else np.zeros((count, 1))
     tests, found, worst = len(candidates), [], 0.0
     while candidates:
         results = {each: _tested(each, given) for each in candidates}

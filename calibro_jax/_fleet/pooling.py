@@ -24,7 +24,7 @@ from calibro_jax._fleet.sites import Sites
 from calibro_jax._runtime.small_matrices import Normal
 from calibro_jax._sampling import ais
 from calibro_jax._sampling.estimate import Estimate
-from calibro_jax._sampling.modes import mixture_on, search_modes
+from calibro_jax._sampling.modes import LaplaceMode, mixture_on, search_modes
 
 # Blocks of draws for each member, by the most members that get so many. A small fleet can afford more,
 # and needs them, since fewer members average out each one's sampling error.
@@ -33,8 +33,12 @@ _ROUND_PILOTS, _RETRY_PILOTS = 2, 10
 _MOST_ROUNDS = 10
 # The rounds end once no mean moves by this share of the posterior sd, nor any sd by this share of itself.
 _SETTLED_MEAN, _SETTLED_SD = 0.5, 0.1
+# In sds of the cavities: how far a round may move an error's mean or widen any population, and how wide the
+# population's draws may be. A τ near zero has a posterior that reaches furthest beyond its own RMS.
+_LONGEST_STEP, _WIDEST_DRAW = 1.5, 3.0
+_LEAST_STEP = 0.25  # of the way to the sites' mode
 _LEAST_SITE_ESS = 15  # From fewer effective draws, a site could mislead the population.
-_GUIDING_ESS, _FINAL_ESS = 400, 3000  # of the population
+_GUIDING_ESS, _FINAL_ESS = 400, 2000  # of the population
 # A member does not belong if its readings are likelier under the priors alone than under the population, by so
 # many times the number of members. By Markov's inequality, under one fleet in that many then loses a true member.
 _ODDS_PER_MEMBER = 20.0
@@ -176,28 +180,69 @@ def _guides(cavities: Sequence[Normal], sites: Sequence[Sites]) -> Guide:
     return Guide(tuple(cavities), tuple(starts), no, no)
 
 
+class _Damping:
+    """Sites give the population's slope exactly, but its curvature only roughly, so a round can overshoot.
+
+    How far the next step turns back shows by what factor, and the steps are shortened by that (a secant method).
+    """
+
+    def __init__(self) -> None:
+        self.share, self.last = 1.0, np.empty(0)
+
+    def taken(self, position: np.ndarray, mode: LaplaceMode, learn: bool = True) -> np.ndarray:
+        """The position to move to."""
+        step = mode.position - position
+        if learn and self.last.size:
+            pull = np.linalg.solve(mode.covariance, self.last)
+            self.share = float(
+                np.clip(
+                    self.share / max(1 - pull @ step / (pull @ self.last + 1e-300), 0.5),
+                    _LEAST_STEP,
+                    1,
+                )
+            )
+        self.last = step if learn else self.last
+        return position + self.share * step
+
+
 class _Block:
-    """The population of one block of the coordinates, as the rounds have it so far."""
+    """The population of the parameters, as the rounds have it so far."""
 
     def __init__(
-        self, layout: Layout, regressors: np.ndarray, first: Normal, generator: np.random.Generator
+        self,
+        layout: Layout,
+        regressors: np.ndarray,
+        first: Normal,
+        judged: int,
+        generator: np.random.Generator,
     ) -> None:
+        self.judged = judged  # The coordinates after these are a likelihood's own, and may wander where nothing fixes them.
         self.layout, self.regressors, self.generator = (
             layout,
-            regressors[:, : 1 + layout.covariates],
+            regressors,
             generator,
         )
-        self.position = layout.guess(first.mean[0], np.diag(first.root[0]))
+        self.anchor = self.position = layout.guess(first.mean[0], np.diag(first.root[0]))
+        self.widths = np.diag(first.root[0])
+        self.damping = _Damping()
         self.moments: tuple[np.ndarray, ...] = ()
         self.run: ais.AnnealedSample | None = None
 
     def fit(self, sites: Sites, ess: int = 0, exact: Any = None) -> bool:
         """By Laplace's method, or else by the sampler, to this ``ess``. True if it has hardly moved."""
-        target = target_of(self.layout, sites, self.regressors)
-        mode = max(
-            search_modes(target, self.generator, [self.position], 0), key=lambda each: each.log_mass
+        widest = self.widths * (_WIDEST_DRAW if ess else _LONGEST_STEP)
+        target = target_of(
+            self.layout,
+            sites,
+            self.regressors,
+            np.array([0 * widest, np.inf * widest, widest]),
+            self.anchor,
         )
-        self.position, self.log_evidence, draws = mode.position, mode.log_mass, normal_draws(mode)
+        mode = max(
+            search_modes(target, self.generator, [self.anchor], 0), key=lambda each: each.log_mass
+        )
+        self.log_evidence, draws = mode.log_mass, normal_draws(mode)
+        self.position = self.damping.taken(self.anchor, mode, learn=not ess)
         self.weights = np.full(len(draws), 1 / len(draws))
         if ess:
             modes = [
@@ -213,7 +258,9 @@ class _Block:
                 self.run.weights,
                 self.run.log_evidence.estimate,
             )
-        self.draws = self.layout.population(draws, np)
+        self.draws = self.layout.population(
+            draws if exact else draws + self.position - mode.position, np
+        )
         before, self.moments = (
             self.moments,
             predictive_moments(self.draws, self.weights, self.regressors),
@@ -231,11 +278,44 @@ class _Block:
         )
         # What matters to a member is its prior, which is as wide as the population and the doubt about it together.
         allowed = _SETTLED_MEAN**2 * unsure + (_SETTLED_SD / 2) ** 2 * np.diag(between)
-        return bool(np.all((new - old) ** 2 < allowed) and np.abs(widths).max() < _SETTLED_SD)
+        still = ((new - old) ** 2 < allowed) & (np.abs(widths) < _SETTLED_SD)
+        return bool(still[:, : self.judged].all())
 
     def cavities(self, sites: Sites) -> Normal:
         """For the next round."""
-        return sites.cavities(*self.moments)
+        found = sites.cavities(*self.moments)
+        self.widths = np.sqrt(np.sum(found.root**2, axis=2).mean(0))
+        return found
+
+
+class _ErrorBlock:
+    """The population of one series' error under ``"auto"``, which is taken at its mode (empirical Bayes).
+
+    The likelihood of a variance's logarithm is flat up to a cliff, and sites cannot see beyond where they were
+    fitted. So each round moves only that far.
+    """
+
+    def __init__(self, layout: Layout, first: Normal, generator: np.random.Generator) -> None:
+        self.layout, self.generator, self.damping = layout, generator, _Damping()
+        self.reach = np.array([first.mean[0], np.diag(first.root[0])])
+        self.position, self.weights = layout.guess(*self.reach), np.ones(1)
+
+    def fit(self, sites: Sites) -> None:
+        """By Laplace's method."""
+        reach = np.array([self.reach[0], *[_LONGEST_STEP * self.reach[1]] * 2])
+        target = target_of(self.layout, sites, np.ones((len(sites.at), 1)), reach, self.position)
+        mode = max(
+            search_modes(target, self.generator, [self.position], 0), key=lambda each: each.log_mass
+        )
+        self.position, self.log_evidence = self.damping.taken(self.position, mode), mode.log_mass
+        found, size = self.layout.population(self.position, np), self.layout.dimension
+        unsure = np.minimum(np.diag(mode.covariance)[:size], self.reach[1] ** 2 / 2)
+        self.reach = np.array([found.coefficients[0], np.sqrt(np.diag(found.root) ** 2 + unsure)])
+        self.draws = Population(self.reach[None, :1], np.diag(self.reach[1])[None])
+
+    def cavities(self, count: int) -> Normal:
+        """For the next round."""
+        return for_all(Normal(self.reach[0], np.diag(self.reach[1])), count)
 
 
 def pool(
@@ -256,8 +336,9 @@ def pool(
     if not sound.any():
         return each_alone(passes)
     cavities, sites = _first_cavities(alone, sound), _sites(guides.priors, alone)
-    blocks = [
-        _Block(layout, regressors, first, generator) for layout, first in zip(layouts, cavities)
+    block = _Block(layouts[0], regressors, cavities[0], passes.problem.count, generator)
+    others = [
+        _ErrorBlock(layout, first, generator) for layout, first in zip(layouts[1:], cavities[1:])
     ]
     least_odds, belongs = np.log(_ODDS_PER_MEMBER * count), sound
 
@@ -281,20 +362,23 @@ def pool(
             0,
             **quick,
             pilots=_ROUND_PILOTS,
-            error_pilots=1 + (rounds == 1),
+            error_pilots=int(rounds == 1),
             fresh=False,
         )[0]
         before, sites, belongs = belongs, _sites(cavities, fits), judged(fits)[1]
-        still = [block.fit(_only(own, belongs)) for block, own in zip(blocks, sites)]
-        # The errors' own parameters only set widths, and may wander where the readings do not fix them.
-        settled = still[0] and np.mean(before != belongs) < 0.01
-        cavities = [block.cavities(_only(own, belongs)) for block, own in zip(blocks, sites)]
+        block.anchor = block.position
+        settled = block.fit(_only(sites[0], belongs)) and np.mean(before != belongs) < 0.01
+        cavities[0] = block.cavities(_only(sites[0], belongs))
+        # The errors of the last round stay, since they are those that the population has settled under.
+        for index, each in enumerate([] if settled else others, start=1):
+            each.fit(_only(sites[index], belongs))
+            cavities[index] = each.cavities(count)
 
     on_round("final draws")
-    blocks[0].fit(_only(sites[0], belongs), _GUIDING_ESS)
-    cavities[0] = blocks[0].cavities(_only(sites[0], belongs))
-    guides = _guides(cavities, sites)
-    fits, errors = passes.run(plan, guides, everyone, 1, True, fresh=False)
+    block.fit(_only(sites[0], belongs), _GUIDING_ESS)
+    cavities[0] = block.cavities(_only(sites[0], belongs))
+    guides, block.anchor = _guides(cavities, sites), block.position
+    fits, errors = passes.run(plan, guides, everyone, 1, True, error_pilots=0, fresh=False)
     fits = _retried(passes, plan, guides, fits, belongs)
     (log_odds, belongs), sites = judged(fits), _sites(cavities, fits)
     exact = (
@@ -302,9 +386,10 @@ def pool(
         if passes.with_errors
         else None
     )
-    for block, own in zip(blocks, sites):
-        block.fit(_only(own, belongs), *((_FINAL_ESS, exact) if block is blocks[0] else ()))
-    run, total = blocks[0].run, sum(block.log_evidence for block in blocks)
+    block.fit(_only(sites[0], belongs), _FINAL_ESS, exact)
+    for each, own in zip(others, sites[1:]):
+        each.fit(_only(own, belongs))
+    run, total = block.run, block.log_evidence + sum(each.log_evidence for each in others)
     assert run is not None
     total += np.sum((fits.log_evidences[:, 0] - fits.log_integral)[belongs]) if exact else 0
     if not layouts[0].varying:
@@ -325,8 +410,8 @@ def pool(
         misfits=misfits,
         cavities=tuple(cavities),
         sites=_only(sites[0], belongs),
-        populations=tuple(block.draws for block in blocks),
-        weights=tuple(block.weights for block in blocks),
+        populations=(block.draws, *(each.draws for each in others)),
+        weights=(block.weights, *(each.weights for each in others)),
         rounds=rounds,
         notices=tuple(notices),
     )

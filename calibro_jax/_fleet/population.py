@@ -4,7 +4,7 @@ A member's coordinates are normal, with the mean μ + B·covariates, the sds τ 
 priors are μ, B ~ N(0, 1), τ ~ HalfNormal(1) and R ~ LKJ(2). A coordinate that is shared has no τ.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -12,14 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special, stats
 
-from calibro_jax._fleet.sites import Sites
+from calibro_jax._fleet.sites import Sites, spectral
 from calibro_jax._likelihoods.interface import STATIC
 from calibro_jax._runtime.arrays import LOG_ROOT_TWO_PI, Array, pad, padded_size
+from calibro_jax._runtime.programs import Program
 from calibro_jax._sampling.costs import CALIBRATION
 from calibro_jax._sampling.modes import LaplaceMode
 from calibro_jax._sampling.target import Target
 
 _LKJ = 2.0
+_KURTOSIS = 2.0  # A variance's slopes are like squares, and scatter about twice as much as normal ones would.
 _NORMAL_DRAWS = 512  # stand for a Laplace fit
 
 
@@ -108,23 +110,90 @@ class Layout:
 class _Data:
     sites: Sites  # by column
     regressors: Array  # (1 + C, n)
+    reach: Array  # (3, D): where μ was, how far it may move, and how large τ may be
+    anchor: Array  # (size,), the population near which the sites were fitted
+    stiffness: Array  # (size, size), from `_lacking_curvature`
     layout: Layout = field(metadata=STATIC)
+
+
+def _beyond_reach(data: _Data, found: Population) -> Array:
+    """The cost of leaving the region in which the sites were fitted, which is all that they know of."""
+    centre, longest_move, widest = data.reach
+    spread = jnp.sqrt(jnp.sum(found.root**2, axis=1) + 1e-300)
+    moves = jnp.concatenate(
+        [jnp.abs(found.coefficients[0] - centre) / longest_move, spread / widest]
+    )
+    return data.regressors[0].sum() * jnp.sum(jnp.maximum(moves - 1, 0) ** 2)
+
+
+def _log_marginals(data: _Data, x: Array) -> Array:
+    found = data.layout.population(x)
+    return data.sites.log_marginals(found.coefficients.T @ data.regressors, found.root)
 
 
 def log_density(data: _Data, x: Array) -> tuple[Array, Array]:
     """The log prior and the log target of the population."""
-    found, prior = data.layout.population(x), data.layout.log_prior(x)
-    return prior, prior + data.sites.log_marginals(
-        found.coefficients.T @ data.regressors, found.root
-    ).sum()
+    prior, move = data.layout.log_prior(x), x - data.anchor
+    cost = _beyond_reach(data, data.layout.population(x)) + move @ data.stiffness @ move / 2
+    return prior, prior + _log_marginals(data, x).sum() - cost
 
 
-def target_of(layout: Layout, sites: Sites, regressors: np.ndarray) -> Target:
+def _slopes(data: _Data, x: Array, direction: Array) -> tuple[Array, Array]:
+    """Each member's slope (n,) along a direction, and how the slopes of their sum change along it."""
+    total = jax.grad(lambda x: _log_marginals(data, x).sum())
+    return jax.jvp(lambda x: (_log_marginals(data, x), total(x)), (x,), (direction,))[1]
+
+
+def _lacking_curvature(data: _Data, count: int) -> np.ndarray:
+    """What to add to the sites' curvature by τ and R, which rests on moments that they do not match.
+
+    By Fisher's identity the true curvature is about the sum of the outer products of the members' slopes. The sites'
+    is raised only where it falls short of that by more than chance explains (Marchenko and Pastur).
+    """
+    layout, program = data.layout, Program(_slopes, optimised=False)
+    stiffness, first = (
+        np.zeros((layout.size,) * 2),
+        layout.dimension + layout.covariates * layout.parameters,
+    )
+    if first == layout.size:
+        return stiffness
+    on_device, identity = jax.device_put(data), np.eye(layout.size)
+    scores, hessian = map(
+        np.array, zip(*jax.device_get([program(on_device, data.anchor, each) for each in identity]))
+    )
+
+    def of_spread(curvature: np.ndarray) -> np.ndarray:
+        """With the means integrated out."""
+        curvature = curvature + identity
+        means = spectral(curvature[:first, :first], lambda values: 1 / np.maximum(values, 1))
+        return (
+            curvature[first:, first:]
+            - curvature[first:, :first] @ means @ curvature[:first, first:]
+        )
+
+    scores -= scores.sum(1, keepdims=True) / count * scores.any(0)
+    root = np.linalg.cholesky(of_spread(scores @ scores.T))
+    whitened = np.linalg.solve(root, np.linalg.solve(root, of_spread(-hessian)).T)
+    least = (1 + np.sqrt(_KURTOSIS * len(root) / count)) ** -2
+    stiffness[first:, first:] = (
+        root @ spectral(whitened, lambda values: np.maximum(least - values, 0)) @ root.T
+    )
+    return stiffness
+
+
+def target_of(
+    layout: Layout, sites: Sites, regressors: np.ndarray, reach: np.ndarray, anchor: np.ndarray
+) -> Target:
     """``regressors`` (n, 1 + C) are ones and the standardised covariates. Padding is a site that is 1 everywhere."""
-    count = padded_size(len(regressors), max(32, 1 << max(len(regressors).bit_length() - 3, 0)))
+    members, size = len(regressors), layout.size
+    count = padded_size(members, max(32, 1 << max(members.bit_length() - 3, 0)))
     sites = Sites(*(pad(each, count, *each.shape[1:]) for each in sites))
-    data = _Data(sites.by_column(), pad(regressors, count, regressors.shape[1]).T.copy(), layout)
-    size, memory = layout.size, 8 * 4 * count * layout.dimension**2
+    regressors = pad(regressors, count, regressors.shape[1]).T.copy()
+    data = _Data(sites.by_column(), regressors, reach, anchor, np.zeros((size, size)), layout)
+    data, memory = (
+        replace(data, stiffness=_lacking_curvature(data, members)),
+        8 * 4 * count * layout.dimension**2,
+    )
     return Target(log_density, data, layout.sample_prior, size, size, memory, 1, CALIBRATION)
 
 

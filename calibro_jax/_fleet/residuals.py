@@ -23,7 +23,7 @@ class Residuals:
     settings: SeriesSettings
     seen: np.ndarray
     values: np.ndarray
-    error_sd: np.ndarray  # on the fitted scale
+    projected: np.ndarray  # less what each member's own parameters could take up
     slopes: np.ndarray  # (n, N, P), by the parameters in units of their priors
     emulator: np.ndarray  # (n, N, Q)
     seconds: (
@@ -67,7 +67,7 @@ class Residuals:
             settings=settings,
             seen=seen,
             values=np.where(seen, observed - expected, 0) / error_sd,
-            error_sd=error_sd,
+            projected=np.where(seen, np.nan_to_num(band.residual), 0),
             slopes=np.where(seen[:, :, None], band.slopes, 0) @ roots / error_sd[:, :, None],
             emulator=np.nan_to_num(band.emulator) / error_sd[:, :, None],
             seconds=seconds + (settings.kind == BILLS) * step / 2,

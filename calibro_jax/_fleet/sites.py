@@ -16,9 +16,10 @@ from calibro_jax._runtime.small_matrices import Normal
 # A site with a slope and no curvature would promise any gain far enough away. So each gets the curvature
 # with which its peak is at most so many of its own sds off.
 _FARTHEST_PEAK = 4.0
-# A site cannot curve upwards, though a likelihood may. What that leaves out grows with the population's
-# second moment, in proportion until that is about so many times the cavity's, and then as its logarithm.
-_SATURATION = 8.0
+# A site cannot curve upwards, though a likelihood may. What that leaves out grows with the population's second
+# moment: in proportion at first, and as its logarithm from 1 / (2 × excess) times the cavity's. That gives it the
+# curvature which Fisher's identity asks of it. These bound that factor.
+_SATURATION = 1.25, 9.0
 _LEAST_LEFT = 0.02  # of the population's precision, when a member's own share is taken out
 
 
@@ -104,7 +105,8 @@ class Sites(NamedTuple):
         moment = jnp.sum(
             self.excess_form * ((root @ root.T)[:, :, None] + away[:, None] * away), axis=(0, 1)
         )
-        growth = (_SATURATION + 1) * jnp.log((_SATURATION + moment) / (_SATURATION + 1))
+        knee = jnp.clip(0.5 / (self.excess + 1e-12), *_SATURATION)
+        growth = knee * jnp.log1p((moment - 1) / knee)
         return value - jnp.log(volume) + self.excess * growth / 2
 
     def posterior(self, mean: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -84,11 +84,16 @@ def member_seeds(labels: Sequence[Hashable], seed: int) -> np.ndarray:
 
 
 def bands_of(
-    batch: Batch, positions: Sequence[np.ndarray], scales: np.ndarray, seeds: np.ndarray
+    batch: Batch,
+    positions: Sequence[np.ndarray],
+    scales: np.ndarray,
+    seeds: np.ndarray,
+    roots: np.ndarray | None = None,
 ) -> list[Band]:
-    """Of each series, from the members' positions (n, draws, D) by block."""
+    """Of each series, from the members' positions (n, draws, D) by block. Residuals need their priors' ``roots``."""
+    roots = np.zeros((len(seeds), 0, 0)) if roots is None else roots
     drawn = tuple(each[:, np.arange(BAND_DRAWS) % each.shape[1]] for each in positions)
-    return for_each(bands, None, batch.problem, None, batch.members, drawn, scales, seeds)
+    return for_each(bands, None, batch.problem, None, batch.members, drawn, scales, roots, seeds)
 
 
 def _fitted_batches(
@@ -99,12 +104,14 @@ def _fitted_batches(
     for batch in found.batches:
         places, count = np.arange(first, first := first + len(batch.rows)), batch.problem.count
         unknown = np.full((len(places), len(found.names), 2), np.nan)
-        drawn = bands_of(batch, rows_of(pooled.fits.positions, places), unknown, seeds[places])
+        roots = pooled.cavities[0].root[places, :count, :count]
+        drawn = bands_of(
+            batch, rows_of(pooled.fits.positions, places), unknown, seeds[places], roots
+        )
         for name, series, record, band in zip(
             found.names, batch.problem.series, batch.members.records, drawn
         ):
             measured = [found.measured[row].get(name) for row in batch.rows]
-            roots = pooled.cavities[0].root[places, :count, :count]
             residuals[name].append(
                 Residuals.of(
                     places, measured, series.settings, record, band, roots, pooled.belongs[places]

@@ -24,7 +24,6 @@ from calibro_jax._errors import InputError
 from calibro_jax._likelihoods.censoring import censored_log_prob
 from calibro_jax._likelihoods.interface import STATIC, Gaussian, Likelihood, Predictive, Readings
 from calibro_jax._runtime.arrays import CHUNK, Array
-from calibro_jax._runtime.gaussian import gaussian_terms
 from calibro_jax._runtime.precision import call_on_copies
 from calibro_jax._runtime.programs import Program
 from calibro_jax._runtime.threads import fitting
@@ -195,7 +194,7 @@ class Independent(Likelihood):
 
         def solved(slope: Array, curvature: Array) -> tuple[Array, Array]:
             inner = jnp.eye(len(slope)) + factors.T @ (curvature[:, None] * factors)
-            log_determinant, products = gaussian_terms(
+            log_determinant, products = output.gaussian_terms(
                 inner, jnp.column_stack([jnp.eye(len(slope)), slope])
             )
             return products[:-1, -1], log_determinant

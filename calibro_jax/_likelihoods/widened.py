@@ -11,7 +11,6 @@ from scipy import special
 from calibro_jax._likelihoods.interface import Gaussian, Likelihood, Readings
 from calibro_jax._likelihoods.projection import Projection
 from calibro_jax._runtime.arrays import LOG_ROOT_TWO_PI, Array
-from calibro_jax._runtime.gaussian import gaussian_terms
 
 _MOST_SHAPE = 1e6  # A Gamma shape that makes a Student-t density Gaussian.
 # Over wide priors, an emulator's variance at one place is known only to a factor, whose logarithm
@@ -79,7 +78,7 @@ class Widened(Likelihood):
             covariance = (p.mixing * relative[None, :]) @ p.mixing.T + jnp.eye(
                 len(miss), dtype=miss.dtype
             )
-            log_determinant, square = gaussian_terms(covariance, miss[:, None])
+            log_determinant, square = output.gaussian_terms(covariance, miss[:, None])
             inside = square[0, 0]
         fit = -log_determinant / 2 - (shape + r.count / 2) * jnp.log1p(
             (outside + inside) / (2 * rate)

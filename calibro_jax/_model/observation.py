@@ -8,6 +8,7 @@ import numpy as np
 from calibro_jax._emulator.surrogate import Blended, Surrogate
 from calibro_jax._likelihoods.interface import Likelihood, Readings
 from calibro_jax._runtime.arrays import Array
+from calibro_jax._runtime.small_matrices import small_gaussian_terms
 
 
 @jax.tree_util.register_dataclass
@@ -27,9 +28,10 @@ class Term:
     readings: Readings
     likelihood: Likelihood
 
-    def log_prob(self, z: Array, own: Array) -> Array:
-        """At padded parameters z, and the likelihood's own."""
+    def log_prob(self, z: Array, own: Array, for_users: bool = False) -> Array:
+        """At padded parameters z, and the likelihood's own. Users may vmap it over any number of rows."""
         output = self.surrogate.output(z)
+        output = output._replace(gaussian_terms=small_gaussian_terms) if for_users else output
         penalty = self.surrogate.extrapolation_penalty(output.variances)
         return self.likelihood.log_prob(self.readings, output, own) - penalty
 

@@ -113,9 +113,9 @@ def _as_fitted(readings: Readings, observed: Array, transform: Transform) -> dic
 def _marginal(term: Term, nodes: tuple[Array, Array] | None, z: Array) -> Array:
     z = pad_parameters(term.surrogate, z)
     if nodes is None:
-        return term.log_prob(z, z[:0])
+        return term.log_prob(z, z[:0], True)
     joint = jax.vmap(
-        lambda own: term.log_prob(z, own) + term.likelihood.log_prior(term.readings, own)
+        lambda own: term.log_prob(z, own, True) + term.likelihood.log_prior(term.readings, own)
     )
     return logsumexp(joint(nodes[0]) + nodes[1])
 

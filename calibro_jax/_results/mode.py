@@ -7,19 +7,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from calibro_jax._errors import InputError
+from calibro_jax._emulator.surrogate import pad_parameters
+from calibro_jax._errors import InputError, Notice, warn
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._inference.targets import target_of
 from calibro_jax._priors.prior_parts import Fractions, Options, Walls
 from calibro_jax._results.densities import LogDensity, log_posterior
 from calibro_jax._runtime.arrays import Array
+from calibro_jax._runtime.devices import vector_width
 from calibro_jax._runtime.precision import new_views, with_exact_products
 from calibro_jax._runtime.threads import fitting
+from calibro_jax._runtime.transformable import in_batches
 
 _LEAST_CURVATURE = 1e-4  # per prior variance: bounds a step along a direction that is flat
 _STEP_LENGTHS = 0.4 ** np.arange(15)  # tried at once, down to a millionth of the Newton step
 # Within this Newton decrement, and this step in prior sds, gains drown in rounding.
 _CLOSE_DECREMENT, _CLOSE_STEP = 1e-4, 0.02
+_MORE_DOUBT = 10.0  # times the emulator's variance at the fit's own mode, as far as a fit trusts it
+_BYTES_PER_SEARCH = 1e6
 _TOLERANCE, _MOST_STEPS = 1e-9, 60  # in prior sds: tight enough for finite differences
 
 
@@ -40,18 +45,37 @@ class Mode:
     def __call__(self, observed: Any = None, noise_sd: Any = None) -> jax.Array:
         """The mode (P,), found from the fit's own. A parameter on a bound has no gradient.
 
-        The arguments and errors are those of `Likelihood`.
+        It is NaN where the emulator does not know the region, as for a record far from the one that ``max_runs``
+        aimed at. The arguments and errors are those of `Likelihood`.
         """
         likelihood = self._density._likelihood._given(observed, noise_sd)
-        return _mode(
+        found = _mode(
             new_views(replace(self, _density=replace(self._density, _likelihood=likelihood)))
         )
+        if not isinstance(found, jax.core.Tracer) and np.isnan(found).all():
+            message = (
+                "This record's mode lies where the fit's emulator has too few runs, so it is given as NaN. Calibrate "
+                "the record itself, or use cj.calibrator with runs over all the priors."
+            )
+            warn([Notice("emulator_coarse", message)])
+        return found
 
 
-@jax.jit
-@with_exact_products
-def _mode(mode: Mode) -> Array:
-    fixed = jax.lax.stop_gradient(mode)
+def _is_known(mode: Mode, z: Array) -> Array:
+    """Whether the emulator is trusted at z, and errs there by little or by no more than at the fit's own mode."""
+    known = jnp.bool_(True)
+    for term in mode._density._likelihood._terms:
+        here, there = (
+            term.surrogate.output(pad_parameters(term.surrogate, each)) for each in (z, mode._start)
+        )
+        errors = [each.step_variance @ term.readings.weight**2 for each in (here, there)]
+        known &= term.surrogate.extrapolation_penalty(here.variances) <= 0
+        known &= errors[0] <= jnp.maximum(_MORE_DOUBT * errors[1], term.readings.noise_sd**2)
+    return known
+
+
+def _search(fixed: Mode) -> tuple[Array, Array]:
+    """The mode, and the inverse of the curvature there in prior sds."""
     spread = fixed._spread
     # Just inside the bounds the prior has its ordinary gradient.
     inset = jnp.finfo(spread.dtype).eps ** 0.5 * spread
@@ -82,9 +106,19 @@ def _mode(mode: Mode) -> Array:
     z, inverse, _, _ = jax.lax.while_loop(
         lambda s: (s[2] > _TOLERANCE) & (s[3] < _MOST_STEPS), newton, start
     )
+    return z, inverse
+
+
+@jax.jit
+@with_exact_products
+def _mode(mode: Mode) -> Array:
+    fixed, spread = jax.lax.stop_gradient((mode, mode._spread))
+    # A wide batch of eigendecompositions can deadlock a CPU, and each search runs for as long as its batch's longest.
+    z, inverse = in_batches(_search, vector_width(_BYTES_PER_SEARCH, 1024, None))(fixed)
     # The implicit function theorem: a Newton step of no length, whose derivative is the mode's.
-    gradient = spread * slope(mode._density, z)
-    return z + spread * (inverse @ (gradient - jax.lax.stop_gradient(gradient)))
+    gradient = spread * jax.grad(log_posterior, argnums=1)(mode._density, z)
+    found = z + spread * (inverse @ (gradient - jax.lax.stop_gradient(gradient)))
+    return found + jnp.where(_is_known(fixed, z), 0, jnp.nan)
 
 
 def mode_of(model: FittedModel, density: LogDensity) -> Mode:

@@ -56,7 +56,8 @@ def _own_count(series: FittedSeries) -> int:
     return len(MEDIANS) if series.evidence_likelihood == AUTO_BILLS else 3
 
 
-def _draws(model: FittedModel, series: FittedSeries) -> tuple[dict[str, np.ndarray], np.ndarray]:
+def own_draws(model: FittedModel, series: FittedSeries) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The likelihood's own parameters (n,) by name, and their weights."""
     if series.measured._is_named:
         return series.own_values, model.posterior.weights
     readings, error = readings_of(series.measured), series.error
@@ -77,7 +78,7 @@ def _draws(model: FittedModel, series: FittedSeries) -> tuple[dict[str, np.ndarr
 
 def noise_table(model: FittedModel, series: FittedSeries) -> pd.DataFrame:
     """A row per parameter of the likelihood. There is none for a Poisson one, or for noise that is known."""
-    values, weights = _draws(model, series)
+    values, weights = own_draws(model, series)
     kept, rows = weights > 0, {}
     for name, draws in values.items():
         mean = weights[kept] @ draws[kept]

@@ -52,6 +52,12 @@ def small_gaussian_terms(covariance: Array, columns: Array) -> tuple[Array, Arra
     return 2 * log_diagonal(factor), whitened.T @ whitened
 
 
+def span(columns: Array) -> Array:
+    """Columns F with that span, such that ``F @ F.T`` projects onto it. What is all but dependent fades out."""
+    units = columns * jax.lax.rsqrt(jnp.sum(columns**2, axis=0) + 1e-200)
+    return whiten(units.T @ units + _LOST**1.5 * jnp.eye(units.shape[1]), units.T)[1].T
+
+
 @jax.jit
 def orthonormal(columns: Array) -> Array:
     """By Gram and Schmidt. A column that adds nothing to those before it fades to zero."""

@@ -5,8 +5,9 @@ batch of however many records there are. So derivatives and batches are made her
 records at a time, which bounds the memory.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,8 @@ from jax.extend import core
 
 from calibro_jax._errors import InputError
 from calibro_jax._runtime.arrays import Array
+
+Result = TypeVar("Result")
 
 
 def refuse_traced(what: str, way_out: str) -> None:
@@ -25,6 +28,17 @@ def refuse_traced(what: str, way_out: str) -> None:
         raise InputError(
             f"{what} works on the host, so it cannot be called inside jit, vmap or grad. {way_out}"
         )
+
+
+def outside_traces(function: Callable[[Any], Result]) -> Callable[[Any], Result]:
+    """For what is made on the host when it is first asked for, which may be inside a user's ``jit``."""
+
+    @functools.wraps(function)
+    def made(owner: Any) -> Result:
+        with jax.core.eval_context():
+            return function(owner)
+
+    return made
 
 
 def _is_float(leaf: Any) -> bool:

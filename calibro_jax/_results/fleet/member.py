@@ -9,26 +9,31 @@ from calibro_jax._calibrator.problem import NAMED, Member
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.noise import LEAST_STEPS
+from calibro_jax._data.readings import bills_of
 from calibro_jax._data.record_settings import RecordSettings
 from calibro_jax._diagnosis.analysis import ResidualAnalysis
+from calibro_jax._emulator.basis import MOST_BASIS_VECTORS
 from calibro_jax._emulator.snapshot import Snapshot
+from calibro_jax._emulator.training import train
 from calibro_jax._fleet.records import FleetModel
 from calibro_jax._inference.assembly import assemble
 from calibro_jax._inference.attribution import attribute_each
-from calibro_jax._inference.emulation import emulate_plainly
+from calibro_jax._inference.emulation import Trained, resolution
 from calibro_jax._inference.fitted_model import FittedModel
-from calibro_jax._inference.inputs import Variant, run_simulator, variant_of
+from calibro_jax._inference.inputs import run_simulator, variant_of
 from calibro_jax._inference.integrals import Integrals, moments_under
 from calibro_jax._inference.known_inputs import emulated_at
 from calibro_jax._inference.residuals import Diagnosis, diagnose, reweighted
 from calibro_jax._inference.settings import Settings
-from calibro_jax._inference.usable_runs import pair_runs
+from calibro_jax._inference.usable_runs import Pairing, pair_runs
+from calibro_jax._likelihoods.bills import MEDIANS
 from calibro_jax._priors.priors import Priors, make_priors
 from calibro_jax._results.diagnostics import with_diagnosis
 from calibro_jax._results.predictive import with_bands
 from calibro_jax._sampling.ais import AnnealedSample
 
 _PRIOR_DRAWS = 4000
+_FINE = 100  # The basis resolves at least this share of the runs' spread.
 # What a single fit says of these rests on its being alone, or is said in the member's row.
 _SUPERSEDED = ("short_series", "uninformed", "low_ess", "worse_than_least_squares", "misses_total")
 
@@ -85,19 +90,36 @@ def _source(
     return runs, None
 
 
-def _without_diagnosis(
-    variant: Variant, best: np.ndarray, residuals: list[np.ndarray], sds: list[np.ndarray]
-) -> Diagnosis:
-    """For a record too short to say anything of its own error, which is then the fleet's."""
-    errors = []
-    for residual, sd in zip(residuals, sds):
-        variance = float(np.mean(sd**2))
-        errors.append(
-            ResidualAnalysis(
-                residual, (), variance, variance, 0.0, 1.0, False, 0.0, variance, True, 1
-            )
+def _emulated(pairing: Pairing) -> tuple[Trained, None]:
+    """The fleet has judged the noise, so the basis need leave no room for that."""
+    levels = {name: resolution(each)[0] or 0.0 for name, each in pairing.gaussian.items()}
+    return {
+        name: (
+            train(
+                pairing.design,
+                outputs,
+                min(levels[name], outputs.std(0).mean() / _FINE),
+                min(outputs.shape[1], MOST_BASIS_VECTORS),
+            ),
+            None,
         )
-    return Diagnosis(best, variant.priors.table.to_unbounded(best[None], np), errors)
+        for name, outputs in pairing.outputs.items()
+    }, None
+
+
+def _fleets_error(measured: Measurements, expected: np.ndarray, sd: np.ndarray) -> ResidualAnalysis:
+    """For a record too short to say anything of its own error."""
+    variance, usable = float(np.mean(sd**2)), measured._usable
+    residual = np.where(usable, measured._transformed - expected, np.nan)
+    error = ResidualAnalysis(
+        residual, (), variance, variance, 0.0, 1.0, False, 0.0, variance, True, 1
+    )
+    if (bills := bills_of(measured)) is None:
+        return error
+    share = float(np.mean(sd / bills.levels(expected, MEDIANS[-1])))
+    return replace(
+        error, covariance=np.diag(sd[usable] ** 2), share=share, floor=float(MEDIANS[-1])
+    )
 
 
 def member_model(model: FleetModel, row: int) -> FittedModel:
@@ -110,7 +132,7 @@ def member_model(model: FleetModel, row: int) -> FittedModel:
     )
     runs, simulator = _source(model, row, member, priors, measured)
     pairing = pair_runs(runs, measured, simulator is not None, least_steps=1)
-    variant = reweighted(variant_of(runs, simulator, priors, pairing, emulate_plainly))
+    variant = reweighted(variant_of(runs, simulator, priors, pairing, _emulated))
 
     positions = [each[place].astype(float) for each in model.positions]
     draws, owns, first, block = model.parameters(positions[0]), {}, len(priors.names), 0
@@ -123,18 +145,19 @@ def member_model(model: FleetModel, row: int) -> FittedModel:
     if min(each._usable.sum() for each in pairing.measured.values()) > LEAST_STEPS:
         diagnosis = diagnose(variant)
     else:
-        fitted = [
-            (each, batch.fitted[model.names.index(name)]) for name, each in pairing.measured.items()
-        ]
-        residuals = [
-            m._transformed - own.expected[at][np.isfinite(own.expected[at])][: len(m)]
-            for m, own in fitted
-        ]
-        diagnosis = _without_diagnosis(
-            variant,
-            draws.mean(0),
-            residuals,
-            [np.nan_to_num(own.error_sd[at, : len(m)]) for m, own in fitted],
+        errors = []
+        for name, each in pairing.measured.items():
+            index = model.names.index(name)
+            steps = np.flatnonzero(np.isfinite(member.records[index].offset[: len(measured[name])]))
+            errors.append(
+                _fleets_error(
+                    each,
+                    batch.fitted[index].expected[at, steps],
+                    batch.fitted[index].error_sd[at, steps],
+                )
+            )
+        diagnosis = Diagnosis(
+            draws.mean(0), priors.table.to_unbounded(draws.mean(0)[None], np), errors
         )
 
     def sample(names: list[str]) -> AnnealedSample:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from calibro_jax._calibrator.members import arrange
-from calibro_jax._calibrator.problem import BILLS, SeriesSettings
+from calibro_jax._calibrator.problem import BILLS, Member, SeriesSettings
 from calibro_jax._calibrator.sources import Source, member_inputs, numbers_in
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.record_settings import RecordSettings
@@ -163,16 +163,19 @@ def _positions(
     return found, reasons
 
 
-def _fitted_scales(model: FleetModel) -> tuple[np.ndarray, np.ndarray]:
-    """By place: each series' zero and typical size (n, series, 2), and the noise level that its own parameters refer to."""
-    scales = np.concatenate(
-        [np.stack([each.scale for each in batch.fitted], 1) for batch in model.batches]
-    )
-    noise = np.concatenate(
-        [np.stack([each.noise_sd for each in batch.members.records], 1) for batch in model.batches]
-    )
-    held = np.array([[name in model.measured[row] for name in model.names] for row in model.rows])
-    return np.where(held[:, :, None], scales, np.nan), noise
+def _fitted_scales(model: FleetModel, places: np.ndarray, members: Member) -> np.ndarray:
+    """The zero and the typical size (n, series, 2) of those members' bills, at the length of their new steps. NaN for one with none."""
+    found = []
+    for index, (name, series) in enumerate(zip(model.names, model.series)):
+        scale = np.concatenate([batch.fitted[index].scale for batch in model.batches])[places]
+        if series.settings.summed and series.settings.transform.kind is None:
+            per_year = np.concatenate(
+                [batch.members.records[index].per_year for batch in model.batches]
+            )
+            scale *= (per_year[places] / members.records[index].per_year)[:, None]
+        held = [place >= 0 and name in model.measured[model.rows[place]] for place in places]
+        found.append(np.where(np.array(held)[:, None], scale, np.nan))
+    return np.stack(found, axis=1)
 
 
 def predict_elsewhere(model: FleetModel, source: Source, data: FleetData) -> dict[str, Prediction]:
@@ -195,14 +198,14 @@ def predict_elsewhere(model: FleetModel, source: Source, data: FleetData) -> dic
         raise InputError(
             f"No member can be predicted. Of the first, {data.labels[0]!r}: {reasons[0]}"
         )
-    (scales, noise), seeds = _fitted_scales(model), member_seeds(data.labels, model.seed)
+    seeds = member_seeds(data.labels, model.seed)
     entries: dict[str, list[_Entry]] = {name: [] for name in model.names}
     for batch in found.batches:
         places = np.array([model.places.get(rows[row], -1) for row in batch.rows])  # type: ignore[arg-type]
         for index, (series, record) in enumerate(zip(model.series, batch.members.records)):
             if not series.settings.stated:
-                record.noise_sd[:] = noise[0, index]
-        own = np.where(places[:, None, None] < 0, np.nan, scales[places])
+                record.noise_sd[:] = model.batches[0].members.records[index].noise_sd[0]
+        own = _fitted_scales(model, places, batch.members)
         for index, band in enumerate(
             bands_of(batch, [each[batch.rows] for each in positions], own, seeds[batch.rows])
         ):
