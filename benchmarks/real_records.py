@@ -1,6 +1,6 @@
 """The default fit on real records, beside bounded least squares on the same simulator.
 
-python -m benchmarks.real_records DATA [--sets homes meters] [--every 4] [--out FILE.csv]
+python -m benchmarks.real_records DATA [--sets homes meters] [--every 4] [--out FILE.csv] [--fleets only]
 
 DATA is the folder that docs/validation.md describes. `--out` keeps a row per record.
 """
@@ -16,6 +16,7 @@ import pandas as pd
 from scipy import optimize
 
 import calibro_jax as cj
+from benchmarks import real_fleets
 from benchmarks.common import hardware, in_processes, markdown
 from benchmarks.real_simulators import SETS, Case
 
@@ -128,7 +129,15 @@ def main() -> None:
     parser.add_argument("--sets", nargs="+", choices=SETS, default=list(SETS))
     parser.add_argument("--every", type=int, default=1, help="take one record in so many")
     parser.add_argument("--out", type=Path)
+    parser.add_argument("--fleets", choices=["too", "only", "no"], default="too")
     options = parser.parse_args()
+    if options.fleets != "only":
+        single_records(options)
+    if options.fleets != "no" and (lines := list(real_fleets.lines(options.folder, options.sets))):
+        print(f"\n{hardware()}\n\n{markdown(lines)}")
+
+
+def single_records(options: argparse.Namespace) -> None:
     jobs = []
     for name in options.sets:
         if not (options.folder / name).is_dir():

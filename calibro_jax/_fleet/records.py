@@ -73,7 +73,9 @@ class PooledPopulation:
 
     coefficients: np.ndarray  # (K, 1 + C, D)
     roots: np.ndarray  # (K, D, k)
-    error_means: tuple[np.ndarray, ...]  # (K, D) for each further block
+    error_means: tuple[
+        np.ndarray, ...
+    ]  # (D,) for each further block, whose population is taken at its mode
     error_roots: tuple[np.ndarray, ...]
     covariate_means: np.ndarray  # (C,)
     covariate_sds: np.ndarray

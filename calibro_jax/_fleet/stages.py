@@ -27,7 +27,7 @@ from calibro_jax._sampling.weights import resample
 from calibro_jax._version import versions
 
 BAND_DRAWS = 256
-_POPULATION_DRAWS = 4000
+_POPULATION_DRAWS = 2000
 _NO_DENSITY = (
     "Its readings are impossible under its likelihood, or the simulator gave no finite value for it. Check "
     "its readings, its inputs, and its boundary conditions for gaps."
@@ -153,11 +153,8 @@ def _population(
     pooled: Pooled, covariates: tuple[np.ndarray, ...], share: float, generator: np.random.Generator
 ) -> PooledPopulation:
     assert pooled.sites is not None
-    with np.errstate(divide="ignore"):
-        first, *others = (
-            rows_of(draws, resample(np.log(weights), _POPULATION_DRAWS, generator))
-            for draws, weights in zip(pooled.populations, pooled.weights)
-        )
+    (first, *others), weights = pooled.populations, pooled.weights[0]
+    first = rows_of(first, resample(np.log(weights + 1e-300), _POPULATION_DRAWS, generator))
     errors = _common_errors(pooled, covariates[2], share, generator)
     first.coefficients[:, 0] += errors
     positions, shared = pooled.fits.positions[0], ~first.root[0].any(1)
@@ -165,8 +162,8 @@ def _population(
     return PooledPopulation(
         first.coefficients,
         first.root,
-        tuple(each.coefficients[:, 0] for each in others),
-        tuple(each.root for each in others),
+        tuple(each.coefficients[0, 0] for each in others),
+        tuple(each.root[0] for each in others),
         *covariates,  # type: ignore[arg-type]
         sites=pooled.sites,
         rounds=pooled.rounds,

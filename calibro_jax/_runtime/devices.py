@@ -56,4 +56,6 @@ def vector_width(bytes_per_chain: float, most: int, matrix_size: int | None) -> 
 
 def map_in_batches(function: Callable[[Any], Any], rows: Any, width: int) -> Any:
     """``vmap`` over rows, ``width`` at a time."""
+    if 1 < width == len(jax.tree.leaves(rows)[0]):  # `lax.map` cannot batch a leaf that is empty.
+        return jax.vmap(function)(rows)
     return jax.lax.map(function, rows, batch_size=width if width > 1 else None)

@@ -5,14 +5,16 @@ batch of however many records there are. So derivatives and batches are made her
 records at a time, which bounds the memory.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jax.interpreters import batching, mlir
 
 from calibro_jax._errors import InputError
 from calibro_jax._runtime.arrays import Array
@@ -95,23 +97,98 @@ def _in_turn(
     )
 
 
+# A call that JAX does not look into until it is lowered. Some of JAX's own rules for lowering take their
+# precision from the settings in force, so nothing less keeps a float64 program whole inside a float32 one.
+_opaque = core.Primitive("calibro_call")
+_opaque.multiple_results = True
+
+
+@contextlib.contextmanager
+def _settings(float64: bool) -> Iterator[None]:
+    """JAX's usual rules, and no mesh: the compiler then shards the call as its arguments are."""
+    with (
+        jax.enable_x64(float64),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())),
+    ):
+        yield
+
+
+def _plain(values: Any) -> list[Any]:
+    return [jax.core.ShapedArray(each.shape, each.dtype) for each in values]
+
+
+def _evaluate(*leaves: Array, function: Callable[..., Any], float64: bool, **_: Any) -> Any:
+    with _settings(float64):
+        return function(*leaves)
+
+
+def _lower(
+    context: Any, *leaves: Any, function: Callable[..., Any], float64: bool, **_: Any
+) -> Any:
+    with _settings(float64):
+        plain = context.replace(
+            avals_in=_plain(context.avals_in), avals_out=_plain(context.avals_out)
+        )
+        return mlir.lower_fun(function, multiple_results=True)(plain, *leaves)
+
+
+def _batch(
+    leaves: list[Array],
+    axes: list[Any],
+    *,
+    function: Callable[..., Any],
+    shapes: Any,
+    width: int,
+    float64: bool,
+) -> tuple[Any, list[int]]:
+    flags = tuple(axis is not None for axis in axes)
+    leaves = [
+        leaf if axis is None else jnp.moveaxis(leaf, axis, 0) for leaf, axis in zip(leaves, axes)
+    ]
+    size = len(leaves[flags.index(True)])
+    found = _opaque.bind(
+        *leaves,
+        function=lambda *each: _in_turn(function, width, size, flags, each),
+        shapes=tuple(jax.ShapeDtypeStruct((size, *each.shape), each.dtype) for each in shapes),
+        width=max(1, width // max(size, 1)),
+        float64=float64,
+    )
+    return found, [0] * len(found)
+
+
+_opaque.def_impl(_evaluate)
+_opaque.def_abstract_eval(lambda *_, shapes, **__: _plain(shapes))
+mlir.register_lowering(_opaque, _lower)
+batching.primitive_batchers[_opaque] = _batch
+
+
 def in_batches(
     function: Callable[..., Any], width: int, float64: bool = False
 ) -> Callable[..., Any]:
-    """The same function, which under ``vmap`` takes ``width`` rows at a time. It has no reverse derivative."""
+    """The same function, which under ``vmap`` takes ``width`` rows at a time. It has no derivative."""
 
-    @jax.custom_batching.custom_vmap
     def call(*arguments: Any) -> Any:
-        with jax.enable_x64(float64 or jax.config.values["jax_enable_x64"]):
-            return function(*arguments)
-
-    @call.def_vmap
-    def batched(size: int, flags: list[Any], *arguments: Any) -> tuple[Any, Any]:
-        def each(*arguments: Any) -> Any:
-            return _in_turn(function, width, size, tuple(flags), arguments)
-
-        result = in_batches(each, max(1, width // size), float64)(*arguments)
-        return result, jax.tree.map(lambda _: True, result)
+        leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, arguments))
+        wide = float64 or jax.config.values["jax_enable_x64"]
+        traced = jax.jit(lambda *each: function(*jax.tree.unflatten(structure, each)))
+        with _settings(wide):
+            shapes, results = jax.tree.flatten(
+                traced.eval_shape(*(jax.ShapeDtypeStruct(e.shape, e.dtype) for e in leaves))
+            )
+        found = _opaque.bind(
+            *leaves,
+            function=lambda *each: jax.tree.leaves(traced(*each)),
+            shapes=tuple(shapes),
+            width=width,
+            float64=wide,
+        )
+        # `shard_map` asks which results differ between devices. Choosing by the arguments says that all may.
+        either = functools.reduce(
+            jnp.logical_or, (leaf.ravel()[0] > 0 for leaf in leaves if leaf.size)
+        )
+        return jax.tree.unflatten(results, [jnp.where(either, each, each) for each in found])
 
     return call
 
@@ -124,15 +201,13 @@ def transformable(function: Callable[[Any, Any, Any], Any], width: int) -> Calla
 
     def forward(digits: Any, key: Array, arguments: Any) -> Any:
         dtype = jnp.result_type(*jax.tree.leaves(arguments))
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            return _cast(function(_joined(*digits), key, _cast(arguments, float)), dtype)
+        return _cast(function(_joined(*digits), key, _cast(arguments, float)), dtype)
 
     def backward(digits: Any, key: Array, arguments: Any, cotangents: list[Array]) -> Any:
         def floats(arguments: Any) -> list[Array]:
             return list(filter(_is_float, jax.tree.leaves(forward(digits, key, arguments))))
 
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            return jax.vjp(floats, arguments)[1](cotangents)[0]
+        return jax.vjp(floats, arguments)[1](cotangents)[0]
 
     call = jax.custom_vjp(lambda *each: in_batches(forward, width, True)(*each))
 

@@ -96,18 +96,17 @@ def new_positions(
             "A fleet with pool=False has no population to draw a new member from. Fit it with pool=True."
         )
     chosen = np.arange(count) % len(found.roots)
-    means = [
-        (regressors @ found.coefficients[chosen]).swapaxes(0, 1),
-        *(each[chosen] for each in found.error_means),
-    ]
+    normal = generator.standard_normal((len(regressors), count, found.roots.shape[2]))
+    first = (regressors @ found.coefficients[chosen]).swapaxes(0, 1) + np.einsum(
+        "kdj,nkj->nkd", found.roots[chosen], normal
+    )
+    errors = zip(found.error_means, found.error_roots)
     return [
-        mean
-        + np.einsum(
-            "kdj,nkj->nkd",
-            root[chosen],
-            generator.standard_normal((len(regressors), count, root.shape[2])),
-        )
-        for mean, root in zip(means, (found.roots, *found.error_roots))
+        first,
+        *(
+            mean + generator.standard_normal((len(regressors), count, len(mean))) @ root.T
+            for mean, root in errors
+        ),
     ]
 
 
