@@ -20,12 +20,11 @@ Those of the calibrator and of fleets assume some cups that cool:
         return z[0] * jax.numpy.exp(-np.arange(12) / z[1])
 
     rates, noise = {"excess": (20, 80), "tau": (3, 12)}, np.random.default_rng(0).normal(0, 0.5, (8, 12))
-    decayed = decay([50, 6]) + noise[0]
     cups = {
         f"cup {k}": cj.Measurements(decay([45 + k, 7 - k / 4]) + noise[k], noise_sd=0.5, likelihood="normal")
         for k in range(8)
     }
-    infer = cj.calibrator(decay, cups["cup 0"], priors=rates)
+    decayed, infer = cups["cup 0"].observed, cj.calibrator(decay, cups["cup 0"], priors=rates)
     fleet = cj.calibrate_fleet(decay, cups, priors=rates)
 """
 

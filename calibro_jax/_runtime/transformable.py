@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 from jax.interpreters import batching, mlir
+from jax.sharding import NamedSharding, PartitionSpec
 
 from calibro_jax._errors import InputError
 from calibro_jax._runtime.arrays import Array
@@ -119,6 +120,18 @@ def _plain(values: Any) -> list[Any]:
     return [jax.core.ShapedArray(each.shape, each.dtype) for each in values]
 
 
+def _results(*leaves: Any, shapes: Any, split: tuple[Any, ...], **_: Any) -> list[Any]:
+    """On a mesh whose axes are explicit, they are ``split`` along their batch axes as the arguments are."""
+    mesh = next((each.sharding.mesh for each in leaves if each.sharding.mesh.explicit_axes), None)
+    if mesh is None:
+        return _plain(shapes)
+    specs = (PartitionSpec(*split, *[None] * (each.ndim - len(split))) for each in shapes)
+    return [
+        jax.core.ShapedArray(e.shape, e.dtype, sharding=NamedSharding(mesh, spec))
+        for e, spec in zip(shapes, specs)
+    ]
+
+
 def _evaluate(*leaves: Array, function: Callable[..., Any], float64: bool, **_: Any) -> Any:
     with _settings(float64):
         return function(*leaves)
@@ -140,6 +153,7 @@ def _batch(
     *,
     function: Callable[..., Any],
     shapes: Any,
+    split: tuple[Any, ...],
     width: int,
     float64: bool,
 ) -> tuple[Any, list[int]]:
@@ -148,10 +162,12 @@ def _batch(
         leaf if axis is None else jnp.moveaxis(leaf, axis, 0) for leaf, axis in zip(leaves, axes)
     ]
     size = len(leaves[flags.index(True)])
+    splits = (jax.typeof(leaf).sharding.spec[0] for leaf, flag in zip(leaves, flags) if flag)
     found = _opaque.bind(
         *leaves,
         function=lambda *each: _in_turn(function, width, size, flags, each),
         shapes=tuple(jax.ShapeDtypeStruct((size, *each.shape), each.dtype) for each in shapes),
+        split=(next(filter(None, splits), None), *split),
         width=max(1, width // max(size, 1)),
         float64=float64,
     )
@@ -159,7 +175,7 @@ def _batch(
 
 
 _opaque.def_impl(_evaluate)
-_opaque.def_abstract_eval(lambda *_, shapes, **__: _plain(shapes))
+_opaque.def_abstract_eval(_results)
 mlir.register_lowering(_opaque, _lower)
 batching.primitive_batchers[_opaque] = _batch
 
@@ -181,6 +197,7 @@ def in_batches(
             *leaves,
             function=lambda *each: jax.tree.leaves(traced(*each)),
             shapes=tuple(shapes),
+            split=(),
             width=width,
             float64=wide,
         )

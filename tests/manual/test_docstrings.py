@@ -12,6 +12,7 @@ import numpy as np
 
 import calibro_jax as cj
 from calibro_jax import plots, reference, testbox
+from tests import cups
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "energyplus"
 
@@ -39,6 +40,10 @@ def test_examples_run(fit, sealed_fit, runs, measured, weather, tmp_path, monkey
         "weather": weather,
     }
     names["z"] = fit.summary()["mean"].to_numpy()
+    names |= {"decay": cups.decay, "rates": cups.RATES, "cups": cups.cups()}
+    names["decayed"] = names["cups"]["cup 0"].observed
+    names["infer"] = cj.calibrator(cups.decay, names["cups"]["cup 0"], priors=cups.RATES)
+    names["fleet"] = cj.calibrate_fleet(cups.decay, names["cups"], priors=cups.RATES)
     names["command"] = cj.Command([sys.executable, "model.py", "{{tau}}"], results="out.csv")
     public = [getattr(m, name) for m in (cj, plots, testbox, reference) for name in m.__all__]
     runner = doctest.DocTestRunner()

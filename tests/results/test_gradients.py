@@ -56,3 +56,31 @@ def test_evidence_gradient_passes_through_the_scalable_solver(paper_fit, x64):
 
     exact = with_rank(0)
     assert np.linalg.norm(with_rank(128) - exact) < 0.02 * np.linalg.norm(exact)
+
+
+def test_the_mode_can_be_first_touched_inside_jit_and_vmapped_over_many_records():
+    fit, records = toy.calibrate(), np.array([toy.observed(seed=seed) for seed in range(200)])
+    found = jax.jit(jax.vmap(lambda y: fit.mode(y)))(records)
+    assert np.asarray(found) == pytest.approx(
+        np.linalg.lstsq(toy.SHAPES.T, records.T)[0].T, abs=2e-3
+    )
+
+
+@pytest.mark.slow
+def test_the_mode_of_a_far_record_is_right_or_says_that_the_emulator_cannot_know():
+    def cup(p):
+        return p["excess"] * np.exp(-np.arange(48) / p["tau"])
+
+    priors, noise = (
+        {"excess": (5, 200), "tau": (0.5, 100)},
+        np.random.default_rng(0).normal(0, 0.05, 48),
+    )
+    measured = cj.Measurements(cup({"excess": 50, "tau": 9}) + noise, noise_sd=0.05)
+    fit = cj.calibrate(
+        cup, measured, priors=priors, max_runs=60, workers=1, discrepancy="skip", ess=100
+    )
+    records = np.array([cup(p) + noise for p in cj.design(priors, 20, seed=1).to_dict("records")])
+    found = np.asarray(jax.vmap(fit.mode)(np.vstack([measured.observed, records])))
+    assert found[0] == pytest.approx([50, 9], rel=0.01) and np.isnan(found[1:]).any()
+    for z, observed in zip(found[1:], records):
+        assert np.isnan(z).all() or np.std(cup(dict(zip(priors, z))) - observed) < 0.06
