@@ -16,10 +16,15 @@ KERNELS = 128
 PARTICLES, MOVES, LAST_MOVES = 1024, 8, 240
 
 
+def noise_shape(count):
+    """The shape of the library's default prior on the noise's precision, for so many measurements."""
+    return max(2.0, 0.1 * count)
+
+
 def log_likelihood(box, measured):
     """From parameters (n, P) to the Student-t density of the raw measurements."""
     observed, count = measured.observed, len(measured)
-    shape, scale = max(2.0, 0.1 * count), jnp.log if box.transform == "log" else lambda y: y
+    shape, scale = noise_shape(count), jnp.log if box.transform == "log" else lambda y: y
     rate = shape * box.noise_sd**2
     constant = (
         special.gammaln(shape + count / 2)

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from benchmarks import wide_priors
+from benchmarks import direct_posterior, wide_priors
 from benchmarks.black_boxes import BOXES, UNTUNED
 from benchmarks.common import hardware, in_processes, markdown
 from calibro_jax._atomic import write_atomically
@@ -38,6 +38,7 @@ class Problem:
     def __init__(self, box, seed: int, budget: int) -> None:
         self.box, self.measured, self.budget, self.runs = box, box.experiment(seed)[1], budget, 0
         self.table, self.generator = make_priors(box.priors).table, np.random.default_rng(seed)
+        self.shape = direct_posterior.noise_shape(len(self.measured))
 
     def prior_draws(self, count: int) -> np.ndarray:
         return self.table.quantile_unbounded(self.generator.random((count, len(self.box.priors))))
@@ -48,27 +49,39 @@ class Problem:
         scaled = self.measured._transform.simulated(output) - self.measured._transformed
         return np.nan_to_num(scaled / self.box.noise_sd, nan=1e4).clip(-1e4, 1e4)
 
+    def log_joint(self, u: np.ndarray) -> float:
+        """With the noise level integrated out, as it is in the posterior that all are compared with."""
+        square, count = np.sum(self.misses(u) ** 2), len(self.measured)
+        fit = -(self.shape + count / 2) * np.log1p(square / (2 * self.shape))
+        return float(self.table.log_unbounded(u, np).sum() + fit)
 
-def laplace(problem: Problem) -> np.ndarray:
-    """SciPy's least squares from the best of some prior draws, in turn, and a normal fit at the best end."""
+
+def _least_squares(problem: Problem, budget: int) -> optimize.OptimizeResult:
+    """SciPy's, from the best of some prior draws in turn, while the runs last: the best end."""
 
     def residual(u):
-        if problem.runs >= problem.budget:
+        if problem.runs >= budget:
             raise Spent
         return np.append(problem.misses(u), u)
 
-    starts = sorted(
-        problem.prior_draws(problem.budget // 10), key=lambda u: np.sum(residual(u) ** 2)
-    )
+    starts = sorted(problem.prior_draws(budget // 10), key=lambda u: np.sum(residual(u) ** 2))
     ends = []
     with contextlib.suppress(Spent):
         for start in starts:
-            steps = max(1, (problem.budget - problem.runs) // (len(start) + 1))
+            steps = max(1, (budget - problem.runs) // (len(start) + 1))
             ends.append(optimize.least_squares(residual, start, max_nfev=steps, ftol=1e-4))
-    best = min(ends, key=lambda end: end.cost)
-    return problem.generator.multivariate_normal(
-        best.x, np.linalg.inv(best.jac.T @ best.jac), DRAWS
+    return min(ends, key=lambda end: end.cost)
+
+
+def laplace(problem: Problem) -> np.ndarray:
+    """A normal fit at the least squares, with the noise level that the residual and its prior imply."""
+    best, count = _least_squares(problem, problem.budget), len(problem.measured)
+    slopes, width = best.jac[:count], len(best.x)
+    variance = (2 * problem.shape + np.sum(best.fun[:count] ** 2)) / (
+        2 * problem.shape + count - width
     )
+    covariance = np.linalg.inv(slopes.T @ slopes / variance + np.eye(width))
+    return problem.generator.multivariate_normal(best.x, covariance, DRAWS)
 
 
 def smoother(problem: Problem) -> np.ndarray:
@@ -84,21 +97,20 @@ def smoother(problem: Problem) -> np.ndarray:
 
 
 def vbmc(problem: Problem) -> np.ndarray:
-    """From the best of some prior draws, with the priors' central 68% as its plausible box."""
+    """As its docs advise: from an optimiser's result, with the priors' central 68% as its plausible box."""
     from pyvbmc import VBMC
 
-    def log_joint(u):
-        u = np.ravel(u)
-        return float(problem.table.log_unbounded(u, np).sum() - np.sum(problem.misses(u) ** 2) / 2)
-
-    np.random.seed(problem.generator.integers(2**31))  # noqa: NPY002
-    start = max(problem.prior_draws(problem.budget // 10), key=log_joint)
-    ones, options = (
-        np.ones((1, len(start))),
-        {"max_fun_evals": problem.budget - problem.runs, "display": "off"},
-    )
+    start = _least_squares(problem, problem.budget // 3).x[None]
+    ones = np.ones_like(start)
     found = VBMC(
-        log_joint, start[None], -np.inf * ones, np.inf * ones, -ones, ones, options=options
+        lambda u: problem.log_joint(np.ravel(u)),
+        start,
+        -np.inf * ones,
+        np.inf * ones,
+        -ones,
+        ones,
+        options={"max_fun_evals": problem.budget - problem.runs, "display": "off"},
+        seed=int(problem.generator.integers(2**31)),
     )
     return found.optimize()[0].sample(DRAWS)[0]
 

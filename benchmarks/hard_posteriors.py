@@ -27,14 +27,22 @@ BOXES = sloppy_models.SLOPPY | sloppy_models.UNTUNED
 DISTRUST = {"poor_draws", "runs_exhausted", "simulator_disagrees", "emulator_coarse"}
 
 
-def score(name: str, seed: int) -> dict:
+def reference(name: str, seed: int, out: Path) -> np.ndarray:
+    """Draws of long chains on the simulator. They do not depend on the library, so they outlast its changes."""
+    code = [Path(module.__file__).read_bytes() for module in (sloppy_models, direct_posterior)]
+    if not (path := out / digest_of(code)[:12] / f"{name}-{seed}.json").exists():
+        box = BOXES[name]
+        table = direct_posterior.Logarithms(box.priors)
+        draws = direct_posterior.sample(box, box.experiment(seed)[1], seed, table, MOVES)[0]
+        write_atomically(path, json.dumps(draws.tolist()))
+    return np.array(json.loads(path.read_text()))
+
+
+def score(name: str, seed: int, true: np.ndarray) -> dict:
     box, began = BOXES[name], time.process_time()
     measured = box.experiment(seed)[1]
     fit = searched(box, measured, RUNS, seed)
     seconds, ours = time.process_time() - began, fit.sample(DRAWS).to_numpy()
-    true = direct_posterior.sample(
-        box, measured, seed, direct_posterior.Logarithms(box.priors), MOVES
-    )[0]
     density = direct_posterior.log_likelihood(box, measured)
     best = density(np.array([list(fit.verification.parameters.values())]))[0]
     return {
@@ -54,7 +62,7 @@ def _job(job: tuple[str, int, Path]) -> dict:
     warnings.simplefilter("ignore")
     name, seed, folder = job
     if not (path := folder / f"{name}-{seed}.json").exists():
-        write_atomically(path, json.dumps(score(name, seed)))
+        write_atomically(path, json.dumps(score(name, seed, reference(name, seed, folder.parent))))
     return json.loads(path.read_text()) | {"simulator": name, "seed": seed}
 
 
