@@ -7,8 +7,7 @@ import numpy as np
 from calibro_jax._emulator.surrogate import Blended, Direct, Emulated
 from calibro_jax._model.observation import Term
 from calibro_jax._model.problem import Problem, log_density
-from calibro_jax._priors.prior_parts import Correlated, Options
-from calibro_jax._priors.prior_table import BETWEEN, PriorTable
+from calibro_jax._priors.prior_table import PriorTable
 from calibro_jax._sampling.costs import CALIBRATION
 from calibro_jax._sampling.logarithms import Logarithms
 from calibro_jax._sampling.target import Target
@@ -36,12 +35,6 @@ def _bytes_per_chain(term: Term) -> float:
         _emulators(term)[0].sensor is not None
     )
     return 8 * 4 * (sum(each.processes.decay.size for each in _emulators(term)) + steps * columns)
-
-
-def _logarithms(priors: PriorTable) -> Logarithms:
-    used = (priors.kind == BETWEEN) & (priors.low >= 0) & ~priors.within(Correlated, Options)
-    floor = np.where(used, 2 * priors.low / np.where(used, priors.high - priors.low, 1), 1)
-    return Logarithms(1.0 * used, floor, priors.location, priors.scale)
 
 
 def target_of(priors: PriorTable, terms: Iterable[Term]) -> Target:
@@ -78,6 +71,6 @@ def target_of(priors: PriorTable, terms: Iterable[Term]) -> Target:
         cheap=cheap,
         small=small and not priors.option_rounds,
         bounded=np.append(np.zeros(own, bool), priors.uniform),
-        logarithms=_logarithms(priors).after(own),
+        logarithms=Logarithms.of_priors(priors).after(own),
         priors=priors if priors.parts else None,
     )

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
+from calibro_jax._priors.prior_parts import Correlated, Options
+from calibro_jax._priors.prior_table import BETWEEN, PriorTable
 from calibro_jax._runtime.arrays import Array, pad
 
 _TINY = 1e-200  # keeps the logarithm finite at a bound of zero
@@ -30,6 +32,13 @@ class Logarithms:
     def none(cls, dimension: int) -> "Logarithms":
         """Of no coordinate."""
         return cls(np.zeros(dimension), np.ones(dimension), np.zeros(dimension), np.ones(dimension))
+
+    @classmethod
+    def of_priors(cls, priors: PriorTable) -> "Logarithms":
+        """Of the parameters that are bounded and positive."""
+        used = (priors.kind == BETWEEN) & (priors.low >= 0) & ~priors.within(Correlated, Options)
+        floor = np.where(used, 2 * priors.low / np.where(used, priors.high - priors.low, 1), 1)
+        return cls(1.0 * used, floor, priors.location, priors.scale)
 
     def padded(self, width: int) -> "Logarithms":
         """With unused coordinates added at the end."""

@@ -23,6 +23,7 @@ _TRUSTED_FACTOR = 10.0
 _KNOWN, _DOUBTFUL = 0.1, 0.3
 _RESOLVED = 1.0  # the emulator's error over the posterior, in units of the measurements'
 _DISOWNED = 2.7  # times the trusted variance, where the density has dropped by `EXTRAPOLATION_COST`
+_MOST_LESSONS = 3  # bound the cost of refitting an emulator to the runs that it is wrong about
 _MOST_MODES, _SAME_MODE = 8, 3.0  # that the sampler is told of; the second is in their own sds
 _LEAST_NEIGHBOURS = 25  # runs that set the emulator's variance; its scale is then good to 30%
 
@@ -69,16 +70,32 @@ def _trusted(emulator: SharedKernel, found: Survey) -> float:
     return float(max(_TRUSTED_FACTOR * largest, found.regions[0].tolerance / emulator.spread.sum()))
 
 
-def _rules_out(emulator: SharedKernel, others: np.ndarray, found: Survey) -> bool:
-    """Whether an emulator of some runs disowns or rejects the ``others`` (n, P), as it should."""
+def _mistaken(emulator: SharedKernel, others: np.ndarray, found: Survey) -> np.ndarray:
+    """True for each of the poor runs (n, P) that an emulator of other runs neither disowns nor rejects."""
     first = found.regions[0]
     coefficients, uncertainty = emulator.moments(others)
     misses = emulator.mean + coefficients @ emulator.axes.T
     square = optimistic_chi_square(emulator, misses, uncertainty, first.tolerance)
     fits = square < first.particles.expected.min() + allowance(others.shape[1])
-    return not np.any(
-        fits & (uncertainty - emulator.form.nugget < _DISOWNED * _trusted(emulator, found))
-    )
+    return fits & (uncertainty - emulator.form.nugget < _DISOWNED * _trusted(emulator, found))
+
+
+def _taught(
+    emulator: SharedKernel, runs: np.ndarray, design: np.ndarray, found: Survey
+) -> tuple[np.ndarray, SharedKernel] | None:
+    """The runs and their emulator, with the poor runs added that it took for good. None if it goes on erring."""
+    first = found.regions[0]
+    misfit = np.sum(first.misses**2, axis=1) / first.tolerance
+    poor = np.flatnonzero(misfit > first.particles.expected.min() + 2 * allowance(design.shape[1]))
+    for lesson in range(_MOST_LESSONS + 1):
+        others = np.setdiff1d(poor, runs)
+        if not (wrong := _mistaken(emulator, design[others], found)).any():
+            return runs, emulator
+        runs = np.union1d(runs, others[wrong])
+        if lesson == _MOST_LESSONS or len(runs) > SHARED_VARIANCE_RUNS:
+            break
+        emulator = SharedKernel.fit(design[runs], first.misses[runs], emulator.form)
+    return None
 
 
 def _choose_runs(design: np.ndarray, found: Survey) -> tuple[np.ndarray, SharedKernel]:
@@ -102,12 +119,10 @@ def _choose_runs(design: np.ndarray, found: Survey) -> tuple[np.ndarray, SharedK
             continue
         if len(own) > len(rung.runs):
             emulator = SharedKernel.fit(design[own], first.misses[own], emulator.form)
-        better = error(emulator) < max(_CLEAR_GAIN * error(chosen), _EXACT_ENOUGH)
-        misfit = np.sum(first.misses**2, axis=1) / first.tolerance
-        poor = misfit > first.particles.expected.min() + 2 * allowance(design.shape[1])
-        poor[own] = False
-        if better and _rules_out(emulator, design[poor], found):
-            runs, chosen = own, emulator
+        enough = max(_CLEAR_GAIN * error(chosen), _EXACT_ENOUGH)
+        taught = _taught(emulator, own, design, found) if error(emulator) < enough else None
+        if taught and error(taught[1]) < enough:
+            runs, chosen = taught
     return runs, chosen
 
 
@@ -171,7 +186,7 @@ def choose_focus(design: np.ndarray, series: list[Misses], priors: PriorTable) -
         fewer = [replace(each, values=each.values[runs]) for each in series]
         found = survey(design[runs], fewer, priors, np.random.default_rng(0), broad=True)
         emulator, gated = found.regions[0].ladder.rungs[0].emulator, len(outside) > 0
-        if not gated or _rules_out(emulator, design[outside], found):
+        if not gated or not _mistaken(emulator, design[outside], found).any():
             break
     if emulator is None:
         found = replace(found, regions=tuple(map(_without_doubtful, found.regions)))

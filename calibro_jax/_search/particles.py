@@ -25,7 +25,7 @@ _BROADEST = 2.0  # Particles take 1 to this many times the noise, to reach the p
 _SETTLED = 0.02  # the gain of a step, in twice the log density
 _MOST_INFORMED = 8  # Records seldom inform more directions, however many parameters there are.
 _UNKNOWN = 30.0  # the emulator's variance, in units of the tolerance
-_SLACK = 12.0  # likewise: a mode this far below the best may still hold a share that matters
+SLACK = 12.0  # likewise: a mode this far below the best may still hold a share that matters
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +40,19 @@ class Particles:
     weighty: (
         np.ndarray
     )  # (n,), false for one that is worth a run only since so little is known there
+    scout: np.ndarray  # (n,), true for one that has followed a ridge from another
 
     def __getitem__(self, rows: np.ndarray) -> "Particles":
         return Particles(**{name: column[rows] for name, column in vars(self).items()})
+
+    @property
+    def unexplored(self) -> float:
+        """The share that lie where too little is known. Scouts set out from known places, and do not count."""
+        return float(np.mean(self.variance[~self.scout] > 1))
+
+    def joined(self, others: "Particles") -> "Particles":
+        """These, and then the others."""
+        return Particles(*map(np.concatenate, zip(vars(self).values(), vars(others).values())))
 
 
 def sensitivity(emulator: SharedKernel, priors: PriorTable, u: np.ndarray) -> np.ndarray:
@@ -169,15 +179,15 @@ def plausible_particles(
     if variance[best] < 1:
         # An unknown place can hope to beat a poor fit, but only to tie with a perfect one.
         weighty &= (variance < _UNKNOWN) | (not explained) & (
-            log_mass > log_mass[kept].max() - _SLACK / 2
+            log_mass > log_mass[kept].max() - SLACK / 2
         )
     weighty[best] = True
-    return Particles(u, z, rungs, variance, expected, weighty)[kept]
+    return Particles(u, z, rungs, variance, expected, weighty, scout=np.zeros_like(kept))[kept]
 
 
 def allowance(parameters: int) -> float:
     """How much more than the best a particle may miss by, as a square in units of the tolerance."""
-    return _SLACK + _BROADEST**2 * min(parameters, _MOST_INFORMED)
+    return SLACK + _BROADEST**2 * min(parameters, _MOST_INFORMED)
 
 
 def optimistic_chi_square(

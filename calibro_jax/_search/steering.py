@@ -13,7 +13,7 @@ from calibro_jax._priors.prior_table import PriorTable
 from calibro_jax._search.batches import choose_batch
 from calibro_jax._search.failures import FailureMap
 from calibro_jax._search.misses import Misses
-from calibro_jax._search.particles import Particles, plausible_particles
+from calibro_jax._search.particles import plausible_particles
 from calibro_jax._search.screening import effects, inert
 from calibro_jax._search.survey import Hints, Region, Survey, survey
 
@@ -54,7 +54,8 @@ def _apart_from_noise(region: Region) -> tuple[float, float, float]:
     noise = (nuggets * ladder.spreads)[particles.rungs] / region.tolerance
     removable = np.maximum(particles.variance - noise, 0) / (1 + noise)
     error = replace(region, particles=replace(particles, variance=removable)).error
-    return error, float(np.sqrt(np.median(noise[particles.weighty]))), float(np.mean(removable > 1))
+    unexplored = replace(particles, variance=removable).unexplored
+    return error, float(np.sqrt(np.median(noise[particles.weighty]))), unexplored
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +118,7 @@ class Steering:
         failures, exact = FailureMap.of(design, failed) if len(failed) else None, size is not None
         regions = [self._clear_of(failures, region) for region in found.regions]
         error = max(region.error for region in regions)
-        unexplored = float(np.mean(regions[0].particles.variance > 1))
+        unexplored = regions[0].particles.unexplored
         settled_at = (memory.settled_at or runs) if error < _SETTLED_ERROR else None
         self.memory = Memory(memory.rounds + 1, settled_at, Hints.of(found))
         # A batch that the emulator had not seen must confirm it.
@@ -164,14 +165,8 @@ class Steering:
         z = failures.retreat(particles.parameters)
         rungs, _, uncertainty = ladder.consult(z)
         variance = uncertainty * ladder.spreads[rungs] / region.tolerance
-        moved = Particles(
-            self._priors.to_unbounded(z, np),
-            z,
-            rungs,
-            variance,
-            particles.expected,
-            particles.weighty,
-        )
+        u = self._priors.to_unbounded(z, np)
+        moved = replace(particles, positions=u, parameters=z, rungs=rungs, variance=variance)
         return replace(region, particles=moved)
 
     def influence(self) -> tuple[np.ndarray, np.ndarray]:

@@ -10,6 +10,7 @@ from calibro_jax._priors.prior_table import PriorTable
 from calibro_jax._search.ladder import Ladder
 from calibro_jax._search.misses import ErrorLevel, Misses
 from calibro_jax._search.particles import Particles, plausible_particles, sensitivity, settle
+from calibro_jax._search.scouts import with_scouts
 
 _STARTING_RUNS, _OPTIMISED_RUNS = 20, 6  # the best runs, from which particles and best fits start
 _FAINT_PRIOR = 0.01  # keeps a best fit from drifting along directions that change nothing
@@ -111,6 +112,9 @@ def survey(
     precision = float(min(np.sqrt(level.total / level.widened) for level in levels))
     explained = all(level.explained for level in levels)
     particles = plausible_particles(ladder, priors, starts, tolerance, generator, explained)
+    known = np.median(particles.variance) < _ROUGHLY_KNOWN
+    if not broad:
+        particles = with_scouts(particles, ladder, priors, tolerance, generator)
     regions = [
         Region(
             misses,
@@ -122,11 +126,7 @@ def survey(
             miss @ miss,
         )
     ]
-    if (
-        not broad
-        and any(level.slow for level in levels)
-        and np.median(particles.variance) < _ROUGHLY_KNOWN
-    ):
+    if not broad and known and any(level.slow for level in levels):
         whiteners = [
             each.whitener(level.slow)
             if level.slow
