@@ -22,6 +22,14 @@ class CostClass:
     annealing_chains: int  # per pilot of an annealed path
     leapfrogs: int
     enriching_efficiency: float = 0.0  # Below this, the start is fitted again with more components.
+    # Below this, likewise for a density with anchors, whose thin tails hold the rare large weights.
+    anchored_enriching_efficiency: float = 0.0
+    gradient_cost: int = (
+        1  # the evaluations that the budget is charged for one in an annealed chain
+    )
+    annealing_must_pay: bool = (
+        False  # An annealed path that stays poor gives way to a cheaper direct one.
+    )
     # The budget grows by so much for each effective draw that is wanted, directly or from the prior.
     budget_per_draw: tuple[int, int] = (0, 0)
 
@@ -48,8 +56,8 @@ MICROSECONDS = CostClass(
     annealing_chains=512,
     leapfrogs=6,
 )
-#: A calibration's posterior or evidence. An annealed chain takes some fifty gradients, which cost as much
-#: as three hundred direct draws, so it pays only where hardly any of those count. Until then, a poor start
+#: A calibration's posterior or evidence. An annealed chain takes some fifty gradients, each measured at
+#: 1.4 to 2.6 direct draws, so it pays only where hardly any of those count. Until then, a poor start
 #: gets more components. The budget is some thirty times what such a density usually takes.
 CALIBRATION = replace(
     MICROSECONDS,
@@ -58,7 +66,10 @@ CALIBRATION = replace(
     restart_efficiency=0.03,
     anneals_after_restarts=False,
     enriching_efficiency=0.05,
-    budget_per_draw=(150, 15_000),
+    anchored_enriching_efficiency=0.2,
+    gradient_cost=3,
+    annealing_must_pay=True,
+    budget_per_draw=(150, 45_000),
 )
 #: A factorisation of hundreds of rows. The pilots would cost more than the run, so they shrink.
 MILLISECONDS = CostClass(
@@ -85,6 +96,9 @@ def with_options(cost: CostClass) -> CostClass:
         cost,
         budget=MICROSECONDS.budget,
         enriching_efficiency=0.0,
+        anchored_enriching_efficiency=0.0,
+        gradient_cost=1,
+        annealing_must_pay=False,
         annealing_efficiency=0.005,
         restart_efficiency=0.015,
         anneals_after_restarts=False,

@@ -37,6 +37,7 @@ class AnnealingPath:
     step_sizes: np.ndarray  # (T,)
     end_precisions: np.ndarray | None = None  # (2, D, D), of the start and of the target
     leapfrogs: int = 0
+    leapfrog_cost: int = 1  # in evaluations
 
     @classmethod
     def direct(cls, start: Mixture) -> "AnnealingPath":
@@ -51,7 +52,7 @@ class AnnealingPath:
     @property
     def cost(self) -> int:
         """Evaluations per chain."""
-        return self.length * (self.leapfrogs + 1)
+        return self.length * (self.leapfrogs + 1) * self.leapfrog_cost
 
     def schedule(self, target: Target, adaptation: float) -> Schedule:
         """The path in the fixed shapes of the compiled kernel."""

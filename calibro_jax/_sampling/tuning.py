@@ -133,10 +133,11 @@ def tune(
     fitted, efficiency, spent = modes, 0.0, 0
     if len(modes.shares) <= MOST_COMPONENTS or not target.cost.enriching_efficiency:
         fitted, efficiency, spent = fit_start(target, modes, generator, budget // 4, wanted)
-    if (
-        efficiency < target.cost.enriching_efficiency / crowding(target.dimension)
-        and spent <= budget // 4
-    ):
+    poor = max(
+        target.cost.enriching_efficiency,
+        target.cost.anchored_enriching_efficiency * (target.anchors is not None),
+    )
+    if efficiency < poor / crowding(target.dimension) and spent <= budget // 4:
         fitted, efficiency, more = fit_start(
             target, fitted, generator, budget // 4 - spent, wanted, _RICHNESS
         )
@@ -147,16 +148,16 @@ def tune(
     if efficiency > target.cost.annealing_efficiency:
         return best, efficiency, spent
 
-    count = target.cost.annealing_chains
+    direct, direct_efficiency, count = best, efficiency, target.cost.annealing_chains
     leapfrogs = target.cost.leapfrogs if target.differentiable else 1
     spread = prior_spread(target, generator)
     prior_precision = np.diag(spread**-2.0)
     # The first ladder is crowded near 0, where the density changes fastest; pilots respace it.
     length = 16 if from_prior else 4
     temperatures = np.linspace(0, 1, length + 1) ** (6 if from_prior else 2)
-    path = AnnealingPath(
-        best.start, temperatures, np.full(length, _FIRST_STEP_SIZE), None, leapfrogs
-    )
+    step_sizes = np.full(length, _FIRST_STEP_SIZE)
+    price = target.cost.gradient_cost if target.differentiable else 1
+    path = AnnealingPath(best.start, temperatures, step_sizes, None, leapfrogs, price)
     while spent + (count + 4 * wanted) * path.cost <= budget:
         ends = np.stack([prior_precision if from_prior else _precision(fitted), _precision(fitted)])
         path = replace(path, start=best.start if from_prior else fitted, end_precisions=ends)
@@ -180,4 +181,8 @@ def tune(
                 target.logarithms,
             )
         path = path.retuned(chains.trace, 2 * path.length)
+    # On a thin, curved ridge the moves get nowhere, and the chains only cost more than direct draws.
+    pays = efficiency > min(_AMPLE_ANNEALED_EFFICIENCY, direct_efficiency * best.cost)
+    if target.cost.annealing_must_pay and direct_efficiency and not pays:
+        return direct, direct_efficiency, spent
     return best, efficiency, spent
