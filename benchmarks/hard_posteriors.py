@@ -49,6 +49,7 @@ def score(name: str, seed: int, true: np.ndarray) -> dict:
         "gap": np.median(density(true)) - np.median(density(ours)),
         "shift": np.max(np.abs(np.log(ours).mean(0) - np.log(true).mean(0)) / np.log(true).std(0)),
         "narrowest": np.min(np.log(ours).std(0) / np.log(true).std(0)),
+        "widest": np.max(np.log(ours).std(0) / np.log(true).std(0)),
         "below the best run": density(fit.ensemble.parameters.to_numpy()).max() - best,
         "shortfall": fit.verification.shortfall,
         "runs": fit.search.runs,
@@ -106,6 +107,12 @@ def main() -> None:
     print(
         f"\nThe best estimate is at most {rows['below the best run'].max():.2g} nats below the best run."
     )
+    if len(done := rows[rows["converged"]]):
+        right = (done["shift"] < 0.3) & (done["narrowest"] > 0.8) & (done["widest"] < 1.25)
+        print(
+            f"Of {len(done)} that converged, {right.sum()} have every mean within 0.3 sd and every sd within 0.8 to 1.25 "
+            f"times. At worst: {done['shift'].max():.2f} sd, and {done['narrowest'].min():.2f} to {done['widest'].max():.2f}."
+        )
     print(f"Warnings in {len(rows)} fits: {rows['warnings'].explode().value_counts().to_dict()}")
 
 
