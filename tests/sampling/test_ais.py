@@ -17,11 +17,14 @@ import calibro_jax as cj
 from benchmarks.known_targets import banana, known_targets, two_modes
 from calibro_jax._runtime.threads import fitting
 from calibro_jax._sampling import ais as sampler
+from calibro_jax._sampling import tuning
 from calibro_jax._sampling.ais import Effort
+from calibro_jax._sampling.costs import CALIBRATION
+from calibro_jax._sampling.kernel import Trace
 from calibro_jax._sampling.logarithms import Logarithms
 from calibro_jax._sampling.mixture import Mixture
 from calibro_jax._sampling.modes import find_modes
-from calibro_jax._sampling.paths import AnnealingPath
+from calibro_jax._sampling.paths import AnnealingPath, Chains
 from calibro_jax._sampling.shear import Shear, fit_shear
 from calibro_jax._sampling.target import Target
 from calibro_jax._sampling.weights import effective_size, hdi, resample
@@ -64,6 +67,26 @@ def test_a_spent_budget_warns():
     with pytest.warns(cj.CalibrationWarning, match="low_ess"):
         result = cj.ais(banana, 2, start="prior", budget=100)
     assert result.warnings[0].figure == result.ess < 400
+
+
+@pytest.mark.parametrize("annealed, kept", [(0.02, False), (0.4, True)])
+def test_annealing_is_charged_for_its_gradients_and_kept_only_if_it_pays(
+    monkeypatch, annealed, kept
+):
+    """Direct draws count 3 times in 1,000. A chain of 84 evaluations must do 84 times as well."""
+    start, gradients = Mixture.of(np.ones(1), np.zeros((1, 2)), np.eye(2)[None]), []
+
+    def run(path, target, generator, count, adaptation):
+        gradients.append(count * path.length * (path.leapfrogs + 1))
+        weights = np.where(np.arange(count) < annealed * count, 0.0, -50.0)
+        trace = Trace(*generator.random((3, count, path.length)))
+        return Chains(generator.standard_normal((count, 2)), weights, trace, 0.0)
+
+    monkeypatch.setattr(tuning, "fit_start", lambda *_: (start, 0.003, 0))
+    monkeypatch.setattr(AnnealingPath, "run", run)
+    target = Target(None, None, lambda g, n: g.standard_normal((n, 2)), 2, 2, cost=CALIBRATION)
+    path, _, spent = tuning.tune(target, start, np.random.default_rng(0), False, 600_000, 400)
+    assert (path.length > 1) == kept and 2 * sum(gradients) < spent <= 600_000
 
 
 def test_conjugate_numpyro_model():

@@ -1,6 +1,7 @@
 """Steering and focus, which compile nothing and so are quick to test on many cases."""
 
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -37,6 +38,24 @@ def test_both_of_two_modes_are_kept():
 
     modes = steer(rates, {"a": (0.05, 5), "b": (0.05, 5)}, [0.2, 2.0], 0.002)[2].guesses
     np.testing.assert_allclose(modes[np.argsort(modes[:, 0])], [[0.2, 2], [2, 0.2]], rtol=0.03)
+
+
+def test_a_ridge_is_followed_to_both_of_its_ends():
+    """Only the ratio is fixed, at 1, so the posterior of log10 a is uniform from -4 to 4."""
+
+    def ratio(z):
+        return np.exp(-HOURS * z[0] / (z[0] + z[1]) * z[2])
+
+    priors = {
+        "a": dist.LogUniform(1e-4, 1e4),
+        "b": dist.LogUniform(1e-4, 1e4),
+        "rate": (0.499, 0.501),
+    }
+    focus = steer(ratio, priors, [1, 1, 0.5], 0.01, most=120)[2]
+    a, b, _ = np.log10(make_priors(priors).table.to_parameters(focus.particles[0], np)).T
+    assert np.abs(a - b).max() < 0.1
+    # Each end has a tenth of the mass. The mean of two draws of the prior gets there one time in fifty.
+    assert np.sum(a < -3.2) >= 4 and np.sum(a > 3.2) >= 4
 
 
 def test_five_parameters_are_found_among_thirty():
