@@ -30,9 +30,9 @@ _UNINFORMED_SD, _UNINFORMED_SHIFT = 0.9, 0.3
 _UNINFORMED_RANK_SD = (
     0.8  # likewise of its quantiles under the prior, which leave a long tail no say
 )
-_ERROR_POWER = (
-    3.0  # While a search closes in, its emulator's error falls with about this power of the runs.
-)
+# While a search closes in, its emulator's error falls with about this power of the runs. It is the median
+# over 62 stages of 9 searches of the hard posteriors. Nine in ten took half to twice the runs that it implies.
+_ERROR_POWER = 4.0
 # Of its prior's: an interval then spans over four fifths of a uniform range
 _UNIDENTIFIED_SD = 0.75
 _TRADE_OFF = 0.9  # At this correlation, fixing one parameter would more than halve the other's sd.

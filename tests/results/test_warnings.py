@@ -1,10 +1,16 @@
 """Each warning, on a linear simulator."""
 
+import io
+import re
+
 import numpy as np
 import pytest
 
 import calibro_jax as cj
+from calibro_jax._api import fitting
 from calibro_jax._inference import discrepancy
+from calibro_jax._inference.settings import STAGES
+from calibro_jax._runtime.progress import progress_bar
 from tests import toy
 
 
@@ -61,6 +67,31 @@ def test_each_warning_is_raised_and_kept(code, options):
     with pytest.warns(cj.CalibrationWarning, match=code):
         fit = toy.calibrate(**options())
     assert code in toy.codes(fit)
+
+
+def test_a_coarse_emulator_is_not_mistaken_for_data_that_say_nothing():
+    """Least squares fixes ``b`` to 0.01, but runs that are this rough cannot show that."""
+    table = cj.design(toy.PRIORS, toy.RUNS)
+    wobble = np.random.default_rng(0).normal(0, [0, 2], table.shape)
+    fit = toy.calibrate(cj.Ensemble(table, (table.to_numpy() + wobble) @ toy.SHAPES, toy.PRIORS))
+    message = next(w.message for w in fit.warnings if w.code == "unresolved_parameters")
+    assert "'b' is as wide" in message and "uninformed" not in toy.codes(fit)
+    assert int(re.search(r"About (\d+) runs", message)[1]) > toy.RUNS
+
+
+def test_the_progress_bar_moves_while_the_posterior_is_sampled(monkeypatch):
+    seen = []
+
+    def bar(*args, **options):
+        made = progress_bar(*args, **options, file=io.StringIO(), mininterval=0)
+        made.display = lambda *_, **__: seen.append((made.postfix, made.n))
+        return made
+
+    monkeypatch.setattr(fitting, "progress_bar", bar)
+    toy.calibrate(progress=True)
+    first, during = STAGES.index("posterior"), {n for stage, n in seen if stage == "posterior"}
+    assert len(during) > 5 and first <= min(during) and max(during) < first + 1
+    assert seen[-1] == ("done", len(STAGES))
 
 
 @pytest.mark.slow
