@@ -37,7 +37,7 @@ from calibro_jax._simulators.designs import KINDS
 from calibro_jax._simulators.digests import digest_of
 from calibro_jax._simulators.runner.outcomes import Outcome
 from calibro_jax._simulators.runner.runs import RunSettings
-from calibro_jax._simulators.runner.told import ToldRuns, outcomes_of, same_outcome
+from calibro_jax._simulators.runner.told import ToldRuns, outcomes_of, same_outcome, told_numbers
 
 STATE, FORMAT = "campaign.json", 1
 _ROUNDING = (
@@ -282,10 +282,11 @@ class Campaign:
             >>> campaign = cj.Campaign({"tau": (10, 30)}, cup, max_runs=40, folder="telling")
             >>> campaign.tell(campaign.ask(1), None)
         """
+        self._load()
         warn(self._tell(asked, outputs, replace))
 
     def _tell(self, asked: Any, outputs: Any, overwrite: bool) -> list[Notice]:
-        self._load()
+        """Against the folder as it was last loaded."""
         runs, differing = self._runs, []
         numbers, parameters = self._rows_of(asked)
         outcomes = self._check(outcomes_of(outputs, numbers)) if len(numbers) else []
@@ -360,6 +361,13 @@ class Campaign:
     def __repr__(self) -> str:
         runs = self._runs
         return f"Campaign({len(runs) - len(runs.open)} of {len(runs)} runs told, {self._searcher.state.stage})"
+
+
+def campaign_digest(folder: Path) -> str | None:
+    """Changes when a further run is asked for or told. None if the folder holds no campaign."""
+    if not (folder / STATE).exists():
+        return None
+    return digest_of((folder / STATE).read_bytes(), told_numbers(folder))
 
 
 def _identity(priors: Priors) -> str:

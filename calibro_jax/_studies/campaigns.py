@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from calibro_jax._api.campaign import STATE, Campaign
+from calibro_jax._api.campaign import STATE, Campaign, campaign_digest
 from calibro_jax._api.search import OVER
 from calibro_jax._atomic import write_atomically
 from calibro_jax._errors import InputError, did_you_mean, printable
@@ -106,6 +106,7 @@ def tell_study(
         except InputError as error:
             errors.append(str(error))
     results: dict[int, Any] = dict.fromkeys(failed) | told
+    campaign._load()  # Others may have told while the files were read.
     for number, outputs in results.items():
         try:
             if outputs and (lacking := [name for name in series if name not in outputs]):
@@ -122,18 +123,22 @@ def tell_study(
     return "\n".join(lines)
 
 
+def _was_simulated_since(record: Path) -> bool:
+    """Whether the study's own simulator wrote this record, and the campaign beside it has not moved on."""
+    try:
+        return bool(json.loads(record.read_bytes())["campaign"] == campaign_digest(record.parent))
+    except (OSError, ValueError, KeyError):
+        return False
+
+
 def write_told_tables(study: Study) -> None:
     """For each model whose runs were told, write the tables that `simulate` would have."""
     for variant in study.variants:
         table, path = variant.simulation, variant.parameters.with_name("ensemble.json")
         if table is None or "max_runs" not in table.values or not path.with_name(STATE).exists():
             continue
-        if (
-            path.exists()
-            and path.stat().st_mtime > path.with_name(STATE).stat().st_mtime
-            and b'"told"' not in path.read_bytes()
-        ):
-            continue  # The study's own simulator has made the runs since.
+        if _was_simulated_since(path):
+            continue
         campaign = _campaign(study, variant)
         runs, searcher = campaign._runs, campaign._searcher
         if len(runs.worked) < fewest_runs(len(runs.priors.names)):

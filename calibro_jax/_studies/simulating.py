@@ -4,6 +4,7 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
+from calibro_jax._api.campaign import campaign_digest
 from calibro_jax._api.loop import calibrate_in_the_loop
 from calibro_jax._api.simulate import make_ensemble
 from calibro_jax._atomic import write_atomically
@@ -314,6 +315,8 @@ def _simulate(
     failures = {f"run_{row + 1}": reason for row, reason in runs.failures.items()}
     remarks = [vars(notice) for notice in runs._notices if notice.code in _KEPT_WARNINGS]
     record |= {"read": made.runner.dependencies(), "failures": failures, "warnings": remarks}
+    if superseded := campaign_digest(folder):
+        record["campaign"] = superseded
     write_atomically(folder / "ensemble.json", json.dumps(record, indent=1))
     lines += [f"  {label} failed. {reason}" for label, reason in list(failures.items())[:3]]
     if len(failures) > 3:

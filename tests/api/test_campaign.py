@@ -1,5 +1,7 @@
 """Ask and tell."""
 
+import json
+import os
 import subprocess
 import sys
 
@@ -8,7 +10,10 @@ import pandas as pd
 import pytest
 
 import calibro_jax as cj
+from calibro_jax._api.campaign import campaign_digest
 from calibro_jax._cli import main
+from calibro_jax._studies.campaigns import write_told_tables
+from calibro_jax._studies.study_file import read_study
 from tests import rooms
 from tests.toy import codes
 
@@ -124,6 +129,30 @@ priors.gain = {gain}
 priors.tau = {tau}
 simulate = {{ max_runs = 60 }}
 """
+
+
+def test_told_runs_take_over_from_simulated_ones_by_content_and_not_by_file_times(tmp_path):
+    study, folder = tmp_path / "s.toml", tmp_path / "runs" / "room"
+    pd.DataFrame({"y": rooms.measured().observed}).to_csv(tmp_path / "log.csv", index=False)
+    study.write_text(STUDY.format(noise=0.05, gain=[1, 9], tau=[2, 20]))
+
+    def tell(rows):
+        table = pd.DataFrame(outputs(rows), rows.index).add_prefix("y")
+        table.to_csv(tmp_path / "told.csv")
+        assert main(["tell", str(study), str(tmp_path / "told.csv")]) == 0
+
+    def is_told():
+        write_told_tables(read_study(study))
+        return "told" in json.loads((folder / "ensemble.json").read_text())
+
+    assert main(["ask", str(study), "--count", "9"]) == 0
+    tell((asked := pd.read_csv(folder / "asked.csv", index_col="run"))[:8])
+    assert is_told()
+    (folder / "ensemble.json").write_text(json.dumps({"campaign": campaign_digest(folder)}))
+    os.utime(folder / "ensemble.json", (0, 0))  # as a copy of the folder may leave it
+    assert not is_told()
+    tell(asked[8:])
+    assert is_told()
 
 
 @pytest.mark.slow

@@ -16,6 +16,7 @@ from calibro_jax._priors.priors import Priors
 from calibro_jax._simulators.runner.outcomes import Outcome, forget, keep, recall, recall_failure
 from calibro_jax._simulators.runner.runs import Runs, RunSettings
 
+_TOLD = "told"  # holds a folder per run
 _PARAMETERS = (
     "parameters.json"  # of a run whose parameters were rounded on their way to the simulator
 )
@@ -87,6 +88,11 @@ def same_outcome(one: Outcome, other: Outcome) -> bool:
     )
 
 
+def told_numbers(folder: Path) -> list[str]:
+    """Of the runs that a campaign's folder has an outcome for."""
+    return sorted(each.name for each in (folder / _TOLD).glob("[0-9]*"))
+
+
 class ToldRuns(Runs):
     """Each result is a folder of its own, so any number of processes may tell at once."""
 
@@ -95,7 +101,7 @@ class ToldRuns(Runs):
         self._read: dict[int, tuple[Any, Outcome | None, Any]] = {}
 
     def _folder_of(self, row: int) -> Path:
-        return self.folder / "told" / str(row + 1)
+        return self.folder / _TOLD / str(row + 1)
 
     def _told(self, row: int) -> tuple[Outcome | None, Any]:
         """Its outcome, and its parameters if they are not quite those asked for."""
