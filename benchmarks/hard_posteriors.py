@@ -110,8 +110,9 @@ def main() -> None:
     if len(done := rows[rows["converged"]]):
         right = (done["shift"] < 0.3) & (done["narrowest"] > 0.8) & (done["widest"] < 1.25)
         print(
-            f"Of {len(done)} that converged, {right.sum()} have every mean within 0.3 sd and every sd within 0.8 to 1.25 "
-            f"times. At worst: {done['shift'].max():.2f} sd, and {done['narrowest'].min():.2f} to {done['widest'].max():.2f}."
+            f"Of {len(done)} that converged, {right.sum()} have every mean within 0.3 sd and every "
+            f"sd within 0.8 to 1.25 times. At worst: {done['shift'].max():.2f} sd, and "
+            f"{done['narrowest'].min():.2f} to {done['widest'].max():.2f} times."
         )
     print(f"Warnings in {len(rows)} fits: {rows['warnings'].explode().value_counts().to_dict()}")
 
