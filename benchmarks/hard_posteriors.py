@@ -8,6 +8,7 @@ Each finished job is kept under a hash of the code that made it, so an interrupt
 import argparse
 import itertools
 import json
+import tempfile
 import time
 import warnings
 from pathlib import Path
@@ -15,16 +16,36 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+import calibro_jax as cj
 from benchmarks import direct_posterior, sloppy_models
 from benchmarks.common import hardware, in_processes, markdown
-from benchmarks.wide_priors import searched
+from benchmarks.wide_priors import QUICK
+from calibro_jax._api.search import Searcher
 from calibro_jax._atomic import write_atomically
+from calibro_jax._data.pairing import named_series
+from calibro_jax._inference.settings import Settings
+from calibro_jax._priors.priors import make_priors
 from calibro_jax._simulators.digests import digest_of
+from calibro_jax._simulators.runner.runs import Runs, RunSettings
+from calibro_jax._simulators.runner.told import outcomes_of
 from calibro_jax._version import source_digest
 
 RUNS, DRAWS, ALLOWED_NATS, MOVES = 600, 512, 5.0, 100
 BOXES = sloppy_models.SLOPPY | sloppy_models.UNTUNED
 DISTRUST = {"poor_draws", "runs_exhausted", "simulator_disagrees", "emulator_coarse"}
+
+
+def searched(box, measured, most: int, seed: int) -> cj.Fit:
+    """The search of ``max_runs``, with its runs made in this process: a worker would add a third to the study."""
+    settings = Settings.checked("robust", seed, QUICK["discrepancy"], "fitted", QUICK["ess"], None)
+    with tempfile.TemporaryDirectory() as folder:
+        runs = Runs(make_priors(box.priors), RunSettings(Path(folder)))
+        searcher = Searcher(runs, named_series(measured), most, settings)
+        while len(rows := searcher.next_runs()):
+            outputs = np.array([box.function(dict(zip(box.priors, z))) for z in rows])
+            runs.outcomes += outcomes_of(outputs, pd.RangeIndex(len(rows)))
+            runs.asked = np.vstack([runs.asked, rows])
+        return cj.Fit(searcher.model())
 
 
 def reference(name: str, seed: int, out: Path) -> np.ndarray:

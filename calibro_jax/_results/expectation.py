@@ -15,6 +15,9 @@ from calibro_jax._runtime.arrays import CHUNK
 from calibro_jax._runtime.threads import fitting
 
 ROLES = ("best", "mean", "draw", "draw", "draw")  # of the confirming runs
+# Where those draws rank by the emulator's variance. Three at random would miss a part of the posterior that
+# only its doubt lets in, one time in eight even if that is half. The last of these meets one of a tenth.
+_DOUBT_RANKS = np.array([0.2, 0.5, 0.9])
 _SCENARIOS = 400  # of the emulator's error; they fix the ends of a 95% range to about a tenth
 # The size of the emulator's error at one place is known only to a factor. This is the sd of its ln.
 _SIZE_SPREAD = 0.5
@@ -120,19 +123,24 @@ def estimates(model: FittedModel) -> pd.DataFrame:
     The least-squares fit of a poor emulator lies where its error flatters it. So the best estimate
     is that fit, a run or a draw, whichever has the least squared error with the emulator's own counted.
     A few periods are fitted best by extreme parameters, so for them it is near the posterior's mode,
-    among the draws that keep their total.
+    among the draws that keep their total. The draws range from where the emulator is sure to where it is not.
     """
-    candidates = np.vstack([model.best_fit, _best_runs(model), model.sample(CHUNK - 1)])[:CHUNK]
-    cost = joint_prior_cost(model, candidates)
+    fits = np.vstack([model.best_fit, _best_runs(model)])
+    candidates = np.vstack([fits, model.sample(CHUNK - 1)])[:CHUNK]
+    cost, doubt = joint_prior_cost(model, candidates), np.zeros(len(candidates))
     for series in model.series:
-        cost += misfit(series, *emulated(model, series, candidates))
+        means, variances = emulated(model, series, candidates)
+        cost += misfit(series, means, variances)
+        weight = noise_prior(series.gaussian).weight
+        doubt += variances[:, weight > 0] @ weight[weight > 0] ** 2 / series.error.total_variance
     best = candidates[np.nanargmin(cost)]
     if is_of_bills(model):
         cost += np.sum(((candidates - model.priors.mean) / model.priors.spread) ** 2, axis=1)
         near = candidates[np.argsort(cost)[:_NEAR_THE_MODE]]
         best = model.priors.typical(near, np.full(len(near), 1 / len(near)))
     mean = model.priors.typical(model.draws, model.posterior.weights)
-    rows = np.vstack([best, mean, model.sample(ROLES.count("draw"), 1)])
+    ranked = candidates[len(fits) :][np.argsort(doubt[len(fits) :], kind="stable")]
+    rows = np.vstack([best, mean, ranked[(_DOUBT_RANKS * len(ranked)).astype(int)]])
     roles = pd.Index(ROLES, name="role")
     return pd.DataFrame(rows, roles, list(model.priors.names))
 

@@ -26,7 +26,9 @@ from calibro_jax._results.naming import per_series
 # The fit has allowed for this many sds of the emulator's error, and does not notice an error whose
 # length over the whole series is this share of the noise's sd.
 _ALLOWED_SDS, _UNNOTICED = 3.0, 0.7
-_POOR_DRAW = 0.02  # the chance of one such draw; for the median of three, it is one in a thousand
+_POOR_DRAW = (
+    0.02  # the chance of one such draw; for the mean of three, it is under one in a thousand
+)
 EARLIER = "run"  # the role of a run that was not made to confirm
 _WORSE_RMSE = 1.1  # The simulator's best fit should be better than the posterior mean's, not worse.
 
@@ -43,7 +45,7 @@ class Verification:
         table: A row per run and series, with its ``rmse`` and ``emulator_error``. The runs are at
             the ``"best"`` fit, at the posterior ``"mean"``, and at a few posterior draws. An earlier
             ``"run"`` that fits better than them all is listed too, and is then the best estimate.
-        shortfall: By how many nats the median draw fits worse on the simulator than a draw of the true
+        shortfall: By how many nats the draws fit worse on the simulator, on average, than a draw of the true
             posterior should. Up to 2 or 3 is chance. None for bills, under the likelihood
             ``"drift"``, and for a JAX simulator.
 
@@ -101,7 +103,8 @@ def confirm(
     failed = tuple(role for role in table.index[~worked] if role != EARLIER)
     roles, z = table.index[worked], table.to_numpy()[worked]
     plain, borne = _costs(model, z, {name: each[worked] for name, each in outputs.items()})
-    drop = float(np.median(borne[roles == "draw"]) - borne.min()) / 2 if "draw" in roles else None
+    # The mean, since one draw that fits badly stands for a third of the posterior.
+    drop = float(np.mean(borne[roles == "draw"]) - borne.min()) / 2 if "draw" in roles else None
     kept = (roles != EARLIER) | (np.arange(len(z)) == plain.argmin()) & (not is_of_bills(model))
     order = np.flatnonzero(kept)[np.argsort(roles[kept] == EARLIER, kind="stable")]
     z, columns, given = z[order], [], []
@@ -214,7 +217,7 @@ def verification_notices(model: FittedModel) -> Iterator[Notice]:
     rough = model.search is not None and model.search.noise > max(1, model.search.error)
     if has_poor_draws(model) and not rough and (found := verification_of(model)):
         message = (
-            f"On the simulator, a typical draw fits about {found.shortfall:.0f} nats worse than a draw of the "
+            f"On the simulator, the draws fit about {found.shortfall:.0f} nats worse on average than those of the "
             "true posterior would. The emulator's doubt has let in places that do not fit, so the posterior is not "
             "to be trusted. Raise `max_runs`, or narrow the priors."
         )
