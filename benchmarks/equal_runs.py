@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from benchmarks import direct_posterior, wide_priors
+from benchmarks import direct_posterior, hard_posteriors, wide_priors
 from benchmarks.black_boxes import BOXES, UNTUNED
 from benchmarks.common import hardware, in_processes, markdown
 from calibro_jax._atomic import write_atomically
@@ -121,7 +121,7 @@ PEERS = {"least squares and Laplace": laplace, "ES-MDA": smoother, "PyVBMC": vbm
 def _moments(tool: str, name: str, seed: int, budget: int) -> dict:
     box, began = SIMULATORS[name], time.process_time()
     if tool == "ours":
-        fit = wide_priors.searched(box, box.experiment(seed)[1], budget, seed)
+        fit = hard_posteriors.searched(box, box.experiment(seed)[1], budget, seed)
         draws, runs = fit.sample(DRAWS).to_numpy(), fit.search.runs
     else:
         problem = Problem(box, seed, budget)

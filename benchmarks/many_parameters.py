@@ -1,6 +1,8 @@
 """Black boxes whose parameters all matter, against the posterior sampled on the simulator itself.
 
-python -m benchmarks.many_parameters [--seeds 5] [--first-seed 10] [--sizes 15 25 40 60]
+python -m benchmarks.many_parameters [--seeds 5] [--first-seed 10] [--sizes 15 25 40 60] [--refits 10]
+
+`--refits` fits the runs of each search again under so many seeds, to judge the evidence's standard error.
 """
 
 import argparse
@@ -51,13 +53,28 @@ def exact(size: int, observed: np.ndarray, count: int = 40_000) -> tuple[np.ndar
     return weights @ z, np.sqrt(weights @ (z - weights @ z) ** 2)
 
 
-def score(size: int, seed: int) -> dict:
+def _print_spread(fit: cj.Fit, measured: cj.Measurements, refits: int) -> None:
+    found = [
+        cj.calibrate(fit.ensemble, measured, seed=seed, discrepancy="skip").log10_evidence
+        for seed in range(refits)
+    ]
+    values, claimed = np.log(10) * np.array([(each.estimate, each.se) for each in found]).T
+    print(
+        f"{len(fit.summary())} parameters: ln evidence has an sd of {values.std(ddof=1):.3f} over "
+        f"{refits} seeds, and claims {np.sqrt(np.mean(claimed**2)):.3f}.",
+        flush=True,
+    )
+
+
+def score(size: int, seed: int, refits: int) -> dict:
     priors, observed = experiment(size, seed)
     began, measured = time.perf_counter(), cj.Measurements(observed, noise_sd=NOISE)
     fit = cj.calibrate(
         black_box, measured, priors=priors, max_runs=RUNS_PER_PARAMETER * size, seed=seed
     )
     seconds, summary, (mean, sd) = time.perf_counter() - began, fit.summary(), exact(size, observed)
+    if refits:
+        _print_spread(fit, measured, refits)
     return {
         "size": size,
         "shift": np.abs((summary["mean"] - mean) / sd).max(),
@@ -74,10 +91,13 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--first-seed", type=int, default=10)
     parser.add_argument("--sizes", type=int, nargs="+", default=[15, 25, 40, 60])
+    parser.add_argument("--refits", type=int, default=0)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     seeds = range(options.first_seed, options.first_seed + options.seeds)
-    rows = pd.DataFrame(itertools.starmap(score, itertools.product(options.sizes, seeds)))
+    rows = pd.DataFrame(
+        itertools.starmap(score, itertools.product(options.sizes, seeds, [options.refits]))
+    )
 
     def typical(values: pd.Series, layout: str) -> str:
         return f"{values.median():{layout}} ({values.max():{layout}})"
