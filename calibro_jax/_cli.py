@@ -152,6 +152,7 @@ def _execute(options: argparse.Namespace) -> str:
     from calibro_jax._studies.campaigns import ask_study, tell_study, write_told_tables
     from calibro_jax._studies.checking import check_study
     from calibro_jax._studies.demo import write_demo
+    from calibro_jax._studies.fleet_commands import fleet_command
     from calibro_jax._studies.likelihood_functions import with_likelihood_functions
     from calibro_jax._studies.retrofitting import questions_of
     from calibro_jax._studies.running import run_study
@@ -169,6 +170,8 @@ def _execute(options: argparse.Namespace) -> str:
     study = replace(
         study, **{key: flags[key] for key in ("seed", "method") if flags.get(key) is not None}
     )
+    if study.fleet is not None:
+        return fleet_command(study, options)
     questions_of(study)  # A slip there should not show only after the fits.
     if options.command in ("ask", "tell"):
         study = with_likelihood_functions(study, options.simulate)

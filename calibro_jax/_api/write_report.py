@@ -2,20 +2,24 @@
 
 import os
 from collections.abc import Mapping
+from typing import Any
 
 import pandas as pd
 
 from calibro_jax._api.fit import Fit, models_of
+from calibro_jax._api.fleet import Fleet, fleet_models
 from calibro_jax._atomic import write_atomically
 from calibro_jax._errors import InputError
+from calibro_jax._report.fleet_page import render_fleets
 from calibro_jax._report.page import render
 from calibro_jax._results.comparison import compare_models
+from calibro_jax._results.fleet.comparison import compare_fleets
 from calibro_jax._results.prediction import Prediction
 from calibro_jax._results.sensitivity import sobol_by_series
 
 
 def write_report(
-    fits: Fit | Mapping[str, Fit],
+    fits: Fit | Fleet | Mapping[str, Fit] | Mapping[str, Fleet],
     path: str | os.PathLike[str],
     *,
     title: str = "Calibration",
@@ -25,10 +29,10 @@ def write_report(
     """Write one self-contained HTML page.
 
     Args:
-        fits: A dict of variants, or one fit, which is called ``"model"``.
+        fits: A dict of variants, or one fit, which is called ``"model"``. They may be fleets.
         path: The file, whose folder is made if need be.
         title: Of the page.
-        predictions: What `Fit.predict` gave for held-out series, by the variant's name.
+        predictions: What `Fit.predict` gave for held-out series, by the variant's name. Not for fleets.
         savings: What `savings` gave.
 
     Raises:
@@ -43,7 +47,15 @@ def write_report(
         "series",
     ]:
         raise InputError("`savings` must be the table that cj.savings gives.")
-    models = models_of({"model": fits} if isinstance(fits, Fit) else fits)
+    named: Mapping[str, Any] = {"model": fits} if isinstance(fits, Fit | Fleet) else fits
+    if fleets := fleet_models(named):
+        if predictions:
+            raise InputError("A fleet's report shows no `predictions`. Leave them out.")
+        write_atomically(
+            path, render_fleets(fleets, compare_fleets(fleets), title, savings=savings)
+        )
+        return
+    models = models_of(named)
     comparison = compare_models(models)
     held_out = {
         name: {p.name: p} if isinstance(p, Prediction) else p

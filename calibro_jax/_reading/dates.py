@@ -1,6 +1,7 @@
 """Dates, as they are spelled. Where the spelling allows two readings, the user is asked."""
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,7 @@ _PERIOD = re.compile(
 )
 _MIDNIGHT = re.compile(r"(?<=[ T])24(?=:00(:00)?(?![:\d]))")
 _ZONE = re.compile(r"(?i):\d\d(\.\d+)? ?(z|utc|gmt|[+-]\d\d(:?\d\d)?)$")
+_MOST_SLIPS = 0.02  # of the dates that show their order: more the other way round are no slips
 _FIRST_SHORT_YEAR = 70  # Two digits from here on are in the 1900s, as Unix time is.
 # Numbers pass for dates only within these ranges, so that an ordinary count of hours does not.
 _DIGIT_YEARS = (1950, 2100)  # as 20240131
@@ -154,6 +156,53 @@ def parse_dates(
             "remove that row; dates such as 2024-01-31 13:00 always work."
         )
     return dates
+
+
+class KnownDates:
+    """The distinct dates of a table of many records, read once. All of them show the order of day and month."""
+
+    def __init__(self, cells: Iterable[str], settings: TableSettings) -> None:
+        distinct = list(dict.fromkeys(cells))
+        numeric = {cell: found.groups() for cell in distinct if (found := _NUMERIC.fullmatch(cell))}
+        plain = [
+            cell
+            for cell in distinct
+            if is_date(cell)
+            and not (
+                cell in numeric or _YEARLESS.fullmatch(cell) or _MONTH_AND_YEAR.fullmatch(cell)
+            )
+        ]
+        self._kinds = [self._kind(plain, _to_datetime(plain))] if plain else []
+        self._ordered: set[str] = set()  # the cells whose order of day and month is settled
+        if numeric:
+            readings = _numeric_readings(list(numeric.values()), settings)
+            best, *others = sorted(readings, key=lambda dates: dates.isna().sum())
+            if all(
+                np.sum(best.isna() & each.notna()) < max(2, _MOST_SLIPS * proofs) < proofs
+                or (proofs > 0 and not np.any(best.isna() & each.notna()))
+                for each in others
+                for proofs in [np.sum(best.notna() & each.isna())]
+            ):
+                self._kinds.append(self._kind(list(numeric), best))
+                self._ordered = set(numeric)
+
+    @staticmethod
+    def _kind(cells: list[str], dates: pd.DatetimeIndex) -> tuple[dict[str, int], pd.DatetimeIndex]:
+        return {cells[at]: int(at) for at in np.flatnonzero(dates.notna())}, dates
+
+    def of(self, cells: list[str], lines: list[int], where: str) -> pd.DatetimeIndex | None:
+        """One record's, or None if it has to be read by itself."""
+        for places, dates in self._kinds:
+            if all(cell in places for cell in cells):
+                return dates[np.array([places[cell] for cell in cells])]
+        if self._ordered.isdisjoint(cells):
+            return None
+        places = self._kinds[-1][0]
+        row = next(row for row, cell in enumerate(cells) if cell not in places)
+        raise InputError(
+            f"{where}, line {lines[row]}: {cells[row]!r} is not a date like the table's others, such as "
+            f"{next(iter(places), '31/01/2024')!r}. Correct or remove that row."
+        )
 
 
 def dates_from_numbers(

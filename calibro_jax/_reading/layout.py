@@ -105,6 +105,20 @@ def _are_units(row: list[str]) -> bool:
     return sum(bool(UNIT.fullmatch(cell)) for cell in row if cell) >= _LEAST_UNITS * _filled(row)
 
 
+def _first_named_row(rows: list[list[str]], key: str) -> int | None:
+    """The first row with a name under the header ``key``. It is data, however few numbers it has."""
+    for at, row in enumerate(rows[:_MOST_HEAD_ROWS]):
+        cells = list(map(simplified, row))
+        if key in cells and _filled(row) >= min(2, max(map(_filled, rows[at : at + 3]))):
+            column = cells.index(key)
+            for index, each in enumerate(rows[at + 1 : at + _MOST_HEAD_ROWS], at + 1):
+                units = _filled(each) > 1 and _are_units(each) and not any(map(is_value, each))
+                name = "".join(each[column : column + 1])
+                if re.match(r"(?![\[(].*[\])]$).*\w", name) and not units and each != row:
+                    return index
+    return None
+
+
 def _header(
     above: list[list[str]], width: int, wanted: set[str]
 ) -> tuple[list[str] | None, list[str] | None]:
@@ -146,9 +160,17 @@ def _is_header(comment: list[str], other: list[str] | None, wanted: set[str]) ->
 
 
 def find_layout(
-    grid: Grid, path: Path, wanted: list[str], notes: list[str], texts: Collection[str] = ()
+    grid: Grid,
+    path: Path,
+    wanted: list[str],
+    notes: list[str],
+    texts: Collection[str] = (),
+    key: str | None = None,
 ) -> Layout:
-    """``wanted`` are names that the header is known to hold, and ``texts`` those of columns of words."""
+    """``wanted`` are names that the header is known to hold, and ``texts`` those of columns of words.
+
+    ``key`` is that of a column in which every row has a name.
+    """
     rows, lines, keys = grid.rows, grid.lines, set(map(simplified, wanted))
     filled = [row for row in rows if any(row)]
     if not filled:
@@ -166,6 +188,11 @@ def find_layout(
     )
     width = usual.most_common(1)[0][0]
     start = _find_start(_words_as_values(rows, set(map(simplified, texts))), width, keys)
+    if key is not None and (named := _first_named_row(rows, simplified(key))) is not None:
+        nameless = 0 < start < named and any(
+            simplified(key) in map(simplified, r) for r in rows[:start]
+        )
+        start = start if nameless else named
     if start == len(rows):
         raise InputError(f"{path} holds no row of numbers. If it should, set `delimiter`.")
     first, second = rows[start], next((row for row in rows[start + 1 :] if any(row)), [])
@@ -194,7 +221,8 @@ def find_layout(
     repeats = [line for row, line in body if row in (names, units)]
     if repeats:
         notes.append(f"{path}, line {repeats[0]}: a repeated header was passed over.")
-    body = [(row, line) for row, line in body if line not in repeats]
+    repeated = set(repeats)
+    body = [(row, line) for row, line in body if line not in repeated]
     longest = max((len(row) for row, _ in body), default=0)
     if names is not None:
         if len(names) == width - 1:  # R leaves out the name of its row names.

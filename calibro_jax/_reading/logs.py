@@ -16,7 +16,7 @@ from calibro_jax._data.record_settings import RecordSettings
 from calibro_jax._errors import InputError
 from calibro_jax._reading import epw
 from calibro_jax._reading.layout import simplified
-from calibro_jax._reading.long_tables import Sensors
+from calibro_jax._reading.long_tables import Chosen, Sensors
 from calibro_jax._reading.numbers import is_number
 from calibro_jax._reading.periods import PeriodColumns, read_periods, without_empty_bills
 from calibro_jax._reading.settings import TableSettings
@@ -63,6 +63,12 @@ class SeriesSource:
     limits: Sequence[float] | None = None
     heat_content: str | None = None
     days: str | None = None  # the column of each period's length
+    member: str | None = None  # in a fleet, the column that names each row's member
+
+    @property
+    def conditions(self) -> list[str]:
+        """The columns or sensors that it names as boundary conditions."""
+        return [name for names in (self.boundary or {}).values() for name in names]
 
     @property
     def period_columns(self) -> PeriodColumns:
@@ -71,7 +77,7 @@ class SeriesSource:
         return PeriodColumns(self.end, self.days, self.end_inclusive, aggregated)
 
 
-class _Log:
+class Log:
     """A table's series by name, whether each has a column or rows of its own."""
 
     def __init__(
@@ -82,11 +88,14 @@ class _Log:
         zoned: bool = False,
         replicates: bool | None = False,
         periods: PeriodColumns | None = None,
+        sensors: Sensors | Chosen | None = None,
     ) -> None:
         table.check_alignment()
         self.table, self.times, self._how = table, times, (events, zoned, replicates)
         self._periods = periods or PeriodColumns()
-        self._sensors, self.reversed = Sensors(table, times), False
+        self._sensors, self.reversed = sensors or Sensors(table, times), False
+        self._found: dict[str, tuple[Timed, int]] = {}
+        self._series: dict[str, pd.Series] = {}
         self._whole: Timed | None = None
 
     @property
@@ -100,6 +109,11 @@ class _Log:
 
     def _find(self, name: str) -> tuple[Timed, int]:
         """Its rows in order, and its column."""
+        if name not in self._found:
+            self._found[name] = self._search(name)
+        return self._found[name]
+
+    def _search(self, name: str) -> tuple[Timed, int]:
         table = self.table
         if not table.columns_named(name) and (found := self._sensors.find(name)):
             table, column = table.only(found[0]), found[1]
@@ -109,7 +123,7 @@ class _Log:
                 *self._how,
             ), column
         column = table.find(name)
-        if self._sensors.names:
+        if isinstance(self._sensors, Sensors) and self._sensors.names:
             raise self._sensors.refusal(self._sensors.names)
         self._whole = self._whole or with_times(
             without_empty_bills(table, self.times, self._periods, column), self.times, *self._how
@@ -118,6 +132,11 @@ class _Log:
 
     def series(self, name: str) -> pd.Series:
         """With its time and its unit."""
+        if name not in self._series:
+            self._series[name] = self._read(name)
+        return self._series[name]
+
+    def _read(self, name: str) -> pd.Series:
         timed, column = self._find(name)
         table, self.reversed = timed.table, self.reversed or timed.reversed
         values, unit = stated_unit(table, column, table.readings(column))
@@ -154,7 +173,7 @@ class _Log:
         return mean
 
 
-def _open_log(source: SeriesSource, lengths: Collection[int], notes: list[str]) -> _Log:
+def _open_log(source: SeriesSource, lengths: Collection[int], notes: list[str]) -> Log:
     most = None if source.resample else limit_of("steps")
     table = Table(source.path, source.settings, notes, source.target, most)
     if table.grid.unread:
@@ -165,24 +184,38 @@ def _open_log(source: SeriesSource, lengths: Collection[int], notes: list[str]) 
         table.keep_empty_rows(lengths)
     if source.aggregate not in (None, "instant"):
         table.dated = {*times, *map(table.find, source.end)}
-    return _Log(table, times, False, replicates=source.replicates, periods=source.period_columns)
+    return Log(table, times, False, replicates=source.replicates, periods=source.period_columns)
 
 
-def _open_weather(source: SeriesSource, path: Path, target: pd.Series, notes: list[str]) -> _Log:
-    wanted = [name for names in (source.boundary or {}).values() for name in names]
-    table = Table(path, source.boundary_settings or source.settings, notes, wanted)
+def weather_times(source: SeriesSource, table: Table) -> list[int]:
+    """The columns of a file of boundary conditions that hold its time."""
+    wanted = source.conditions
     if source.boundary_in_standard_time:
         table.grid = replace(table.grid, utc_offset="standard")
     shared = all(table.columns_named(name) and name not in wanted for name in source.time)
     own = table.grid.program == "EPW"
-    times = table.time_columns(source.boundary_time or (source.time if shared and not own else ()))
-    if not times:
-        table.keep_empty_rows([len(target)])
+    return table.time_columns(source.boundary_time or (source.time if shared and not own else ()))
+
+
+def weather_log(
+    table: Table, times: list[int], target: pd.Series, sensors: Chosen | None = None
+) -> Log:
+    """The boundary conditions of that target."""
     events = bool(times) and is_number(table.cells[0, times[0]])
-    return _Log(table, times, events, getattr(target.index, "tz", None) is not None)
+    return Log(table, times, events, getattr(target.index, "tz", None) is not None, sensors=sensors)
 
 
-def _check_reversal(log: _Log, other_has_times: bool, other: str) -> None:
+def open_weather(source: SeriesSource, target: pd.Series, notes: list[str]) -> Log:
+    """The source's file of boundary conditions."""
+    assert source.boundary_path is not None
+    settings = source.boundary_settings or source.settings
+    table = Table(source.boundary_path, settings, notes, source.conditions)
+    if not (times := weather_times(source, table)):
+        table.keep_empty_rows([len(target)])
+    return weather_log(table, times, target)
+
+
+def _check_reversal(log: Log, other_has_times: bool, other: str) -> None:
     if log.reversed and not other_has_times:
         raise InputError(
             f"{log.table.path} runs newest first, and there are no times in {other} to pair its "
@@ -191,7 +224,7 @@ def _check_reversal(log: _Log, other_has_times: bool, other: str) -> None:
 
 
 def _describe_bills(
-    source: SeriesSource, log: _Log, target: pd.Series, one_date: bool, notes: list[str]
+    source: SeriesSource, log: Log, target: pd.Series, one_date: bool, notes: list[str]
 ) -> None:
     """Give the target the unit and the stamp that its headers imply, and note any doubt about either."""
     stated, name = target.attrs["unit"], (source.target or log.names)[0]
@@ -224,10 +257,15 @@ def _describe_bills(
             )
 
 
-def _read(
-    source: SeriesSource, lengths: Collection[int], notes: list[str], timed_runs: bool
+def measurements_in(
+    source: SeriesSource,
+    log: Log,
+    weather_of: Callable[[SeriesSource, pd.Series, list[str]], Log],
+    notes: list[str],
+    timed_runs: bool,
 ) -> Measurements:
-    log = weather = _open_log(source, lengths, notes)
+    """From a table that is read already. ``weather_of`` opens any file of boundary conditions."""
+    weather = log
     if not source.target and len(log.names) != 1:
         raise InputError(
             f"{source.path} should hold one series, but has {log.names[:8]}. Keep one, or use a "
@@ -236,7 +274,7 @@ def _read(
     target = log.mean(source.target or log.names)
     _check_reversal(log, timed_runs, "the runs")
     if source.boundary_path is not None:
-        weather = _open_weather(source, source.boundary_path, target, notes)
+        weather = weather_of(source, target, notes)
     conditions = {n: [n] for n in weather.names} if source.boundary is None else source.boundary
     spelling = {simplified(key): key for key in conditions}
     angles = [spelling.get(simplified(angle), angle) for angle in source.angles]
@@ -280,7 +318,8 @@ def read_measurements(
 ) -> Measurements:
     """``lengths`` are those of the simulated series, by which an empty row is told from a gap."""
     try:
-        return _read(source, lengths, notes, timed_runs)
+        log = _open_log(source, lengths, notes)
+        return measurements_in(source, log, open_weather, notes, timed_runs)
     except InputError as error:
         if any(str(path) in str(error) for path in (source.path, source.boundary_path) if path):
             raise

@@ -1,7 +1,7 @@
 """Tables with a row per sensor and time, as home automation and time-series databases export."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,13 @@ def _overlap(labels: np.ndarray, time: pd.Index) -> bool:
     return bool(
         np.any(spans["min"].iloc[1:].to_numpy() <= spans["max"].cummax().iloc[:-1].to_numpy())
     )
+
+
+class Chosen:
+    """Sensors whose rows and columns are known already, from a larger table."""
+
+    def __init__(self, found: Mapping[str, tuple[np.ndarray, int]]) -> None:
+        self.find, self.names = found.get, list[str]()
 
 
 class Sensors:

@@ -19,6 +19,8 @@ _DAYS = re.compile(
     r"(#|no\.?|num(ber)?)?(of)?(bill(ing|ed)?|service|period)?days(billed|ofservice|in(bill|period|cycle))?"
 )
 
+LAST_DAY_INCLUDED = "each period was taken to include its last day"
+
 
 @dataclass(frozen=True)
 class PeriodColumns:
@@ -40,9 +42,7 @@ def _ends(table: Table, times: Sequence[int], given: PeriodColumns) -> tuple[pd.
         and len(times) == 1
         and all(cells := [dates.period_end(c) or "" for c in table.cells[:, times[0]]])
     ):
-        return dates.parse_dates(
-            cells, table.lines, where := table.where(times[0]), table.settings
-        ), where
+        return table.dates(cells, times), table.where(times[0])
     return None
 
 
@@ -128,7 +128,7 @@ def read_periods(
         ends = dates.in_zone(ends, where, table.settings.timezone, None)
         if given.inclusive is None and (inclusive := lacks_last_day(starts, ends)):
             table.notes.append(
-                f"{where}: each period was taken to include its last day. Write `end_inclusive = true` to "
+                f"{where}: {LAST_DAY_INCLUDED}. Write `end_inclusive = true` to "
                 "confirm that, or `false` if not."
             )
     return checked_periods(starts, ends, inclusive)

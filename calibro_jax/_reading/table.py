@@ -7,10 +7,11 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from calibro_jax._errors import InputError, did_you_mean
 from calibro_jax._reading import numbers
-from calibro_jax._reading.dates import is_date, month_number
+from calibro_jax._reading.dates import is_date, month_number, parse_dates
 from calibro_jax._reading.grids import read_grid
 from calibro_jax._reading.headers import split_unit, without_last_bracket
 from calibro_jax._reading.layout import find_layout, simplified
@@ -28,7 +29,7 @@ class Table:
     """Reads a file once. What had to be guessed is appended to ``notes``.
 
     ``wanted`` are names that it should have, and ``texts`` those of any columns whose data are words.
-    With over ``most`` rows, only the first are read.
+    With over ``most`` rows, only the first are read. ``key`` is a column in which every row has a name.
     """
 
     def __init__(
@@ -39,6 +40,7 @@ class Table:
         wanted: Sequence[str] = (),
         most: int | None = None,
         texts: Collection[str] = (),
+        key: str | None = None,
     ) -> None:
         self.path, self.settings, self.notes = path, settings, notes
         self.grid = grid = as_plain_table(
@@ -49,7 +51,7 @@ class Table:
             int
         ] = ()  # the columns that are known to hold dates, even as numbers
         self._delimiter = grid.delimiter
-        self._layout = find_layout(grid, path, list(wanted), notes, texts)
+        self._layout = find_layout(grid, path, list(wanted), notes, texts, key)
         self.has_header = self._layout.names is not None
         self.keep_empty_rows(())
         if not len(self):
@@ -191,6 +193,17 @@ class Table:
                 f"{self.where(column)}: {marked.sum()} values of {values[marked][0]:g} were read as gaps."
             )
         return np.where(marked, np.nan, values)
+
+    def date_cells(self, columns: Sequence[int]) -> list[str]:
+        """Each row's date and any clock, as one text."""
+        cells = [" ".join(row).strip() for row in self.cells[:, list(columns)]]
+        if len(columns) == 2:  # A spreadsheet gives its dates a midnight of their own.
+            return [cell.replace(" 00:00:00 ", " ") for cell in cells]
+        return cells
+
+    def dates(self, cells: list[str], columns: Sequence[int]) -> pd.DatetimeIndex:
+        """Those that the rows spell in these columns."""
+        return parse_dates(cells, self.lines, self.where(columns[0]), self.settings)
 
     def time_columns(self, names: Sequence[str] = ()) -> list[int]:
         """The columns with these names, or else those that evidently hold the time."""

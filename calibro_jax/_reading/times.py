@@ -158,12 +158,10 @@ def raw_times(
         months = np.array([dates.month_number(cell) for cell in table.cells[:, columns[0]]])
         time = _months(table, columns[0], months)
     else:
-        cells = [" ".join(row).strip() for row in table.cells[:, list(columns)]]
-        if len(columns) == 2:  # A spreadsheet gives its dates a midnight of their own.
-            cells = [cell.replace(" 00:00:00 ", " ") for cell in cells]
+        cells = table.date_cells(columns)
         if dates.period_start(cells[0]) != cells[0]:
             cells, stamp = [dates.period_start(cell) for cell in cells], "start"
-        time = dates.parse_dates(cells, table.lines, table.where(columns[0]), settings)
+        time = table.dates(cells, columns)
     if named := re.search(
         r"\b(start|begin)|\bend",
         " ".join(table.names[i] for i in columns).lower().replace("_", " "),

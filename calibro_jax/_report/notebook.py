@@ -1,10 +1,12 @@
 """A fit as a notebook shows it."""
 
+from calibro_jax._fleet.records import FleetModel
 from calibro_jax._inference.fitted_model import FittedModel
-from calibro_jax._report import corrected_words, words
+from calibro_jax._report import corrected_words, fleet_words, words
 from calibro_jax._report.guideline_words import describe_guideline
 from calibro_jax._report.simulator_words import describe_simulator
 from calibro_jax._report.templating import template
+from calibro_jax._results.fleet.tables import members
 from calibro_jax._results.noise import describe_likelihood
 
 
@@ -22,6 +24,17 @@ def fit_fragment(model: FittedModel) -> str:
         causes=words.cause_table(model),
         simulator=describe_simulator(model) + describe_guideline(model),
         error=words.describe_error(model),
+        warnings=[(notice.code, notice.message) for notice in model.notices],
+    )
+
+
+def fleet_fragment(model: FleetModel) -> str:
+    """A fleet's counts, population, causes and warnings, likewise."""
+    return template("fleet.html").render(
+        evidence=model.log_evidence._in_log10(),
+        counts=fleet_words.describe_counts(members(model)),
+        population=fleet_words.population_table(model),
+        lines=[fleet_words.describe_population(model), *fleet_words.describe_causes(model)],
         warnings=[(notice.code, notice.message) for notice in model.notices],
     )
 

@@ -6,7 +6,7 @@ import pandas as pd
 TITLE = "Savings"
 
 
-def _amounts(values: list[float], precision: float) -> list[str]:
+def amounts(values: list[float], precision: float) -> list[str]:
     """To the second digit of ``precision``."""
     digits = 1 - int(np.floor(np.log10(precision))) if precision > 0 else 3
     return [f"{round(value, digits):z,.{max(digits, 0)}f}" for value in values]
@@ -29,7 +29,7 @@ def savings_rows(savings: pd.DataFrame | None) -> pd.DataFrame:
     for (retrofit, series), row in () if savings is None else savings.iterrows():
         figures = [row[key] for key in ("baseline", "mean", "low", "high", "target")]
         precision = max(row["sd"], 1e-4 * abs(row["baseline"]))
-        baseline, mean, low, high, target = _amounts(figures, precision)
+        baseline, mean, low, high, target = amounts(figures, precision)
         rows.append(
             {
                 "retrofit": retrofit,

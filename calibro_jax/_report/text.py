@@ -25,13 +25,14 @@ def _written(*frames: pd.DataFrame) -> list[str]:
     return [frame.to_string(index=False) for frame in frames if len(frame)]
 
 
-def _titled(title: str, table: pd.DataFrame, lines: list[str]) -> list[str]:
+def titled(title: str, table: pd.DataFrame, lines: list[str]) -> list[str]:
+    """A table with a list under it, or nothing if the list is empty."""
     return bullets("\n".join([title, *_written(table)]), lines)
 
 
 def _guideline(model: FittedModel) -> list[str]:
     table, lines = guideline_words.guideline_rows(model), guideline_words.describe_guideline(model)
-    return _titled(guideline_words.TITLE, table, lines)
+    return titled(guideline_words.TITLE, table, lines)
 
 
 def _corrected(model: FittedModel) -> list[str]:
@@ -92,7 +93,7 @@ def describe_study(
         *bullets("What is left of its error", answer.error),
         *bullets("The simulator itself", describe_simulator(models[comparison.index[0]])),
         *_guideline(models[comparison.index[0]]),
-        *_titled(
+        *titled(
             savings_words.TITLE,
             savings_words.savings_rows(savings),
             savings_words.describe_savings(savings),

@@ -140,9 +140,9 @@ def _next_steps(model: FittedModel) -> list[str]:
     return steps or ["These data ask for no change. Test the model on a held-out period."]
 
 
-def answer(models: Mapping[str, FittedModel], comparison: pd.DataFrame) -> Answer:
-    """Which variant to keep, how sure that is, what is wrong with it, and what to try."""
-    best, model = comparison.index[0], models[comparison.index[0]]
+def ranking(comparison: pd.DataFrame) -> tuple[str, str]:
+    """Which variant to keep, and how sure that is."""
+    best = comparison.index[0]
     headline, certainty = f"{best} is calibrated.", "There is no other variant to compare it with."
     if len(comparison) > 1:
         rival, row = comparison.index[1], comparison.iloc[1]
@@ -158,6 +158,12 @@ def answer(models: Mapping[str, FittedModel], comparison: pd.DataFrame) -> Answe
             certainty = (
                 f"The evidence for it over the runner-up, {rival}, is {row['verdict']} ({factor})."
             )
+    return headline, certainty
+
+
+def answer(models: Mapping[str, FittedModel], comparison: pd.DataFrame) -> Answer:
+    """Which variant to keep, how sure that is, what is wrong with it, and what to try."""
+    model, (headline, certainty) = models[comparison.index[0]], ranking(comparison)
     notices = (*comparison.attrs["warnings"], *model.notices)
     return Answer(
         headline,

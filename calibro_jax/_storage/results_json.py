@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 
 from calibro_jax._errors import Notice
+from calibro_jax._fleet.records import FleetModel
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._results import tables
 from calibro_jax._results.corrected import term_size, terms_of
 from calibro_jax._results.diagnostics import unidentified
 from calibro_jax._results.expectation import expected_rmse
+from calibro_jax._results.fleet import tables as of_fleet
 from calibro_jax._results.guideline import guideline14
 from calibro_jax._results.noise import likelihood_name, noise_table
 from calibro_jax._results.prediction import Prediction
@@ -137,12 +139,59 @@ def results_json(
 ) -> str:
     """The whole file."""
     first = next(iter(models.values()))
+    entries = {name: _entry(model, held_out.get(name, {})) for name, model in models.items()}
+    head = {"method": first.method, "seed": first.seed, "versions": first.versions}
+    return _whole(head | {"models": entries}, comparison, savings)
+
+
+def _fleet_entry(model: FleetModel) -> dict[str, Any]:
+    evidence, members = model.log_evidence._in_log10(), of_fleet.members(model)
+    own: dict[Any, dict[str, Any]] = {label: {} for label in model.labels}
+    summary = of_fleet.summary(model).drop(columns="prior")
+    for (member, name), row in zip(summary.index, _rows(summary)):
+        own[member][name] = row
+    return {
+        "pool": model.population is not None,
+        "shared": model.shared,
+        "covariates": model.covariates,
+        "counts": {
+            status: (members["status"] == status).sum()
+            for status in (of_fleet.FITTED, of_fleet.APART, of_fleet.FAILED)
+        },
+        "population": of_fleet.population(model)
+        .assign(prior=model.priors.descriptions)
+        .to_dict("index"),
+        "log10_evidence": {"estimate": evidence.estimate, "se": evidence.se, "hdi": evidence.hdi},
+        "attribution": [
+            row | {"alike": cause.alike}
+            for row, cause in zip(of_fleet.attribution(model).to_dict("records"), model.causes)
+        ],
+        "effects": of_fleet.effects(model).to_dict("records"),
+        "common_error": model.common_error,
+        "members": [
+            {"member": label}
+            | row
+            | {"warnings": row["warnings"].replace(",", "").split(), "parameters": own[label]}
+            for label, row in zip(members.index, members.to_dict("records"))
+        ],
+        "warnings": [_warning(notice) for notice in model.notices],
+    }
+
+
+def fleet_results_json(
+    models: Mapping[str, FleetModel], comparison: pd.DataFrame, savings: pd.DataFrame | None = None
+) -> str:
+    """The whole file, of a fleet. Its models are under ``fleets``, since ``models`` promises other keys."""
+    first = next(iter(models.values()))
+    head = {"method": "robust", "seed": first.seed, "versions": first.versions, "models": {}}
+    entries = {name: _fleet_entry(model) for name, model in models.items()}
+    return _whole(head | {"fleets": entries}, comparison, savings)
+
+
+def _whole(entries: dict[str, Any], comparison: pd.DataFrame, savings: pd.DataFrame | None) -> str:
     content = {
         "format": FORMAT,
-        "method": first.method,
-        "seed": first.seed,
-        "versions": first.versions,
-        "models": {name: _entry(model, held_out.get(name, {})) for name, model in models.items()},
+        **entries,
         "comparison": _rows(comparison.drop(columns=["log10_evidence", "se"]).reset_index()),
         "warnings": [_warning(notice) for notice in comparison.attrs["warnings"]],
     }

@@ -66,7 +66,8 @@ def _prepared(
     return {model: prepare_record(name, runs, name, given) for model, runs in ensembles.items()}
 
 
-def _describe(name: str, runs: Ensemble) -> str:
+def describe_runs(name: str, runs: Ensemble) -> str:
+    """Their number, ranges and units."""
     spans = {key: f"{c.min():.4g} to {c.max():.4g}" for key, c in runs._design.items()}
     spans |= {key: ", ".join(map(str, options)) for key, options in runs._priors.options.items()}
     ranges = ", ".join(f"{key} ({span})" for key, span in spans.items())
@@ -85,7 +86,7 @@ def check_study(study: Study, out: Path) -> str:
         except Unsimulated as error:
             models[variant.name] = str(error)
     inputs = read_inputs(replace(study, variants=tuple(ready)))
-    models |= {name: _describe(name, runs) for name, runs in inputs.ensembles.items()}
+    models |= {name: describe_runs(name, runs) for name, runs in inputs.ensembles.items()}
     series, warnings = [], [each for runs in inputs.ensembles.values() for each in runs._notices]
     for source in study.series:
         given = (inputs.fitted | inputs.held_out)[source.name]

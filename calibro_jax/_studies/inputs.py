@@ -8,6 +8,7 @@ from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.noise import check_readings
 from calibro_jax._errors import InputError, Notice
+from calibro_jax._inference.known_inputs import at_inputs
 from calibro_jax._priors.priors import coded_columns, stated_names, text_options
 from calibro_jax._reading.logs import read_measurements
 from calibro_jax._reading.runs import read_outputs, read_parameters
@@ -30,14 +31,20 @@ class Inputs:
     searched: dict[str, Searched]  # of the models with `max_runs`
 
 
-def _ensemble(variant: Variant, notes: list[str]) -> tuple[Ensemble, Searched | None]:
+def read_runs(variant: Variant, notes: list[str]) -> tuple[Ensemble, Searched | None]:
     """The runs to fit to and, if `max_runs` made them, those with the confirming ones."""
     record, layouts = check_fresh(variant)
+    # Kennedy and O'Hagan's table has a run's one output beside its parameters.
+    beside = {
+        key: source.column
+        for key, source in variant.outputs.items()
+        if source.column and source.path == variant.parameters
+    }
     table = read_parameters(
         variant.parameters,
         variant.settings,
         notes,
-        stated_names(variant.priors),
+        list(dict.fromkeys([*stated_names(variant.priors), *variant.inputs, *beside.values()])),
         text_options(variant.priors),
     )
     table = written_design(table, layouts)  # Release 0.1 tabled them as they were before rounding.
@@ -47,7 +54,9 @@ def _ensemble(variant: Variant, notes: list[str]) -> tuple[Ensemble, Searched | 
         {} if variant.simulation else interpolation_of(variant)
     )  # Our own tables are interpolated.
     outputs = {
-        key: read_outputs(
+        key: table[beside[key]].to_numpy()[:, None]
+        if key in beside
+        else read_outputs(
             replace(source, standard_time=standard, events=bool(how)),
             table.index,
             variant.settings,
@@ -55,6 +64,7 @@ def _ensemble(variant: Variant, notes: list[str]) -> tuple[Ensemble, Searched | 
         )
         for key, source in variant.outputs.items()
     }
+    table = table.drop(columns=list(beside.values()))
     units = {key: source.unit for key, source in variant.outputs.items()}
     stamps = {key: variant.settings.stamp or each.get("stamp") for key, each in described.items()}
     try:
@@ -65,6 +75,7 @@ def _ensemble(variant: Variant, notes: list[str]) -> tuple[Ensemble, Searched | 
             unit=units,
             stamp=stamps,
             constraints=variant.constraints,
+            inputs=list(variant.inputs),
             **how,
         )
     except InputError as error:
@@ -81,9 +92,17 @@ def _ensemble(variant: Variant, notes: list[str]) -> tuple[Ensemble, Searched | 
     )
 
 
+def _at_inputs(variant: Variant, notes: list[str]) -> tuple[Ensemble, Searched | None]:
+    runs, searched = read_runs(variant, notes)
+    try:
+        return at_inputs(runs, variant.inputs if runs.inputs else None), searched
+    except InputError as error:
+        raise InputError(f"Model {variant.name!r} ({variant.parameters}): {error}") from None
+
+
 def read_inputs(study: Study) -> Inputs:
     """Read everything, so that a slip in the last file shows before the first fit."""
-    read = {variant.name: _ensemble(variant, study.notes) for variant in study.variants}
+    read = {variant.name: _at_inputs(variant, study.notes) for variant in study.variants}
     ensembles = {name: runs for name, (runs, _) in read.items()}
     series = {}
     for source in study.series:

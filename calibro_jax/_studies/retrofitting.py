@@ -20,22 +20,28 @@ from calibro_jax._studies.study_file import Study, Variant
 from calibro_jax._studies.toml_fields import Fields
 
 
-def _retrofit(variant: Variant, simulation: Fields, table: Fields) -> Retrofit:
+def retrofit_in(variant: Variant, simulation: Fields, table: Fields) -> Retrofit:
+    """Its changes, and its own simulator if it alters a key of the model's."""
     kind = next(kind for kind in SIMULATOR_KEYS if kind in simulation.values)
     own = [kind, *(key for key in SIMULATOR_KEYS[kind] if key not in ("weather", "year"))]
     table.allow(["set", "scale", *own])
-    values, factors = table.table("set"), table.table("scale")
-    for name in sorted(values.values.keys() & factors.values.keys()):
-        raise table.error(f"{name!r} is both set and scaled. Keep one.")
-    changes = {key: values.get(key, float, str) for key in values.values}
-    changes |= {
-        key: functools.partial(operator.mul, factors.get(key, float)) for key in factors.values
-    }
+    changes = changes_in(table)
     if not (given := {key: table.values[key] for key in own if key in table.values}):
         return Retrofit(None, changes)
     return Retrofit(
         simulator_of(variant, Fields(simulation.values | given, table.file, table.place)), changes
     )
+
+
+def changes_in(table: Fields) -> dict[str, Any]:
+    """What a retrofit sets and scales."""
+    values, factors = table.table("set"), table.table("scale")
+    for name in sorted(values.values.keys() & factors.values.keys()):
+        raise table.error(f"{name!r} is both set and scaled. Keep one.")
+    changes = {key: values.get(key, float, str) for key in values.values}
+    return changes | {
+        key: functools.partial(operator.mul, factors.get(key, float)) for key in factors.values
+    }
 
 
 def _question(study: Study, table: Fields, variant: Variant, simulation: Fields) -> Question:
@@ -50,7 +56,10 @@ def _question(study: Study, table: Fields, variant: Variant, simulation: Fields)
         raise table.error("there is no retrofit. Add a [savings.retrofits.NAME] table.")
     question = Question(
         baseline,
-        {name: _retrofit(variant, simulation, retrofits.table(name)) for name in retrofits.values},
+        {
+            name: retrofit_in(variant, simulation, retrofits.table(name))
+            for name in retrofits.values
+        },
         table.get("draws", int, default=50),
         table.get("target", float, str, dict),
         table.path("weather") if "weather" in table.values else None,

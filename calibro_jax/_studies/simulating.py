@@ -1,7 +1,7 @@
 """The ``simulate`` table of a study's model: making its runs, and noticing when they are stale."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from calibro_jax._api.loop import calibrate_in_the_loop
@@ -50,6 +50,9 @@ SIMULATOR_KEYS = {
         "multipliers",
     ],
 }
+
+# For a fleet: spends a model's `max_runs`, and gives the parameters of the runs that it made.
+Steer = Callable[[Variant, Simulator, RunSettings, dict[str, Any]], Any]
 
 
 class Unsimulated(InputError):
@@ -233,7 +236,9 @@ def check_fresh(variant: Variant) -> tuple[dict[str, Any], Layouts]:
     return record, simulator._layouts()
 
 
-def simulate_study(study: Study, workers: int | None, client: Any, progress: bool) -> list[str]:
+def simulate_study(
+    study: Study, workers: int | None, client: Any, progress: bool, steer: Steer | None = None
+) -> list[str]:
     """Make and write the tables of every model that has a simulator. Returns a line about each."""
     jobs = [
         (v, v.simulation, simulator_of(v, v.simulation), options_of(v.simulation))
@@ -247,7 +252,9 @@ def simulate_study(study: Study, workers: int | None, client: Any, progress: boo
             simulator._check(variant.checked_priors.names, options["fixed"])
         except InputError as error:
             raise table.error(str(error)) from None
-    return [line for job in jobs for line in _simulate(study, *job, workers, client, progress)]
+    return [
+        line for job in jobs for line in _simulate(study, *job, workers, client, progress, steer)
+    ]
 
 
 def _write_weather(made: SimulatedRuns, seed: int, variant: Variant) -> None:
@@ -267,6 +274,7 @@ def _simulate(
     workers: int | None,
     client: Any,
     progress: bool,
+    steer: Steer | None,
 ) -> list[str]:
     folder, label, seed = variant.parameters.parent, progress and variant.name, options["seed"]
     steered = options["refine"] or "max_runs" in options
@@ -285,6 +293,9 @@ def _simulate(
         [],
     )
     record: dict[str, Any] = {"inputs": inputs_digest(variant, simulator, options)}
+    if steer is not None and "max_runs" in options:
+        design, steered = steer(variant, simulator, how, options), False
+        options = {key: options[key] for key in options if key != "max_runs"} | {"runs": design}
     with runs_of(simulator, variant.checked_priors, how) as made:
         if steered and any(variant.writes(s.boundary_path) for s in study.series):
             _write_weather(made, seed, variant)

@@ -18,6 +18,17 @@ from calibro_jax._priors.priors import Priors, make_priors
 from calibro_jax._reading.logs import SeriesSource
 from calibro_jax._reading.runs import OutputSource
 from calibro_jax._reading.settings import TableSettings
+from calibro_jax._studies.fleet_keys import (
+    POOLING_KEYS,
+    FleetSource,
+    Pooling,
+    fixed_inputs,
+    fleet_inputs,
+    fleet_source,
+    pooling_in,
+    refuse_in_fleet,
+    refuse_without_fleet,
+)
 from calibro_jax._studies.prior_tables import priors_in
 from calibro_jax._studies.toml_fields import Fields, read_toml
 from calibro_jax._time.clock import STAMPS, TIME_UNITS
@@ -25,6 +36,8 @@ from calibro_jax._time.periods import AGGREGATES
 
 FORMAT = 1
 SETTINGS = [each.name for each in fields(TableSettings)]
+_MODEL_KEYS = ["parameters", "outputs", "priors", "runs_in", "simulate"]
+_MODEL_KEYS += ["prior_fit", "constraints", "interpolate", *SETTINGS]
 _RECORD_SETTINGS = [each.name for each in fields(RecordSettings)]
 
 
@@ -41,6 +54,15 @@ class Variant:
     constraints: tuple[str, ...] = ()
     interpolate: str | None = None
     series: tuple[SeriesSource, ...] = ()  # whose conditions drive an FMU
+    # By the runs' column: its value, or in a fleet the members' column that holds it
+    inputs: Mapping[str, Any] = field(default_factory=dict)
+    pooling: Pooling = field(default_factory=Pooling)
+    ensembles: Mapping[str, "Variant"] = field(default_factory=dict)  # if it has several
+
+    @property
+    def parts(self) -> tuple["Variant", ...]:
+        """Those that have runs: its ensembles, or else itself."""
+        return tuple(self.ensembles.values()) or (self,)
 
     @cached_property
     def checked_priors(self) -> Priors:
@@ -68,6 +90,7 @@ class Study:
     method: str = "robust"
     seed: int = 0
     savings: Fields | None = None  # unread
+    fleet: FleetSource | None = None
 
 
 def _origin(table: Fields) -> str | None:
@@ -113,7 +136,15 @@ def _likelihood(table: Fields) -> dict[str, Any]:
     return {"likelihood": FUNCTION, "likelihood_code": (table.resolve(file), name)}
 
 
-def _series(name: str, table: Fields, defaults: TableSettings) -> SeriesSource:
+def _series(
+    name: str, table: Fields, defaults: TableSettings, fleet: FleetSource | None
+) -> SeriesSource:
+    if fleet is None:
+        refuse_without_fleet(table, ["member"])
+    else:
+        refuse_in_fleet(table, ["holdout"])
+        if fleet.member is None and "member" in table.values:
+            raise table.error("`member` is missing from [fleet]. Add it there too.")
     own = ["file", "target", "time", "boundary", "boundary_file", "angles", "noise_sd"]
     own += ["noise_confidence", "resample", "holdout", "unit", "transform"]
     own += [
@@ -127,6 +158,7 @@ def _series(name: str, table: Fields, defaults: TableSettings) -> SeriesSource:
         "replicates",
         "heat_content",
         "days",
+        "member",
     ]
     if ("start" in table.values) != ("end" in table.values) or {"start", "time"} <= set(
         table.values
@@ -172,17 +204,22 @@ def _series(name: str, table: Fields, defaults: TableSettings) -> SeriesSource:
         limits=table.get("limits", list),
         heat_content=table.get("heat_content", str),
         days=table.get("days", str),
+        member=table.get("member", str, default=fleet and fleet.member),
         **_likelihood(table),
     )
 
 
-def _output(outputs: Fields, series: SeriesSource, runs_in: str | None) -> OutputSource:
+def _output(
+    outputs: Fields, series: SeriesSource, runs_in: str | None, parameters: Path
+) -> OutputSource:
     if isinstance(outputs.get(name := series.name, str, dict), str):
         return OutputSource(outputs.path(name), None, runs_in, shared_time=series.time)
     table = outputs.table(name)
     table.allow(["file", "column", "runs_in", "unit", "time"])
     return OutputSource(
-        table.path("file"),
+        parameters
+        if "column" in table.values and "file" not in table.values
+        else table.path("file"),
         table.get("column", str),
         table.choice("runs_in", ("rows", "columns"), runs_in),
         table.get("unit", str),
@@ -194,13 +231,7 @@ def _output(outputs: Fields, series: SeriesSource, runs_in: str | None) -> Outpu
 def _variant(
     name: str, table: Fields, measured: tuple[SeriesSource, ...], defaults: TableSettings
 ) -> Variant:
-    series, further_keys = (
-        [each.name for each in measured],
-        ["prior_fit", "constraints", "interpolate"],
-    )
-    table.allow(
-        ["parameters", "outputs", "priors", "runs_in", "simulate", *further_keys, *SETTINGS]
-    )
+    series = [each.name for each in measured]
     priors = priors_in(table)
     rest = tuple(table.texts("constraints")), table.choice("interpolate", INTERPOLATIONS), measured
     settings = table_settings(table, defaults)
@@ -232,8 +263,54 @@ def _variant(
                 f"`outputs.{key}` is missing. Every model needs outputs for every series."
             )
     runs_in = table.choice("runs_in", ("rows", "columns"))
-    sources = {each.name: _output(outputs, each, runs_in) for each in measured}
+    sources = {
+        each.name: _output(outputs, each, runs_in, table.path("parameters")) for each in measured
+    }
     return Variant(name, table.path("parameters"), sources, settings, priors, None, *rest)
+
+
+def _single_model(
+    name: str, table: Fields, measured: tuple[SeriesSource, ...], defaults: TableSettings
+) -> Variant:
+    refuse_without_fleet(table, ["ensembles", *POOLING_KEYS])
+    table.allow([*_MODEL_KEYS, "inputs"])
+    found = _variant(name, table.without(["inputs"]), measured, defaults)
+    return replace(found, inputs=fixed_inputs(table))
+
+
+def fleet_model(
+    name: str,
+    table: Fields,
+    measured: tuple[SeriesSource, ...],
+    defaults: TableSettings,
+    fleet: FleetSource,
+) -> Variant:
+    """A model of a fleet. Each of its ``ensembles`` has the model's keys, but for those that it sets."""
+    own = ["inputs", "ensembles", *POOLING_KEYS]
+    table.allow([*_MODEL_KEYS, *own])
+    inputs, common, ensembles = fleet_inputs(table), table.without(own), table.table("ensembles")
+    tables = {}
+    for key in ensembles.values:
+        ensembles.table(key).allow(["parameters", "outputs", "runs_in", "simulate", *SETTINGS])
+        tables[key] = ensembles.table(key).over(common)
+    if len({key.casefold() for key in tables}) < len(tables):
+        raise ensembles.error("two names differ only in case. Rename one.")
+    if tables and fleet.ensemble is None:
+        raise ensembles.error(
+            "say which column names each member's ensemble, as `ensemble` in [fleet]."
+        )
+    parts = {}
+    for key, each in (tables or {"": common}).items():
+        refuse_in_fleet(each, ["interpolate"])
+        refuse_in_fleet(each.table("simulate"), ["refine", "fmu"])
+        found = _variant(f"{name}-{key}" if tables else name, each, measured, defaults)
+        for lacking in (n for n in inputs if found.simulation and n not in found.priors):
+            raise table.error(
+                f"the runs must span the input {lacking!r}. Add `priors.{lacking} = [low, high]`, to reach "
+                "every member's."
+            )
+        parts[key] = replace(found, inputs=inputs, pooling=pooling_in(table, fleet.pooling))
+    return replace(next(iter(parts.values())), name=name, ensembles=parts if tables else {})
 
 
 def _with_simulated_weather(series: SeriesSource, variants: tuple[Variant, ...]) -> SeriesSource:
@@ -253,11 +330,16 @@ def read_study(path: Path) -> Study:
     top = read_toml(path, notes)
     if top.get("format", int, default=FORMAT) > FORMAT:
         raise top.error(f"this calibro_jax reads study files up to format {FORMAT}. Upgrade it.")
-    top.allow(["format", "title", "method", "seed", "files", "measurements", "models", "savings"])
+    top.allow(
+        ["format", "title", "method", "seed", "files", "measurements", "models", "savings", "fleet"]
+    )
     top.table("files").allow(SETTINGS)
     defaults = table_settings(top.table("files"), TableSettings())
     measured, models = top.table("measurements", required=True), top.table("models", required=True)
-    series = tuple(_series(name, measured.table(name), defaults) for name in measured.values)
+    fleet = None
+    if "fleet" in top.values:
+        fleet = fleet_source(top.table("fleet"), table_settings(top.table("fleet"), defaults))
+    series = tuple(_series(name, measured.table(name), defaults, fleet) for name in measured.values)
     if all(each.holdout for each in series):
         raise top.error(
             "there is no series to fit to. Add a [measurements.NAME] without `holdout`."
@@ -268,7 +350,17 @@ def read_study(path: Path) -> Study:
         raise models.error(
             "two names differ only in case, so their files would collide. Rename one."
         )
-    variants = tuple(_variant(n, models.table(n), series, defaults) for n in models.values)
+    variants = tuple(
+        _single_model(name, models.table(name), series, defaults)
+        if fleet is None
+        else fleet_model(name, models.table(name), series, defaults, fleet)
+        for name in models.values
+    )
+    names = [part.name.casefold() for each in variants for part in each.parts]
+    for name in (name for name in names if names.count(name) > 1):
+        raise models.error(
+            f"two models or ensembles would keep their runs as {name!r}. Rename one."
+        )
     return Study(
         top.get("title", str, default=path.stem),
         tuple(_with_simulated_weather(each, variants) for each in series),
@@ -277,4 +369,5 @@ def read_study(path: Path) -> Study:
         top.choice("method", ("robust", "paper"), "robust"),
         top.get("seed", int, default=0),
         top.table("savings") if "savings" in top.values else None,
+        fleet,
     )

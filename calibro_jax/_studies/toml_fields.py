@@ -112,6 +112,21 @@ class Fields:
         """A required path."""
         return self.resolve(self.get(key, str, required=True))
 
+    def without(self, keys: Iterable[str]) -> "Fields":
+        """The same table, less those keys."""
+        gone = set(keys)
+        return Fields(
+            {k: v for k, v in self.values.items() if k not in gone}, self.file, self.place
+        )
+
+    def over(self, defaults: "Fields") -> "Fields":
+        """With the values of another table wherever it has none, in the tables within it too."""
+        values = defaults.values | self.values
+        for key, own in self.values.items():
+            if isinstance(own, dict) and isinstance(defaults.values.get(key), dict):
+                values[key] = self.table(key).over(defaults.table(key)).values
+        return Fields(values, self.file, self.place)
+
     def table(self, key: str, required: bool = False) -> "Fields":
         """A table within this one, empty if it is absent."""
         values = self.get(key, dict, default={}, required=required)
