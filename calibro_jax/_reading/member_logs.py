@@ -77,11 +77,9 @@ class _Stacked:
             labels += dict.fromkeys(table.cells[:, column])
             table.settings = replace(self.table.settings, sensor_column=table.names[column])
             allowed = self.table.settings.sensor_column
-            if table.names[column] and (
-                allowed is None or allowed and table.find(allowed) == column
-            ):
-                if found := Sensors(table, ()).find(name):
-                    return np.isin(np.arange(len(table)), found[0]), found[1]
+            may_be = allowed is None or allowed and table.find(allowed) == column
+            if table.names[column] and may_be and (found := Sensors(table, ()).find(name)):
+                return np.isin(np.arange(len(table)), found[0]), found[1]
         raise InputError(
             f"{table.path} has no column or sensor {name!r}. {did_you_mean(name, [*table.names, *labels[:50]])}"
         )

@@ -69,7 +69,7 @@ def render_fleets(
     caption = "The prior (grey), the members' posterior means (blue)"
     caption += ", the population (orange)" * (model.population is not None)
     caption += ", and any members that are set apart (red)."
-    errors = "Measured minus simulated, in sds of a member's error, with 95% intervals. Above zero, the model is too low."
+    errors = "Measured minus simulated, with 95% intervals. Above zero, the model is too low."
     return template("fleet_report.html").render(
         title=title,
         script=sorting_script(),

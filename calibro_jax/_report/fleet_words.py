@@ -88,7 +88,8 @@ def _headline(model: FleetModel, fit: Mapping[str, tuple[float, str]], share_fit
         else f"only {share_fitted:.0%} of the members"
     )
     if causes:
-        return f"The model follows {whom}, but its errors go with {', '.join(causes[:3])}{' and more' * (len(causes) > 3)}."
+        named = ", ".join(causes[:3]) + " and more" * (len(causes) > 3)
+        return f"The model follows {whom}, but its errors go with {named}."
     return f"The model follows {whom}."
 
 
