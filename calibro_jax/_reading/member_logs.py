@@ -30,6 +30,7 @@ from calibro_jax._reading.table import Table
 from calibro_jax._reading.time_columns import date_columns
 
 _PLACEHOLDER = re.compile(r"\{([^{}]+)\}")
+_RARE = 0.3  # of a sensor's rows: another label that has as many is surely another sensor
 _HEAD = 200  # rows that show which columns hold words
 
 
@@ -79,10 +80,22 @@ class _Stacked:
             allowed = self.table.settings.sensor_column
             may_be = allowed is None or allowed and table.find(allowed) == column
             if table.names[column] and may_be and (found := Sensors(table, ()).find(name)):
+                self._note_rare(name, column, found[0])
                 return np.isin(np.arange(len(table)), found[0]), found[1]
         raise InputError(
             f"{table.path} has no column or sensor {name!r}. {did_you_mean(name, [*table.names, *labels[:50]])}"
         )
+
+    def _note_rare(self, name: str, column: int, rows: np.ndarray) -> None:
+        """A label that few rows have may be a slip for this one, and those rows would be lost."""
+        table = self.table
+        others = Counter(np.delete(table.cells[:, column], rows))
+        if rare := [label for label, count in others.items() if count < _RARE * len(rows)]:
+            line = table.lines[np.argmax(table.cells[:, column] == rare[0])]
+            table.notes.append(
+                f"{table.where(column)}, line {line}: rows that say {', '.join(map(repr, rare[:5]))}"
+                f"{', ...' * (len(rare) > 5)} were not taken for {name!r}. If they are that, spell them so."
+            )
 
     def has(self, member: str, name: str) -> bool:
         """Whether any cell of that series is filled in."""
