@@ -50,7 +50,8 @@ def population(model: FleetModel) -> Any:
             ax.hist(own[belongs], _BINS, span, density=True, color=BLUE, alpha=0.6)
         if drawn is not None:
             ax.plot((edges[1:] + edges[:-1]) / 2, _density(drawn[:, index], edges), color=ORANGE)
-        ax.plot(own[~belongs], np.zeros(np.sum(~belongs)), "x", color=RED, clip_on=False, zorder=5)
+        if len(apart := own[~belongs]):
+            ax.plot(apart, 0 * apart, "x", color=RED, clip_on=False, zorder=5)
         ax.set(xlabel=label(name) + " (shared)" * (name in model.shared), yticks=[], ylim=(0, None))
         ax.spines["left"].set_visible(False)
     return tidy(axes, None, len(names))

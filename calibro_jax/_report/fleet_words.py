@@ -77,7 +77,8 @@ def cause_name(model: FleetModel, cause: FleetCause) -> str:
 
 
 def _headline(model: FleetModel, fit: Mapping[str, tuple[float, str]], share_fitted: float) -> str:
-    causes = list(dict.fromkeys(cause.name for cause in model.causes if cause.confirmed))
+    confirmed = (cause for cause in model.causes if cause.confirmed)
+    causes = list(dict.fromkeys(" or ".join([each.name, *each.alike][:3]) for each in confirmed))
     if any(notice.code == "misses_total" for notice in model.notices):
         return "The model does not follow the members: it misses their total."
     if poor := [name for name, (explained, _) in fit.items() if explained < _POOR_SHARE]:
@@ -194,7 +195,8 @@ def describe_population(model: FleetModel) -> str:
             "Each member was fitted alone, so these only describe the members' own estimates, which their priors "
             "still pull on. In brackets are 95% intervals."
         )
-    return "The members were fitted together, as draws from one population. In brackets are 95% intervals."
+    text = "The members were fitted together, as draws from one population. In brackets are 95% intervals."
+    return text + " The sd is what the covariates leave unexplained." * bool(model.covariates)
 
 
 def describe_causes(model: FleetModel) -> list[str]:

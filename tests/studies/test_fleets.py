@@ -173,3 +173,10 @@ def test_the_example_from_its_tables_to_its_report(tmp_path, capsys):
     assert each["member"][0] == "001" and each["mean"].sum() == pytest.approx(saving["mean"], 0.02)
     assert len(cj.load(out / "home.nc")) == 19
     assert main(command) == 0 and "not fitted again: home" in capsys.readouterr().out
+
+
+def test_a_study_that_is_no_fleet_needs_its_inputs_within_the_runs(tmp_path, capsys):
+    study = STUDY.replace('[fleet]\nfile = "homes.csv"\nmember = "home"', "")
+    study = study.replace('inputs = ["area"]', "inputs.area = 900")
+    assert main(["check", str(written(tmp_path, study))]) == 2
+    assert "The input 'area' is 900.0, and the runs span 50 to 200" in capsys.readouterr().err
