@@ -47,7 +47,7 @@ def population(model: FleetModel) -> Any:
         height = np.diff(levels) / np.maximum(np.diff(prior), 1e-300)
         ax.fill_between((prior[1:] + prior[:-1]) / 2, height, color=GREY, alpha=0.3, lw=0)
         if name not in model.shared:
-            ax.hist(own[belongs], _BINS, span, density=True, color=BLUE, alpha=0.6)
+            ax.hist(own[belongs], _BINS, range=span, density=True, color=BLUE, alpha=0.6)
         if drawn is not None:
             ax.plot((edges[1:] + edges[:-1]) / 2, _density(drawn[:, index], edges), color=ORANGE)
         if len(apart := own[~belongs]):
