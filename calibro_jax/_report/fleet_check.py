@@ -20,7 +20,7 @@ _NAMED = 10  # members whose reasons a terminal shows
 
 def _span(measured: Measurements) -> tuple[Any, Any]:
     if measured.periods is not None:
-        return measured.time[0], measured.periods.right[-1]
+        return measured.periods.left[0], measured.periods.right[-1]
     return (None, None) if measured.time is None else (measured.time[0], measured.time[-1])
 
 
