@@ -7,8 +7,11 @@ runs an accelerator's programs on the CPU.
 """
 
 import argparse
+import json
+import os
 import subprocess
 import sys
+import time
 
 import numpy as np
 
@@ -31,6 +34,32 @@ def differences(cpu: dict, other: dict) -> dict:
     }
 
 
+def measure_fleet(count: int) -> dict:
+    """A fleet of simulated homes in the form of `speed.measure`, with the population's figures first."""
+    from benchmarks import fleet_homes, fleets
+
+    case, seconds = fleet_homes.homes(count, wind=fleets.WIND), []
+    for _ in range(2):
+        began, fleet = time.perf_counter(), fleets.fit(case)
+        seconds.append(time.perf_counter() - began)
+    population, members = fleet.population, fleet.summary().iloc[:8]
+    return {
+        "mean": [*population["median"], *members["mean"]],
+        "sd": [*(population["median_high"] - population["median_low"]) / 3.92, *members["sd"]],
+        # Its sampling error grows with the root of the number of members.
+        "log_evidence": np.log(10) * fleet.log10_evidence.estimate / np.sqrt(count),
+        "r2": [0.0],
+        "causes": fleet.attribution.query("confirmed")["boundary"].tolist(),
+        "seconds": seconds,
+    }
+
+
+def fleet_in_new_process(count: int, **environment: str) -> dict:
+    code = f"import json; from benchmarks.device import measure_fleet; print(json.dumps(measure_fleet({count})))"
+    printed = subprocess.check_output([sys.executable, "-c", code], env=os.environ | environment)
+    return json.loads(printed.splitlines()[-1])
+
+
 def agree(found: dict) -> bool:
     """False for a NaN too."""
     return all(found[key] <= limit for key, limit in LIMITS.items())
@@ -40,6 +69,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", nargs="+", choices=list(SIZES), default=list(SIZES)[:2])
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--members", type=int, default=1000, help="of the fleet")
     parser.add_argument("--rehearse", action="store_true")
     options = parser.parse_args()
     # Asked in another process, since this one would hold on to most of the GPU's memory.
@@ -56,6 +86,14 @@ def main() -> None:
         times += [{"": size, "on": name} | timings(own) for name, own in found.items()]
         checks[size] = differences(*found.values())
     print(*(f"{name}: {own['hardware']}" for name, own in found.items()), sep="\n")
+    fleet = {name: fleet_in_new_process(options.members, **sides[name]) for name in sides}
+    checks[f"a fleet of {options.members}"] = differences(*fleet.values())
+    for name, own in fleet.items():
+        print(
+            "The fleet on the {}: {:.0f} s at first, and {:.1f} s warm".format(
+                name, *own["seconds"]
+            )
+        )
     rows = [
         {"largest difference": size}
         | {f"{key} (limit {LIMITS[key]})": f"{value:.2g}" for key, value in own.items()}

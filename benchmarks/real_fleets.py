@@ -127,7 +127,7 @@ def river(z, x):
 
 
 def rivers(folder: Path, seed: int):
-    """A JAX simulator under each catchment's own weather. Half a year is fitted, after at least a year to warm up."""
+    """A JAX simulator under each catchment's own weather. Half a year is fitted, after as long to warm up."""
     table, generator = (
         pd.read_csv(folder / "rivers.csv", parse_dates=["date"]),
         np.random.default_rng(seed),
@@ -147,7 +147,7 @@ def rivers(folder: Path, seed: int):
             (week >= first) & (week < first + WEEKS),
             pd.DatetimeIndex(own["date"].iloc[: 7 * weeks : 7]),
         )
-        held, flow, head = (week >= 52) & ~kept, flow.mean(1), slice(104 + WEEKS)
+        held, flow, head = (week >= 52) & ~kept, flow.mean(1), slice(first - WEEKS, first + WEEKS)
         fitted[gauge] = cj.Measurements(
             np.where(kept, flow, np.nan)[head],
             {k: v[head] for k, v in x.items()},

@@ -240,6 +240,11 @@ class Fleet:
 
         save(self._model, path)
 
+    def _repr_html_(self) -> str:
+        from calibro_jax._report.notebook import fleet_fragment
+
+        return fleet_fragment(self._model)
+
     def __repr__(self) -> str:
         model, evidence = self._model, self.log10_evidence
         counts = self.members["status"].value_counts()

@@ -91,7 +91,7 @@ def _next_runs(
         [draws, numbers_in(model.inputs, runs.inputs, "input")[0][model.rows[places]]]
     )
     parts = [_left_unknown(each, points) for each in model.batches[0].trainings if each is not None]
-    covariance, nugget = (sum(each) for each in zip(*parts))
+    covariance, nugget = (np.sum(each, axis=0) for each in zip(*parts))
     chosen = most_informative(covariance, np.full(size, nugget), np.ones(size, bool), count)
     return pd.DataFrame(points[chosen], columns=[*model.priors.names, *runs.inputs])[
         list(runs._design)

@@ -14,6 +14,7 @@ from calibro_jax._api.fit import Fit
 from calibro_jax._api.fleet import Fleet
 from calibro_jax._api.fleet_savings import savings_of_fleet
 from calibro_jax._errors import InputError, warn
+from calibro_jax._results.fleet.warnings import savings_notices
 from calibro_jax._simulators.functions import as_simulator
 from calibro_jax._simulators.retrofits import Question, Retrofit, savings_table
 from calibro_jax._simulators.runner.runs import RunSettings
@@ -97,7 +98,8 @@ def savings(
             table = savings_of_fleet(fit._model, baseline, retrofits, target, period, files, how)[
                 bool(by_member)
             ]
-        table.attrs["warnings"] = ()
+        table.attrs["warnings"] = savings_notices(fit._model)
+        warn(table.attrs["warnings"])
         return table
     if by_member:
         raise InputError("by_member is for a fleet.")

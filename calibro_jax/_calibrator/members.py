@@ -216,7 +216,7 @@ class _Arranging:
             )
             for part in (first, others):
                 for outputs, members in part:
-                    emulated = emulator and emulator.at(outputs)
+                    emulated = None if emulator is None else emulator.at(outputs)
                     for paired in members:
                         self._take(name, paired, emulated)
 
@@ -267,8 +267,8 @@ class _Arranging:
         ]
         found: dict[Any, list[int]] = defaultdict(list)
         padded = lengths if exact or any(functions) else _shapes(lengths)
-        for row, steps, own in zip(rows, padded.tolist(), functions):
-            found[tuple(steps), own].append(row)
+        for row, steps, identities in zip(rows, padded.tolist(), functions):
+            found[tuple(steps), identities].append(row)
         return found
 
     def add_batch(
@@ -290,7 +290,10 @@ class _Arranging:
                 basis=np.zeros((1, len(emulator.processes.amplitude) if emulator else 0))
             )
             series.append(
-                replace(self.series(name, rows), processes=emulator and emulator.processes)
+                replace(
+                    self.series(name, rows),
+                    processes=None if emulator is None else emulator.processes,
+                )
             )
             records.append(_stacked(own, size, like))
         table = self.source.priors.table
@@ -362,8 +365,8 @@ class _Arranging:
             known[row] = dict(zip(columns, values[row]))
         self.pair(None, list(self.members))
         kinds: dict[Any, list[int]] = defaultdict(list)
-        for row, own in self.members.items():
-            kinds[tuple(own), tuple(self._conditions(row))].append(row)
+        for row, series in self.members.items():
+            kinds[tuple(series), tuple(self._conditions(row))].append(row)
         for rows in kinds.values():
             groups = self.shapes(rows)
             if len(exact := self.shapes(rows, True)) == 1 or not all(
@@ -395,7 +398,8 @@ class _Arranging:
             found.append((output if key is None else output[key]).size)
             if found[-1] != size and name in self.members[row]:
                 raise InputError(
-                    f"The simulator gives {found[-1]} values of {name!r}, and the record has {size} steps. It must give "
+                    f"The simulator gives {found[-1]} values of {name!r}, "
+                    f"and the record has {size} steps. It must give "
                     "one for each. Pass what differs between the records as boundary conditions, which it finds in x."
                 )
         return found

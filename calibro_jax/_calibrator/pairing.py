@@ -49,14 +49,15 @@ class Group:
         timings: Any = [_timing(first)] * len(rows)
         if _is_joinable(first, runs, key):
             joined, places, timings = _joined(list(self.members.values()))
-        outputs, columns, notices = np.empty((0, 0)), np.arange(len(joined)), []
+        outputs, columns = np.empty((0, 0)), np.arange(len(joined))
+        notices: list[Notice] = []
         if runs is not None:
             kept, outputs, notices, _ = pair(runs, key, joined._with(_steps=columns, _notices=[]))
             columns = np.full(len(joined), -1)
             columns[kept._steps] = np.arange(len(kept))
             notices = [each for each in notices if each.code != "unsimulated_steps"]
         return outputs, [
-            Paired(row, each, columns[place], *timing, [*each._notices, *notices])
+            Paired(row, each, columns[place], timing[0], timing[1], [*each._notices, *notices])
             for (row, each), place, timing in zip(self.members.items(), places, timings)
         ]
 
@@ -89,7 +90,7 @@ def _timing(measured: Measurements) -> tuple[np.ndarray, float | None]:
 
 def _edges(measured: Measurements) -> tuple[np.ndarray, np.ndarray]:
     """The starts and the ends of its periods, in nanoseconds."""
-    left, right = measured.time, measured.periods.right
+    left, right = measured._index, measured.periods.right
     return left.values.astype("M8[ns]").view(np.int64), right.values.astype("M8[ns]").view(np.int64)
 
 
@@ -114,7 +115,7 @@ def _joined(members: list[Measurements]) -> tuple[Measurements, list[np.ndarray]
     )
     _, chosen, places = np.unique(codes, return_index=True, return_inverse=True)
     left, right = (pd.DatetimeIndex(each[chosen].view("M8[ns]")) for each in (starts, ends))
-    if zone := first.time.tz:
+    if zone := first._index.tz:
         left, right = (each.tz_localize("UTC").tz_convert(zone) for each in (left, right))
     joined = first._with(
         observed=np.concatenate([each.observed for each in members])[chosen],
@@ -140,7 +141,7 @@ def groups_of(
         if each._settings.given or each._raw is not None:
             steps = ("alone", row)
         elif _is_joinable(each, runs, key):
-            steps = "periods", time.tz, row // _MOST_JOINED
+            steps = "periods", each._index.tz, row // _MOST_JOINED
         elif each.periods is not None:
             steps = steps, each.periods.right.values.tobytes()
         described = each.unit, each._states_unit, each.heat_content, each.aggregate, each._stamp

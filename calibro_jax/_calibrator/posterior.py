@@ -172,10 +172,12 @@ def _guessed_drift(seen: Observed, index: int, white: model_error.WhiteFit) -> N
 
 
 def _with_pooled_noise(seen: Observed, index: int, guide: Guide, prior: Normal) -> Any:
-    """A log's readings, with the Gamma prior of their precision that matches the population's."""
+    """A log's readings, with the Gamma prior of their precision that matches the population's. It is that of the
+    noise and the slow error together, since a short record cannot tell the two apart."""
     r = seen.readings[index]
     shape = 0.5 + 1 / (seen.problem.series[index].scale[0] * prior.root[0, 0]) ** 2
-    pooled = jnp.exp(-seen.own(index, prior.mean)[0] / 2), shape, shape - 0.5
+    precision, slow, _ = seen.own(index, prior.mean)
+    pooled = jnp.sqrt(jnp.exp(-precision) + jnp.exp(slow)), shape, shape - 0.5
     sd, shape, rate = (
         jnp.where(guide.alone, *each) for each in zip((r.noise_sd, r.shape, r.rate), pooled)
     )

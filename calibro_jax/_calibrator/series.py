@@ -85,7 +85,7 @@ def settings_of(name: str, key: str | None, members: Mapping[Any, Measurements])
 def stated_noise(measured: Measurements) -> tuple[float, np.ndarray | float]:
     """The RMS of the stated level, and that over each step's own."""
     if not isinstance(each := measured.noise_sd, np.ndarray):
-        return each, 1.0
+        return float(each or 0), 1.0
     sd = float(np.sqrt(np.mean(each[np.isfinite(measured.observed)] ** 2)))
     return sd, np.where(each > 0, sd / np.where(each > 0, each, 1), 1.0)
 

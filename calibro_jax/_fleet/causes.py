@@ -129,7 +129,8 @@ class _Scorer:
 
     def __call__(self, columns: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The scores (n, k) of columns by batch, and their floor."""
-        scores, floor = np.zeros((self.count, columns[0].shape[2])), 0.0
+        size = columns[0].shape[2]
+        scores, floor = np.zeros((self.count, size)), np.zeros((size, size))
         for part, solver, own in zip(self.parts, self.solvers, columns):
             own = own * part.seen[:, :, None]
             left = (own - part.slopes @ (solver @ own)).swapaxes(1, 2)

@@ -59,6 +59,6 @@ def member_notes(
     doubted = np.any([~pooled.belongs, pooled.misfits, *pooled.fits.doubts], axis=0) & is_sound(
         pooled.fits
     )
-    for place in np.flatnonzero(doubted):
+    for place in np.flatnonzero(doubted).tolist():
         found[int(rows[place])] = (*_notes(pooled, place, names), *found.get(rows[place], ()))
     return found

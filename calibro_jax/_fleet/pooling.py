@@ -8,6 +8,7 @@ import numpy as np
 
 from calibro_jax._calibrator.batches import for_all
 from calibro_jax._calibrator.posterior import Guide, Plan
+from calibro_jax._calibrator.problem import LOG
 from calibro_jax._calibrator.tuning import TEMPERATURES
 from calibro_jax._data.noise import MAD_TO_SD
 from calibro_jax._errors import Notice
@@ -216,7 +217,8 @@ class _Block:
         judged: int,
         generator: np.random.Generator,
     ) -> None:
-        self.judged = judged  # The coordinates after these are a likelihood's own, and may wander where nothing fixes them.
+        # The coordinates after these are a likelihood's own, and may wander where nothing fixes them.
+        self.judged = judged
         self.layout, self.regressors, self.generator = (
             layout,
             regressors,
@@ -352,7 +354,9 @@ def pool(
         )
         return log_odds, sound & (log_odds < 0) & ~(misfits & _cannot_tell(passes, alone))
 
-    rounds, settled = 0, False
+    # The sites give so good a start for the error of bills that a large fleet saves its pilots.
+    logs = any(each.settings.kind == LOG for each in passes.problem.series)
+    rounds, settled, error_pilots = 0, False, 2 if logs or plan.error_blocks > 1 else 0
     while not settled and rounds < _MOST_ROUNDS:
         on_round(f"round {(rounds := rounds + 1)}")
         fits = passes.run(
@@ -362,7 +366,7 @@ def pool(
             0,
             **quick,
             pilots=_ROUND_PILOTS,
-            error_pilots=int(rounds == 1),
+            error_pilots=max(error_pilots, int(rounds == 1)),
             fresh=False,
         )[0]
         before, sites, belongs = belongs, _sites(cavities, fits), judged(fits)[1]
@@ -378,7 +382,9 @@ def pool(
     block.fit(_only(sites[0], belongs), _GUIDING_ESS)
     cavities[0] = block.cavities(_only(sites[0], belongs))
     guides, block.anchor = _guides(cavities, sites), block.position
-    fits, errors = passes.run(plan, guides, everyone, 1, True, error_pilots=0, fresh=False)
+    fits, errors = passes.run(
+        plan, guides, everyone, 1, True, error_pilots=error_pilots, fresh=False
+    )
     fits = _retried(passes, plan, guides, fits, belongs)
     (log_odds, belongs), sites = judged(fits), _sites(cavities, fits)
     exact = (

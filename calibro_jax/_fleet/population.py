@@ -212,7 +212,7 @@ def predictive_moments(
     centred = (draws.coefficients - mean).reshape(len(weights), -1)
     covariance = (centred.T @ (weights[:, None] * centred)).reshape(*mean.shape, *mean.shape)
     unsure = np.tensordot(
-        regressors[:, :, None] * regressors[:, None, :], covariance, [(1, 2), (0, 2)]
+        regressors[:, :, None] * regressors[:, None, :], covariance, ((1, 2), (0, 2))
     )
     between = np.tensordot(weights, draws.root @ draws.root.swapaxes(1, 2), 1)
     return regressors @ mean, unsure + 1e-14 * np.eye(mean.shape[1]), between

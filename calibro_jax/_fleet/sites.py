@@ -88,12 +88,8 @@ class Sites(NamedTuple):
         value = self.constant + jnp.sum(offset * (self.slope - pulled / 2), axis=0)
         pull = root.T @ (self.slope - pulled)
         flat = self.precision.reshape(len(root) ** 2, -1)
-        matrix = (
-            (jnp.kron(root.T, root.T) @ flat).reshape(size, size, -1) + jnp.eye(size)[:, :, None]
-            if size
-            else 0
-        )
-        volume = 1.0
+        matrix = (jnp.kron(root.T, root.T) @ flat).reshape(size, size, len(value))
+        matrix, volume = matrix + jnp.eye(size)[:, :, None], jnp.ones(())
         for _ in range(size):  # Gaussian elimination, for all members at once
             pivot, column = matrix[0, 0], matrix[1:, 0]
             value, volume = value + pull[0] ** 2 / pivot / 2, volume * jnp.sqrt(pivot)

@@ -164,7 +164,9 @@ def _population(
         first.root,
         tuple(each.coefficients[0, 0] for each in others),
         tuple(each.root[0] for each in others),
-        *covariates,  # type: ignore[arg-type]
+        covariate_means=covariates[0],
+        covariate_sds=covariates[1],
+        regressors=covariates[2],
         sites=pooled.sites,
         rounds=pooled.rounds,
     )

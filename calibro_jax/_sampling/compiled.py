@@ -156,7 +156,8 @@ def weighted_draws(
     shape = most_blocks, BLOCK
     empty = Draws(
         jnp.zeros((*shape, dimension)),
-        *jnp.full((2, *shape), -jnp.inf, float),
+        jnp.full(shape, -jnp.inf, float),
+        jnp.full(shape, -jnp.inf, float),
         jnp.zeros((*shape, dimension * scored)),
     )
     positions, log_weights, log_densities, scores = jax.lax.fori_loop(0, blocks, block, empty)

@@ -134,8 +134,8 @@ class Start(NamedTuple):
             value = jnp.where(plain, drawn, values[left] * values[right])
             return values + column * ((value - values[t]) / column[t]), None
 
-        rows = np.arange(len(first)), place[first], place[second], second < 0, uniforms.T[first]
-        rows += self.roots.transpose(2, 0, 1), p.origins.T[first], p.cut.T[first]
+        terms = np.arange(len(first)), place[first], place[second], second < 0, uniforms.T[first]
+        rows = *terms, self.roots.transpose(2, 0, 1), p.origins.T[first], p.cut.T[first]
         values = jax.lax.scan(next_term, of_each(p.means), rows)[0][place] + of_each(p.origins)
         values = jnp.where(of_each(p.cut), ndtri(jnp.clip(values, _EDGE, 1 - _EDGE)), values)
         return values[jnp.argsort(p.order)].T

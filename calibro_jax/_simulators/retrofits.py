@@ -152,8 +152,8 @@ def _totals(
             label = known.name if known else key or "output"
             what = f"{label!r} of {_called(name)}"
             try:
-                like = (None, None) if known is None else (known.measured, known.simulated_unit)
-                figure = savings.total(after_events(series), stamp, *like, period, what)
+                like, unit = (known.measured, known.simulated_unit) if known else (None, None)
+                figure = savings.total(after_events(series), stamp, like, unit, period, what)
             except InputError:
                 if len(series) == max(len((each.outputs or {}).get(key, ())) for each in outcomes):
                     raise

@@ -278,7 +278,10 @@ def decode(value: Any, arrays: list[np.ndarray]) -> Any:
 
 
 def pack(value: Any) -> tuple[bytes, np.ndarray]:
-    """A record as a manifest and one array of bytes. A fleet has thousands of arrays, which netCDF is slow to take singly."""
+    """A record as a manifest and one array of bytes.
+
+    A fleet has thousands of arrays, which netCDF is slow to take singly.
+    """
     arrays: list[np.ndarray] = []
     record = encode(value, arrays)
     arrays = [each.astype(each.dtype.newbyteorder("<")) for each in arrays]

@@ -101,9 +101,8 @@ def _read(path: Path) -> Saved:
 def load(path: str | os.PathLike[str]) -> FittedModel:
     """The fit in a file. It holds no code, and so no JAX simulator."""
     if not isinstance(found := load_either(path), FittedModel):
-        raise InputError(
-            f"{path} holds {'a fleet' if isinstance(found, FleetModel) else 'an emulator'}, and a fit is needed. Give a file from fit.save."
-        )
+        held = "a fleet" if isinstance(found, FleetModel) else "an emulator"
+        raise InputError(f"{path} holds {held}, and a fit is needed. Give a file from fit.save.")
     return found
 
 

@@ -152,7 +152,7 @@ def test_a_normal_score_gives_the_priors_own_quantile():
         each.ppf(special.ndtr(scores))
         for each in (stats.gamma(2, scale=1 / 3), stats.loguniform(1e-3, 10))
     ]
-    assert found.T == pytest.approx(np.array(wanted), rel=5e-3)
+    assert pytest.approx(np.array(wanted), rel=5e-3) == found.T
 
 
 @given(st.integers(0, 999), st.floats(0, 0.6), st.booleans())

@@ -8,7 +8,14 @@ import jax
 import numpy as np
 
 import calibro_jax as cj
+from benchmarks import fleet_homes
+from calibro_jax._api.fleet_members import fleet_data
+from calibro_jax._api.sources import source_of
+from calibro_jax._calibrator.members import arrange
+from calibro_jax._calibrator.posterior import Guide, Plan
+from calibro_jax._calibrator.tuning import first_effort
 from calibro_jax._emulator import hyperparameters
+from calibro_jax._fleet.member_fits import fit_member
 from calibro_jax._inference.choice import evidence_term
 from calibro_jax._runtime.threads import fitting
 
@@ -53,3 +60,20 @@ def test_every_compiled_stage_lowers_for_cuda_without_a_callback(fit, paper_fit,
             text = jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module()
             calls = " ".join(re.findall(r"custom_call @(\w+)", text))
             assert "stablehlo.while" in text and not re.search("callback|lapack", calls)
+
+
+def test_a_fleets_program_lowers_for_cuda_without_a_callback(monkeypatch):
+    case = fleet_homes.homes(2)
+    data, source = (
+        fleet_data(case.measured, case.inputs),
+        source_of(fleet_homes.ensemble(24), None, None),
+    )
+    monkeypatch.setenv("CALIBRO_JAX_DEVICE_STYLE", "accelerator")
+    with fitting():
+        batch = arrange(source, data.measured, data.inputs).batches[0][0]
+        effort, guide = first_effort(batch.problem, batch.members, 2), Guide.unpooled(batch.problem)
+        program = jax.jit(functools.partial(fit_member, (Plan(2, 1, scored=True), False)))
+        text = jax.export.export(program, platforms=["cuda"])(
+            batch.problem, effort, batch.members, guide, 0
+        ).mlir_module()
+    assert "stablehlo.while" in text and not re.search(r"custom_call @\w*(callback|lapack)", text)

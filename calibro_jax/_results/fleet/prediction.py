@@ -117,11 +117,10 @@ def steps_of_the_runs(
 
 def _as_fitted(model: FleetModel, row: int | None, name: str, later: Measurements) -> Measurements:
     """With the settings of the fit, and a reading at every step so that all are predicted."""
-    like = next(
-        model.measured[each][name]
-        for each in (row, *model.places)
-        if name in model.measured.get(each, ())
-    )  # type: ignore[arg-type]
+    holder = next(
+        r for r in (row, *model.places) if r is not None and name in model.measured.get(r, ())
+    )
+    like = model.measured[holder][name]
     noise = (
         later.noise_sd
         if later.noise_sd is not None and like.noise_sd is not None

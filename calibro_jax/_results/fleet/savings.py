@@ -1,6 +1,6 @@
 """What a retrofit saves over a whole fleet, with an interval that allows for the errors that members share."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -202,7 +202,7 @@ def _simulated(
             index
         ]
         counted = np.isfinite(batch.members.records[index].observed)[:, None]
-        combine: Callable[..., np.ndarray] = {
+        combine: Any = {
             "sum": np.nansum,
             "mean": np.nanmean,
             "peak": np.nanmax,

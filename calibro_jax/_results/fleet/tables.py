@@ -80,7 +80,7 @@ def population_draws(model: FleetModel) -> dict[str, np.ndarray]:
 
 def population(model: FleetModel) -> pd.DataFrame:
     """A row per parameter. Each figure is a posterior median, with its central 95% interval."""
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name, draws in population_draws(model).items():
         middle, low, high = np.quantile(draws, [0.5, *ENDS_95], axis=0)
         columns |= {name: middle, f"{name}_low": low, f"{name}_high": high}

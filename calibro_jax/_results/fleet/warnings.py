@@ -83,3 +83,18 @@ def with_warnings(model: FleetModel) -> FleetModel:
         model,
         notices=tuple(dict.fromkeys((*_of_the_whole(model), *model.notices, *_of_members(model)))),
     )
+
+
+def savings_notices(model: FleetModel) -> tuple[Notice, ...]:
+    """A warning if the fleet's saving counts members that are doubtful, or lacks some."""
+    apart = [row for row, place in model.places.items() if not model.belongs[place]]
+    parts = [f"It includes {_some(model, apart)}, which were set apart."] * bool(apart)
+    parts += [f"It leaves out {_some(model, sorted(model.reasons))}, which failed."] * bool(
+        model.reasons
+    )
+    message = f"The fleet's saving is only as good as its members' fits. {' '.join(parts)} by_member=True gives each one's."
+    return (
+        (Notice("doubtful_savings", message, float(len(apart) + len(model.reasons))),)
+        if parts
+        else ()
+    )
