@@ -32,7 +32,8 @@ def _names(given: str | Sequence[str]) -> tuple[str, ...]:
     return (given,) if isinstance(given, str) else tuple(dict.fromkeys(map(str, given or ())))
 
 
-def _check(settings: FleetSettings, priors: Priors) -> None:
+def check_fleet_settings(settings: FleetSettings, priors: Priors) -> None:
+    """Refuse settings that do not go together, or with these priors."""
     for name in (name for name in settings.shared if name not in priors.names):
         raise InputError(
             f"The shared parameter {name!r} is not among the parameters. {did_you_mean(name, priors.names)}"
@@ -140,7 +141,7 @@ def calibrate_fleet(
         )
         if max_runs is None:
             source = source_of(runs, priors, constraints)
-            _check(settings, source.priors)
+            check_fleet_settings(settings, source.priors)
             with fitting():
                 model = fit_fleet(source, data, settings)
         else:
@@ -148,7 +149,7 @@ def calibrate_fleet(
             how = RunSettings(
                 Path(place), fixed or {}, timeout, workers, client, progress, unit=unit
             )
-            check = functools.partial(_check, settings)
+            check = functools.partial(check_fleet_settings, settings)
             model = fleet_in_the_loop(
                 as_simulator(runs, files), priors, constraints, max_runs, how, data, settings, check
             )

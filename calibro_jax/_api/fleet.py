@@ -44,7 +44,8 @@ def other_source(model: FleetModel, runs: Any) -> Source:
 
 
 class Fleet:
-    """What `calibrate_fleet` returns. ``fleet[name]`` is that member's `Fit`, and iterating gives the names of those that have one.
+    """What `calibrate_fleet` returns. ``fleet[name]`` is that member's `Fit`, and iterating gives the names
+    of those that have one.
 
     Example:
         >>> worst = fleet.members.sort_values("cv_rmse").index[-1]
@@ -97,12 +98,14 @@ class Fleet:
 
     @property
     def members(self) -> pd.DataFrame:
-        """A row per member: its ``status``, how well it fits, how ``unusual`` it is, its ``warnings``, and their ``reason``."""
+        """A row per member: its ``status``, how well it fits, how ``unusual`` it is, its ``warnings``, and
+        their ``reason``."""
         return tables.members(self._model)
 
     @property
     def attribution(self) -> pd.DataFrame:
-        """A row per boundary condition, input and part of the calendar, the likeliest cause of the members' errors first."""
+        """A row per boundary condition, input and part of the calendar, the likeliest cause of the members'
+        errors first."""
         return tables.attribution(self._model)
 
     @property
@@ -249,10 +252,12 @@ class Fleet:
         model, evidence = self._model, self.log10_evidence
         counts = self.members["status"].value_counts()
         causes = ", ".join(cause.name for cause in model.causes if cause.confirmed) or "none"
+        statuses = ", ".join(f"{count} {status}" for status, count in counts.items())
+        table = self.population[["median", "median_low", "median_high", "sd"]]
         return printable(
-            f"Fleet of {len(model.labels)} members ({', '.join(f'{n} {status}' for status, n in counts.items())}), "
+            f"Fleet of {len(model.labels)} members ({statuses}), "
             f"log10 evidence {evidence.estimate:.1f} ± {evidence.se:.1f}\n"
-            f"{self.population[['median', 'median_low', 'median_high', 'sd']].to_string(float_format='{:.4g}'.format)}\n"
+            f"{table.to_string(float_format='{:.4g}'.format)}\n"
             f"Confirmed causes of error: {causes}"
         )
 

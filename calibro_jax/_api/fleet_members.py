@@ -18,7 +18,8 @@ def _experiments(table: pd.Series | pd.DataFrame) -> dict[Any, Any]:
     """Single readings, as field data are published for Kennedy and O'Hagan's method."""
     if table.index.has_duplicates:
         raise InputError(
-            f"Two rows of the measurements are called {table.index[table.index.duplicated()][0]!r}. Give each experiment a "
+            "Two rows of the measurements are called "
+            f"{table.index[table.index.duplicated()][0]!r}. Give each experiment a "
             "label of its own, or pass a dict of cj.Measurements by member."
         )
     frame = table.to_frame(table.name or DEFAULT_NAME) if isinstance(table, pd.Series) else table

@@ -108,7 +108,10 @@ def fleet_in_the_loop(
     settings: FleetSettings,
     check: Callable[[Priors], None],
 ) -> FleetModel:
-    """The simulator is given the parameters and the members' numeric inputs. ``check`` sees the fitted priors before any run."""
+    """The simulator is given the parameters and the members' numeric inputs.
+
+    ``check`` sees the fitted priors before any run.
+    """
     make_priors(priors, constraints)
     # A prior that is given for an input says what the runs are to span.
     ranges = {
@@ -130,7 +133,8 @@ def fleet_in_the_loop(
     check_limit("runs", max_runs)
     if max_runs < (least := 2 * fewest_runs(len(every.names))):
         raise InputError(
-            f"max_runs={max_runs} is too few for {list(every.names)}: the least is {least}, and {40 * len(every.names)} work well."
+            f"max_runs={max_runs} is too few for {list(every.names)}: the least "
+            f"is {least}, and {40 * len(every.names)} work well."
         )
     generator = np.random.default_rng(settings.seed)
     with runs_of(simulator, every, replace(how, fixed=fixed)) as made:

@@ -29,7 +29,10 @@ def _are_runs(given: Any) -> bool:
 def _run(
     model: FleetModel, simulator: Any, files: Any, changes: Mapping[str, Any], how: RunSettings
 ) -> Source:
-    """A black box at the points of the fleet's own runs, once they are changed. It is emulated as a function of the old ones."""
+    """A black box at the points of the fleet's own runs, once they are changed.
+
+    It is emulated as a function of the old ones.
+    """
     if list(model.ensembles) != [ONLY]:
         raise InputError(
             "This fleet has several ensembles. Give the baseline and each retrofit as a dict of ensembles too."

@@ -23,7 +23,10 @@ def _apart(pooled: Pooled, place: int, names: Sequence[str]) -> Notice:
     seen = "The model misses it far more than it misses the others"
     if far and not pooled.misfits[place]:
         seen = f"Its {' and its '.join(far)} than the others'"
-    message = f"{seen}, so it was fitted alone and has no say in the population. Check its readings, their unit, and its inputs."
+    message = (
+        f"{seen}, so it was fitted alone and has no say in the population. "
+        "Check its readings, their unit, and its inputs."
+    )
     return Notice("does_not_belong", message, float(np.abs(away[:count]).max()))
 
 
@@ -37,17 +40,29 @@ def _notes(pooled: Pooled, place: int, names: Sequence[str]) -> Iterator[Notice]
             "The model misses it far more than it misses the others. Check its readings.",
         )
     if fits.doubts.beyond[place]:
-        message = "It fits poorly and lies at the edge of the priors, so its values are limits at best. Check its unit, or widen the priors."
+        message = (
+            "It fits poorly and lies at the edge of the priors, so its values "
+            "are limits at best. Check its unit, or widen the priors."
+        )
         yield Notice("at_bound", message, float(fits.misfit[place]))
     if fits.doubts.uneven[place]:
-        message = f"Its effective sample size is only {fits.ess[place]:.0f}, so its intervals may be wrong. Fit it with `calibrate`."
+        message = (
+            f"Its effective sample size is only {fits.ess[place]:.0f}, so "
+            "its intervals may be wrong. Fit it with `calibrate`."
+        )
         yield Notice("low_ess", message, float(fits.ess[place]))
     if fits.doubts.rival[place]:
-        message = "Its readings fit in more than one way, and its intervals may cover only one. Narrow the priors, or fit it with `calibrate`."
+        message = (
+            "Its readings fit in more than one way, and its intervals may cover "
+            "only one. Narrow the priors, or fit it with `calibrate`."
+        )
         yield Notice("many_modes", message)
     if fits.doubts.unknown[place]:
         error = float(fits.emulator_error[place])
-        message = f"There the emulator errs by {error:.2g} times the readings' error, so its intervals are wide and rough. Add runs."
+        message = (
+            f"There the emulator errs by {error:.2g} times the readings' "
+            "error, so its intervals are wide and rough. Add runs."
+        )
         yield Notice("emulator_coarse", message, error)
 
 

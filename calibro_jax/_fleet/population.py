@@ -207,7 +207,8 @@ def normal_draws(mode: LaplaceMode) -> np.ndarray:
 def predictive_moments(
     draws: Population, weights: np.ndarray, regressors: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each member's population mean (n, D), that mean's posterior covariance (n, D, D), and the covariance between members."""
+    """Each member's population mean (n, D), that mean's posterior covariance (n, D, D), and the covariance
+    between members."""
     mean = np.tensordot(weights, draws.coefficients, 1)
     centred = (draws.coefficients - mean).reshape(len(weights), -1)
     covariance = (centred.T @ (weights[:, None] * centred)).reshape(*mean.shape, *mean.shape)

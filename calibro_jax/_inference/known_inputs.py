@@ -56,7 +56,8 @@ def input_values(runs: Ensemble, given: Any) -> np.ndarray:
         value = given[name] if isinstance(given[name], int | float | np.number) else np.nan
         if not max(low - value, value - high) <= SAFE_EXTRAPOLATION * (high - low):
             raise InputError(
-                f"The input {name!r} is {given[name]!r}, and the runs span {low:.4g} to {high:.4g}. Check it, or add runs."
+                f"The input {name!r} is {given[name]!r}, and the runs span "
+                f"{low:.4g} to {high:.4g}. Check it, or add runs."
             )
         values.append(value)
     return np.array(values, float)

@@ -89,7 +89,10 @@ class CalibrationCheck:
         return figure
 
     def __repr__(self) -> str:
-        return f"CalibrationCheck of {len(self.ranks)} records, {self.reliable:.0%} of them reliable\n{self.table.round(3)}"
+        title = (
+            f"CalibrationCheck of {len(self.ranks)} records, {self.reliable:.0%} of them reliable"
+        )
+        return f"{title}\n{self.table.round(3)}"
 
 
 def _slow_errors(
@@ -183,14 +186,17 @@ def _notices(table: pd.DataFrame, reliable: float) -> tuple[Notice, ...]:
     found = []
     if failed := table.index[~table["passes"]].tolist():
         message = (
-            f"Over simulated records, the truth of {', '.join(map(repr, failed))} does not fall where the posteriors say. Their 95% "
-            f"intervals held it {table['coverage'][failed].min():.0%} of the time at the least. If that is under 90%, add runs, "
+            f"Over simulated records, the truth of {', '.join(map(repr, failed))} "
+            "does not fall where the posteriors say. Their 95% "
+            f"intervals held it {table['coverage'][failed].min():.0%} of the "
+            "time at the least. If that is under 90%, add runs, "
             "or name the likelihood. If it is more, the intervals are only too wide."
         )
         found.append(Notice("not_calibrated", message, float(table["coverage"][failed].min())))
     if reliable < 1 - _MOST_UNRELIABLE:
         message = (
-            f"Only {reliable:.0%} of the simulated records could be vouched for, so the check says little. Runs that were aimed at "
+            f"Only {reliable:.0%} of the simulated records could be vouched "
+            "for, so the check says little. Runs that were aimed at "
             "one record do not cover the priors: check a fit to runs that do."
         )
         found.append(Notice("check_unreliable", message, reliable))

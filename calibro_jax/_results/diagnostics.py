@@ -13,16 +13,13 @@ from calibro_jax._diagnosis.confirmation import Cause
 from calibro_jax._emulator.propagation import in_chunks
 from calibro_jax._errors import Notice
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
-from calibro_jax._priors.prior_parts import Fractions, Options
+from calibro_jax._results.bounds import piled_sides
 from calibro_jax._results.expectation import emulated, expected_rmse, rmse_of
 from calibro_jax._results.likelihood_advice import count_notices, likelihood_notices
 from calibro_jax._results.self_check import in_other_units, self_check
 from calibro_jax._runtime.arrays import CHUNK
 from calibro_jax._sampling.weights import moments
 
-# A posterior is piled against a bound if its mean is nearer to it than this many sds (a half-normal
-# has 1.32), and nearer than this share of the way from the bound to the prior's median.
-_PILED_SDS, _PILED_SHARE = 1.25, 0.25
 _RANGE_SHIFT = 0.75  # of its width: the suggested range still overlaps the old one
 _LARGEST_DROP = 0.95  # of a positive lower bound, so that the suggested range stays positive
 # A parameter is uninformed if it keeps this share of its prior's sd, and moves by under so many.
@@ -46,24 +43,9 @@ _NOTABLE_ERROR = 0.3  # noise sd: a smaller slow error adds under 10% to the var
 
 
 def piled_bounds(model: FittedModel) -> list[str | None]:
-    """Per parameter, the bound of its prior that the data push it against, or None.
-
-    The posterior must hug the bound and fall away from it as fast as a half-normal does, so
-    that a peak merely near a bound does not count. Nor does a prior that itself lives there.
-    """
+    """Per parameter, the bound of its prior that the data push it against, or None."""
     mean, covariance = moments(model.draws, model.posterior.weights)
-    typical = model.priors.table.marginal_quantile([0.5])[0]
-    sides: list[str | None] = [None] * len(mean)
-    for side, bound in zip(("lower", "upper"), model.priors.support):
-        distance = np.abs(mean - bound)
-        piled = distance < np.minimum(
-            _PILED_SDS * np.sqrt(np.diag(covariance)), _PILED_SHARE * abs(typical - bound)
-        )
-        for index in np.flatnonzero(
-            piled & np.isfinite(bound) & ~model.priors.table.within(Options, Fractions)
-        ):
-            sides[index] = side
-    return sides
+    return piled_sides(model.priors, mean, np.sqrt(np.diag(covariance))).tolist()
 
 
 def unidentified(model: FittedModel) -> tuple[str, ...]:

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from calibro_jax._api.calibrate_fleet import _check
+from calibro_jax._api.calibrate_fleet import check_fleet_settings
 from calibro_jax._api.fleet_members import fleet_data
 from calibro_jax._calibrator.sources import ONLY, Source, member_inputs
 from calibro_jax._data import units
@@ -39,7 +39,7 @@ def settings_of(variant: Variant, priors: Priors, seed: int) -> FleetSettings:
         variant.pooling.pool, variant.pooling.shared, variant.pooling.covariates, seed
     )
     try:
-        _check(settings, priors)
+        check_fleet_settings(settings, priors)
     except InputError as error:
         raise InputError(f"Model {variant.name!r}: {error}") from None
     return settings

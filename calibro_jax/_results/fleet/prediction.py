@@ -163,7 +163,10 @@ def _positions(
 
 
 def _fitted_scales(model: FleetModel, places: np.ndarray, members: Member) -> np.ndarray:
-    """The zero and the typical size (n, series, 2) of those members' bills, at the length of their new steps. NaN for one with none."""
+    """The zero and the typical size (n, series, 2) of those members' bills, at the length of their new steps.
+
+    NaN for one with none.
+    """
     found = []
     for index, (name, series) in enumerate(zip(model.names, model.series)):
         scale = np.concatenate([batch.fitted[index].scale for batch in model.batches])[places]
@@ -225,7 +228,10 @@ def _notices(
 ) -> list[Notice]:
     found = []
     if reasons:
-        message = f"{len(reasons)} of the {len(labels)} members were not predicted. Of the first, {labels[min(reasons)]!r}: {reasons[min(reasons)]}"
+        message = (
+            f"{len(reasons)} of the {len(labels)} members were not predicted. Of the "
+            f"first, {labels[min(reasons)]!r}: {reasons[min(reasons)]}"
+        )
         found.append(Notice("members_failed", message, float(len(reasons))))
     firsts = {each.code: (row, each) for row in sorted(notes, reverse=True) for each in notes[row]}
     return found + [

@@ -131,7 +131,8 @@ def _emulated(
         for key, share, low, high in zip(columns, outside, design.min(0), design.max(0)):
             if key in case.changes and share > _MOST_OUTSIDE:
                 raise InputError(
-                    f"In {what}, {key!r} leaves the runs' range of {low:.4g} to {high:.4g} in {share:.0%} of the draws, and "
+                    f"In {what}, {key!r} leaves the runs' range of {low:.4g} "
+                    f"to {high:.4g} in {share:.0%} of the draws, and "
                     "the emulator cannot know what happens there. Widen its prior, or give runs of the retrofit itself."
                 )
         totals, *described = _run_totals(model, source.ensembles[ensemble], name, period)  # type: ignore[assignment]
@@ -215,7 +216,8 @@ def _simulated(
 
 
 def _population_moves(model: FleetModel, places: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """(K, n, k): how each member's k figures move with the population, given their ``slopes`` (n, D, k) by its coordinates."""
+    """(K, n, k): how each member's k figures move with the population, given their ``slopes`` (n, D, k) by
+    its coordinates."""
     if (found := model.population) is None:
         return np.zeros((_POPULATION_DRAWS, len(places), slopes.shape[2]))
     sites, regressors = rows_of(found.sites, places), found.regressors[places]

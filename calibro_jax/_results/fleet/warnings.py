@@ -25,7 +25,10 @@ def _some(model: FleetModel, rows: Sequence[int]) -> str:
 
 def _of_members(model: FleetModel) -> Iterator[Notice]:
     if failed := sorted(model.reasons):
-        message = f"{_some(model, failed)} could not be fitted. Of the first: {model.reasons[failed[0]]} `fleet.members` has every reason."
+        message = (
+            f"{_some(model, failed)} could not be fitted. Of the first: "
+            f"{model.reasons[failed[0]]} `fleet.members` has every reason."
+        )
         yield Notice("members_failed", message, float(len(failed)))
     by_code = defaultdict(dict)  # type: ignore[var-annotated]
     for row in sorted(model.notes.keys() - model.reasons.keys()):
@@ -50,8 +53,10 @@ def _of_the_whole(model: FleetModel) -> Iterator[Notice]:
             and scale
         ):
             message = (
-                f"Over the whole fleet, the fitted {name!r} is {abs(bias) / scale:.0%} too {'low' if bias > 0 else 'high'}, so "
-                "totals and savings will be off too. Check the units, and widen the priors that members lie at the edge of."
+                f"Over the whole fleet, the fitted {name!r} is {abs(bias) / scale:.0%} "
+                f"too {'low' if bias > 0 else 'high'}, so "
+                "totals and savings will be off too. Check the units, and "
+                "widen the priors that members lie at the edge of."
             )
             yield Notice("misses_total", message, float(bias / scale))
     if model.population is None:
@@ -59,20 +64,24 @@ def _of_the_whole(model: FleetModel) -> Iterator[Notice]:
     for name, mean in zip(model.priors.names, model.population.coefficients[:, 0].mean(0)):
         if abs(mean) > _AT_THE_EDGE:
             message = (
-                f"The typical member's {name!r} lies at the {'upper' if mean > 0 else 'lower'} edge of its prior, so it "
+                f"The typical member's {name!r} lies at the "
+                f"{'upper' if mean > 0 else 'lower'} edge of its prior, so it "
                 "may lie beyond, and the other parameters may be making up for that. Widen the prior."
             )
             yield Notice("population_at_bound", message, float(mean))
     if model.common_error > _NOTABLE_COMMON:
         named = not any(each.settings.kind != "named" for each in model.series)
         allowed = (
-            'Savings allow for that, but under a named likelihood the population\'s intervals do not: try likelihood="auto"'
+            "Savings allow for that, but under a named likelihood the "
+            'population\'s intervals do not: try likelihood="auto"'
             if named
             else "The intervals of the population and of savings allow for that"
         )
         message = (
-            f"About {model.common_error:.0%} of the variance of their errors is common to the members, as under weather that was "
-            f"not the real one, so more members do not average it out. {allowed}. `fleet.attribution` may name the cause."
+            f"About {model.common_error:.0%} of the variance of their errors "
+            "is common to the members, as under weather that was "
+            "not the real one, so more members do not average it out. "
+            f"{allowed}. `fleet.attribution` may name the cause."
         )
         yield Notice("common_errors", message, model.common_error)
 
@@ -92,7 +101,10 @@ def savings_notices(model: FleetModel) -> tuple[Notice, ...]:
     parts += [f"It leaves out {_some(model, sorted(model.reasons))}, which failed."] * bool(
         model.reasons
     )
-    message = f"The fleet's saving is only as good as its members' fits. {' '.join(parts)} by_member=True gives each one's."
+    message = (
+        "The fleet's saving is only as good as its members' fits. "
+        f"{' '.join(parts)} by_member=True gives each one's."
+    )
     return (
         (Notice("doubtful_savings", message, float(len(apart) + len(model.reasons))),)
         if parts
