@@ -109,7 +109,8 @@ def _population(fleet):
 def _beside_nuts(count, seed, draws, shared=()):
     from benchmarks.fleet_nuts import nuts
 
-    case = homes(count, seed, **KNOWN)
+    spread = fleet_homes.SD * [name not in shared for name in PRIORS]
+    case = homes(count, seed, sd=spread, **KNOWN)
     fit(case, shared=shared, seed=1)
     began, fleet = time.perf_counter(), fit(case, shared=shared)
     seconds, ours = time.perf_counter() - began, _population(fleet)

@@ -42,6 +42,7 @@ def _results():
     table = cj.design({"a": (0, 1)}, 4)
     looped, faulty = (cj.load(FIXTURES / p) for p in ("format-2/looped.nc", "format-3/faulty.nc"))
     return {
+        "fleet": cj.load(FIXTURES / "format-4" / "fleet.nc"),
         "fit.corrected": faulty.corrected,
         "fit.expected_rmse": fit.expected_rmse,
         "fit.search": looped.search,
@@ -69,7 +70,7 @@ def names():
     for module in (cj, plots, reference, testbox):
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
-            made_by_users = callable(value) and value not in (cj.Fit, cj.Emulator)
+            made_by_users = callable(value) and value not in (cj.Fit, cj.Emulator, cj.Fleet)
             is_error = inspect.isclass(value) and issubclass(value, Exception)
             found[path] = _parameters(value) if made_by_users and not is_error else None
             if inspect.isclass(value) and not is_error:
@@ -97,8 +98,18 @@ def flags():
     }
 
 
+def _fleet_values(fleet):
+    tables = {"summary": fleet.summary(), "population": fleet.population}
+    tables |= {"members": fleet.members.astype(str)[["status", "readings", "warnings"]]}
+    found = {f"{title} {k}": column for title, t in tables.items() for k, column in t.items()}
+    found["evidence"] = [fleet.log10_evidence.estimate, fleet.log10_evidence.se]
+    return {key: np.ravel(np.array(value, object)).tolist() for key, value in found.items()}
+
+
 def values(fit):
-    """What a user reads from a loaded fit, by name."""
+    """What a user reads from a loaded fit or fleet, by name."""
+    if isinstance(fit, cj.Fleet):
+        return _fleet_values(fit)
 
     def by_series(value):
         return value if isinstance(value, dict) else {"": value}

@@ -22,6 +22,7 @@ SAVED_FITS = [
     ("release-0.2", "format-3/bills"),
     ("release-0.3", "format-4/counts"),
     ("release-0.3", "format-4/metered"),
+    ("release-0.3", "format-4/fleet"),
 ]
 
 
