@@ -194,6 +194,9 @@ class Fleet:
             input_table(inputs, labels),
             model.inputs.reindex(input_table(None, labels).index),
         )
+        known = [*old, *source.inputs, "ensemble"]
+        for name in (name for name in new if name not in known and source.function is None):
+            raise InputError(f"The fleet has no input {name!r}. {did_you_mean(name, known)}")
         table = (
             new.combine_first(old)[[*dict.fromkeys([*old, *new])]].loc[old.index]
             if new.shape[1]

@@ -87,6 +87,8 @@ def numbers_in(
         values[:, column] = pd.to_numeric(table[name], errors="coerce").to_numpy(
             float, na_value=np.nan
         )
+        if table[name].isna().all():
+            raise InputError(f"The {what} {name!r} has no value. Give one for each member.")
         if not np.isfinite(values[:, column]).any():
             raise InputError(
                 f"The {what} {name!r} must be numbers, but starts with {table[name].iloc[0]!r}."

@@ -86,7 +86,7 @@ def _headline(model: FleetModel, fit: Mapping[str, tuple[float, str]], share_fit
     whom = (
         "the members"
         if share_fitted >= 1 - _MOST_LOST
-        else f"only {share_fitted:.0%} of the members"
+        else f"the {share_fitted:.0%} of the members that did not fail and were not set apart"
     )
     if causes:
         named = ", ".join(causes[:3]) + " and more" * (len(causes) > 3)

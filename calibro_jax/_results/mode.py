@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from calibro_jax._emulator.surrogate import pad_parameters
+from calibro_jax._emulator.surrogate import Emulated, pad_parameters
 from calibro_jax._errors import InputError, Notice, warn
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._inference.targets import target_of
+from calibro_jax._likelihoods.interface import Readings
 from calibro_jax._priors.prior_parts import Fractions, Options, Walls
 from calibro_jax._results.densities import LogDensity, log_posterior
 from calibro_jax._runtime.arrays import Array
@@ -23,7 +24,7 @@ _LEAST_CURVATURE = 1e-4  # per prior variance: bounds a step along a direction t
 _STEP_LENGTHS = 0.4 ** np.arange(15)  # tried at once, down to a millionth of the Newton step
 # Within this Newton decrement, and this step in prior sds, gains drown in rounding.
 _CLOSE_DECREMENT, _CLOSE_STEP = 1e-4, 0.02
-_MORE_DOUBT = 10.0  # times the emulator's variance at the fit's own mode, as far as a fit trusts it
+_MORE_DOUBT = 10.0  # times the emulator's variance, or the squared miss, at the fit's own mode
 _BYTES_PER_SEARCH = 1e6
 _TOLERANCE, _MOST_STEPS = 1e-9, 60  # in prior sds: tight enough for finite differences
 
@@ -50,7 +51,8 @@ class Mode:
         """
         likelihood = self._density._likelihood._given(observed, noise_sd)
         found = _mode(
-            new_views(replace(self, _density=replace(self._density, _likelihood=likelihood)))
+            new_views(replace(self, _density=replace(self._density, _likelihood=likelihood))),
+            new_views([term.readings for term in self._density._likelihood._terms]),
         )
         if not isinstance(found, jax.core.Tracer) and np.isnan(found).all():
             message = (
@@ -61,16 +63,26 @@ class Mode:
         return found
 
 
-def _is_known(mode: Mode, z: Array) -> Array:
-    """Whether the emulator is trusted at z, and errs there by little or by no more than at the fit's own mode."""
+def _is_known(mode: Mode, z: Array, fitted: list[Readings]) -> Array:
+    """Whether the emulator is trusted at z, and errs there by little or by no more than at the fit's own mode.
+
+    Far from a record, the bumps of an emulator's variance can hold a search. So where the runs were aimed at the
+    ``fitted`` readings, z must also fit its record nearly as well as the fit does those.
+    """
     known = jnp.bool_(True)
-    for term in mode._density._likelihood._terms:
-        here, there = (
-            term.surrogate.output(pad_parameters(term.surrogate, each)) for each in (z, mode._start)
-        )
-        errors = [each.step_variance @ term.readings.weight**2 for each in (here, there)]
-        known &= term.surrogate.extrapolation_penalty(here.variances) <= 0
-        known &= errors[0] <= jnp.maximum(_MORE_DOUBT * errors[1], term.readings.noise_sd**2)
+    for term, own in zip(mode._density._likelihood._terms, fitted):
+        surrogate, readings = term.surrogate, term.readings
+        points = [pad_parameters(surrogate, each) for each in (z, mode._start)]
+        here, there = map(surrogate.output, points)
+        errors = [each.step_variance @ readings.weight**2 for each in (here, there)]
+        known &= surrogate.extrapolation_penalty(here.variances) <= 0
+        known &= errors[0] <= jnp.maximum(_MORE_DOUBT * errors[1], readings.noise_sd**2)
+        if isinstance(surrogate, Emulated) and surrogate.trusted_variance.size:
+            misses = [
+                jnp.mean((each.weight * (each.observed - surrogate.mean(point))) ** 2)
+                for each, point in zip((readings, own), points)
+            ]
+            known &= misses[0] <= _MORE_DOUBT * jnp.maximum(misses[1], readings.noise_sd**2)
     return known
 
 
@@ -111,14 +123,14 @@ def _search(fixed: Mode) -> tuple[Array, Array]:
 
 @jax.jit
 @with_exact_products
-def _mode(mode: Mode) -> Array:
+def _mode(mode: Mode, fitted: list[Readings]) -> Array:
     fixed, spread = jax.lax.stop_gradient((mode, mode._spread))
     # A wide batch of eigendecompositions can deadlock a CPU, and each search runs for as long as its batch's longest.
     z, inverse = in_batches(_search, vector_width(_BYTES_PER_SEARCH, 1024, None))(fixed)
     # The implicit function theorem: a Newton step of no length, whose derivative is the mode's.
     gradient = spread * jax.grad(log_posterior, argnums=1)(mode._density, z)
     found = z + spread * (inverse @ (gradient - jax.lax.stop_gradient(gradient)))
-    return found + jnp.where(_is_known(fixed, z), 0, jnp.nan)
+    return found + jnp.where(_is_known(fixed, z, fitted), 0, jnp.nan)
 
 
 def mode_of(model: FittedModel, density: LogDensity) -> Mode:

@@ -29,8 +29,8 @@ def whiten(covariance: Array, columns: Array) -> tuple[Array, Array]:
     def eliminate(rows: Array, j: Array) -> tuple[Array, None]:
         scale = jax.lax.rsqrt(rows[j, j])
         row = rows[j] * scale
-        rest = rows - jnp.where(index > j, rows[:, j] * scale, 0)[:, None] * row
-        return jnp.where((index == j)[:, None], row, rest), None
+        rest = rows - jnp.where(index > j, rows[:, j] * scale, 0)[:, None] * row[None]
+        return jnp.where((index == j)[:, None], row[None], rest), None
 
     rows = jax.lax.scan(eliminate, jnp.hstack([covariance, columns]), index)[0]
     return jnp.triu(rows[:, :size]).T, rows[:, size:]

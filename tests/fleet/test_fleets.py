@@ -1,5 +1,6 @@
 """Whole fleets. Each shape compiles for most of a minute, so the tests share a few."""
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -37,6 +38,7 @@ def test_it_finds_the_members_their_population_and_the_cause_and_names_the_bad_o
     assert "no readings" in members.loc["h1", "reason"] and members.loc[
         "h0", "warnings"
     ].startswith("does_not_belong")
+    assert members["warnings"].str.contains("poor_fit").tolist() == [True] + [False] * (COUNT - 1)
     assert fleet_homes.scores(fleet, homes.truth)["held"].mean() > 0.87
     sds = (population["median_high"] - population["median_low"]) / 4
     assert np.all(
@@ -74,6 +76,8 @@ def test_a_loaded_fleet_predicts_at_new_inputs_and_sums_a_saving(fleet, homes, t
     loaded = cj.load(tmp_path / "fleet.nc")
     assert loaded.summary().equals(fleet.summary()) and loaded.members.equals(fleet.members)
     table = loaded.predict(inputs=pd.DataFrame({"area": [200.0, 90.0]}, ["h5", "new"])).table
+    with pytest.raises(cj.InputError, match="no input 'aera'.*area"):
+        loaded.predict(inputs=pd.DataFrame({"aera": [200.0]}, ["h5"]))
     draws = fleet["h5"].draws.to_numpy()
     assert table.loc["h5", "mean"].to_numpy() == pytest.approx(
         fleet_homes.daily(draws, 200.0).mean(0), rel=0.03
@@ -233,9 +237,14 @@ def test_a_black_box_is_run_where_the_members_lie():
     )
     later = fleet.ensemble.parameters[20:]
     assert 20 < len(fleet.ensemble) <= 50 and later["tau"].between(3, 12).mean() > 0.45
-    assert (
-        fleet_homes.scores(fleet, pd.DataFrame(z, columns=["excess", "tau"]))["held"].mean() > 0.75
-    )
+    exact = cj.calibrate_fleet(
+        lambda z, x: x["room"] + z[0] * jnp.exp(-steps / z[1]),
+        measured,
+        inputs=room,
+        priors={"excess": (10, 200), "tau": (0.5, 50)},
+    ).summary()
+    shifts = (fleet.summary()["mean"] - exact["mean"]) / fleet.summary()["sd"]
+    assert shifts.abs().mean() < 0.5
     saved = cj.savings(fleet, cup, {"cold": {"excess": 0.0}}, workers=1).iloc[0]
     assert saved["mean"] == pytest.approx(
         np.sum(z[:, :1] * np.exp(-steps / z[:, 1:])), abs=4 * saved["sd"]

@@ -12,6 +12,7 @@ from calibro_jax._results.fleet.tables import series_errors
 
 _NAMED = 3  # members in a warning
 _BIASED = 0.05  # of the fleet's total: Guideline 14's limit for bills
+_MEMBER_BIASED = 0.2  # of its own total, which a member that leans on the others need not keep
 _NOTABLE_COMMON = 0.05  # of the errors' variance
 _AT_THE_EDGE = 1.96  # prior sds: the typical member then lies in the outer fortieth of its prior
 
@@ -46,7 +47,9 @@ def _of_the_whole(model: FleetModel) -> Iterator[Notice]:
     count, total, miss, square = series_errors(model)[:, model.rows[model.belongs]]
     for index, name in enumerate(model.names):
         scale = np.abs(total[:, index]).sum()
+        # A sum of bills is wanted for itself, so it matters whether or not chance explains its miss.
         bias, chance = miss[:, index].sum(), 3 * np.linalg.norm(miss[:, index])
+        chance *= not model.series[index].settings.summed
         if (
             abs(bias)
             > max(_BIASED * scale, chance, 0.1 * np.sqrt(square[:, index] @ count[:, index]))
@@ -55,8 +58,8 @@ def _of_the_whole(model: FleetModel) -> Iterator[Notice]:
             message = (
                 f"Over the whole fleet, the fitted {name!r} is {abs(bias) / scale:.0%} "
                 f"too {'low' if bias > 0 else 'high'}, so "
-                "totals and savings will be off too. Check the units, and "
-                "widen the priors that members lie at the edge of."
+                "totals and savings will be off too. Check the units, widen the priors "
+                "that members lie at the edge of, and compare with pool=False."
             )
             yield Notice("misses_total", message, float(bias / scale))
     if model.population is None:
@@ -86,8 +89,25 @@ def _of_the_whole(model: FleetModel) -> Iterator[Notice]:
         yield Notice("common_errors", message, model.common_error)
 
 
+def _with_missed_totals(model: FleetModel) -> FleetModel:
+    """With a note on each member whose fitted bills are far from adding up to its own."""
+    _, total, miss, _ = series_errors(model)
+    summed, notes = np.array([each.settings.summed for each in model.series]), dict(model.notes)
+    missed = summed & (np.abs(miss) > _MEMBER_BIASED * np.abs(total)) & (total != 0)
+    for row, index in np.argwhere(missed).tolist():
+        share = miss[row, index] / abs(total[row, index])
+        message = (
+            f"Its fitted {model.names[index]!r} adds up to {abs(share):.0%} too "
+            f"{'little' if share > 0 else 'much'}, so its saving will be off too. Check its "
+            "unit and its inputs. If they are wrong, mend them and fit the fleet again."
+        )
+        notes[row] = (*notes.get(row, ()), Notice("poor_fit", message, float(share)))
+    return replace(model, notes=notes)
+
+
 def with_warnings(model: FleetModel) -> FleetModel:
     """The model with every warning that its results call for."""
+    model = _with_missed_totals(model)
     return replace(
         model,
         notices=tuple(dict.fromkeys((*_of_the_whole(model), *model.notices, *_of_members(model)))),
@@ -95,12 +115,16 @@ def with_warnings(model: FleetModel) -> FleetModel:
 
 
 def savings_notices(model: FleetModel) -> tuple[Notice, ...]:
-    """A warning if the fleet's saving counts members that are doubtful, or lacks some."""
+    """A warning if the fleet's saving counts doubtful members, lacks some, or rests on a model with a known fault."""
     apart = [row for row, place in model.places.items() if not model.belongs[place]]
     parts = [f"It includes {_some(model, apart)}, which were set apart."] * bool(apart)
     parts += [f"It leaves out {_some(model, sorted(model.reasons))}, which failed."] * bool(
         model.reasons
     )
+    if causes := [each.name for each in model.causes if each.confirmed]:
+        parts.append(
+            f"Their errors go with {', '.join(causes)}, so the interval may be too narrow."
+        )
     message = (
         "The fleet's saving is only as good as its members' fits. "
         f"{' '.join(parts)} by_member=True gives each one's."
