@@ -1,10 +1,9 @@
 """Whole fleets. Each shape compiles for most of a minute, so the tests share a few."""
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import calibro_jax as cj
 from benchmarks import fleet_homes
@@ -110,8 +109,10 @@ def test_after_a_kill_only_what_is_lacking_is_done_again(fleet, homes, folder, m
     assert len(done) == 2 < len(kept) and again.summary().equals(fleet.summary())
 
 
-def test_a_cluster_that_loses_a_worker_gives_the_answer_of_one_machine(fleet, homes):
+def test_a_cluster_that_loses_a_worker_gives_the_answer_of_one_machine(fleet, homes, tmp_path):
     import distributed
+
+    mark = tmp_path / "died"
 
     class DiesOnce(distributed.WorkerPlugin):
         def setup(self, worker):
@@ -120,12 +121,8 @@ def test_a_cluster_that_loses_a_worker_gives_the_answer_of_one_machine(fleet, ho
         def transition(self, key, start, finish, **_):
             import os
 
-            if (
-                finish == "executing"
-                and str(key).startswith("calibro-")
-                and not os.path.exists(mark)
-            ):
-                open(mark, "w").close()
+            if finish == "executing" and str(key).startswith("calibro-") and not mark.exists():
+                mark.touch()
                 os._exit(1)
 
     options = {
@@ -137,11 +134,10 @@ def test_a_cluster_that_loses_a_worker_gives_the_answer_of_one_machine(fleet, ho
     with (
         distributed.LocalCluster(**options) as cluster,
         distributed.Client(cluster) as client,
-        distributed.utils.tmpfile() as mark,
     ):
         client.register_plugin(DiesOnce())
         spread = cj.calibrate_fleet(RUNS, homes.measured, inputs=homes.inputs, client=client)
-        assert open(mark).read() == ""  # noqa: SIM115
+        assert mark.exists()
     assert (
         spread.summary().equals(fleet.summary()) and spread.log10_evidence == fleet.log10_evidence
     )
@@ -237,14 +233,17 @@ def test_a_black_box_is_run_where_the_members_lie():
     )
     later = fleet.ensemble.parameters[20:]
     assert 20 < len(fleet.ensemble) <= 50 and later["tau"].between(3, 12).mean() > 0.45
-    exact = cj.calibrate_fleet(
-        lambda z, x: x["room"] + z[0] * jnp.exp(-steps / z[1]),
-        measured,
-        inputs=room,
-        priors={"excess": (10, 200), "tau": (0.5, 50)},
-    ).summary()
-    shifts = (fleet.summary()["mean"] - exact["mean"]) / fleet.summary()["sd"]
-    assert shifts.abs().mean() < 0.5
+    for member, record in enumerate(records - room.to_numpy()):
+        best, covariance = optimize.curve_fit(
+            lambda t, excess, tau: excess * np.exp(-t / tau),
+            steps,
+            record,
+            z[member],
+            0.1 + 0 * record,
+            True,
+        )
+        found, sd = fleet.summary().loc[member], np.sqrt(np.diag(covariance))
+        assert np.all(np.abs(found["mean"] - best) < found["sd"]) and np.all(found["sd"] < 3 * sd)
     saved = cj.savings(fleet, cup, {"cold": {"excess": 0.0}}, workers=1).iloc[0]
     assert saved["mean"] == pytest.approx(
         np.sum(z[:, :1] * np.exp(-steps / z[:, 1:])), abs=4 * saved["sd"]
