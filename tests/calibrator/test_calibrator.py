@@ -31,7 +31,7 @@ def test_a_batch_in_float32_has_each_exact_posterior_and_flags_what_it_cannot_vo
     )
     for row in (0, 1, 39):
         mean, sd, log_evidence = cups.on_a_grid(records[row])
-        error = 4 / np.sqrt(found.ess[row])
+        error = 4 / float(found.ess[row]) ** 0.5
         assert np.all(np.abs(found.mean[row] - mean) < error * sd)
         assert np.asarray(found.sd[row]) == pytest.approx(sd, rel=error)
         assert found.log_evidence[row] == pytest.approx(log_evidence, abs=error)
