@@ -54,7 +54,8 @@ def test_its_gradient_matches_differences(infer, x64):
         both(observed)[1],
         both(observed + direction)[0] - both(observed - direction)[0],
     )
-    assert gradient[4] == 0 and gradient @ direction == pytest.approx(difference / 2, rel=1e-3)
+    assert gradient[4] == 0
+    assert float(gradient @ direction) == pytest.approx(float(difference) / 2, rel=1e-3)
 
 
 def test_wrong_calls_are_refused_with_the_way_out(infer):
