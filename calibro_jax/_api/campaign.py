@@ -238,7 +238,7 @@ class Campaign:
     def _check(self, outcomes: list[Outcome]) -> list[Outcome]:
         """Refuse outputs that the measurements could not be compared with. Gives them under the keys in use."""
         runs = self._runs
-        earlier = [Outcome(runs.outputs(row)) for row in runs.worked[:1]]
+        earlier = runs.fullest()
         if not (worked := [each for each in earlier + outcomes if each.outputs]):
             return outcomes
         keys = list(worked[0].outputs or ())
@@ -254,13 +254,7 @@ class Campaign:
                 raise InputError(
                     f"The outputs lack {lacking[0]!r}. Tell all the series of a run at once."
                 )
-        some = (earlier + [each for each in outcomes if each.outputs]) * fewest_runs(
-            runs.asked.shape[1]
-        )
-        some = some[: max(len(outcomes) + 1, 2 * fewest_runs(runs.asked.shape[1]))]
-        some += some[:1] * fewest_runs(runs.asked.shape[1])
-        design = runs.priors.table.sample(np.random.default_rng(0), len(some))
-        check_runs(runs.ensemble_of(design, some), self._searcher.series, 0)
+        check_runs(runs.stand_in(earlier + outcomes), self._searcher.series, 0)
         return outcomes
 
     def tell(self, asked: Any, outputs: Any, *, replace: bool = False) -> None:
@@ -269,7 +263,7 @@ class Campaign:
         Args:
             asked: Rows that `ask` gave, or their numbers. If you rounded their values, pass those.
             outputs: As for an `Ensemble`, or a list of what the simulator gave for each. NaN or
-                None is a failed run. Tell that too of a run that will never come.
+                None is a failed run, and so is one that ends early. Tell that too of a run that will never come.
             replace: Whether to overwrite results that were told before. Otherwise those stand, with a
                 warning if these differ. A failure always gives way to a result.
 
@@ -287,29 +281,42 @@ class Campaign:
 
     def _tell(self, asked: Any, outputs: Any, overwrite: bool) -> list[Notice]:
         """Against the folder as it was last loaded."""
-        runs, differing = self._runs, []
+        runs, differing, short = self._runs, [], []
         numbers, parameters = self._rows_of(asked)
         outcomes = self._check(outcomes_of(outputs, numbers)) if len(numbers) else []
-        for number, outcome, values in zip(numbers, outcomes, parameters):
-            if overwrite or not (before := runs.outputs(number - 1)):
-                runs.store(number - 1, outcome, values)
+        earlier = [Outcome(runs.outputs(number - 1)) for number in numbers]
+        whole = runs.are_whole(outcomes + earlier)
+        for at, (number, outcome) in enumerate(zip(numbers, outcomes)):
+            if overwrite or not whole[len(numbers) + at]:
+                runs.store(number - 1, outcome, parameters[at])
                 runs.outcomes[number - 1] = outcome
-            elif not same_outcome(Outcome(before), outcome):
-                differing.append(str(number))
-        message = (
-            f"Other results were told before for run {', '.join(differing[:10])}{', ...' * (len(differing) > 10)}, "
+                short += [number] * bool(outcome.outputs and not whole[at])
+            elif not same_outcome(earlier[at], outcome):
+                differing.append(number)
+        twice = (
+            f"Other results were told before for run {_listed(differing)}, "
             "and those stand. To overwrite them, tell again with `replace`."
         )
-        return [Notice("told_twice", message, float(len(differing)))] * bool(differing)
+        failed = (
+            f"The series of run {_listed(short)} ends early or has gaps where the others have "
+            "values, so it counts as failed. If the job was still writing, tell it again."
+        )
+        found = (
+            Notice("told_twice", twice, float(len(differing))),
+            Notice("failed_runs", failed, float(len(short))),
+        )
+        return [each for each in found if each.figure]
 
     @property
     def runs(self) -> pd.DataFrame:
         """Every run that was asked for, with its ``status``: ``"open"``, ``"done"`` or ``"failed"``."""
         self._load()
         table = self._table(list(range(len(self._runs))))
+        outcomes = self._runs.outcomes
+        whole = self._runs.are_whole([each or Outcome(None) for each in outcomes])
         status = [
-            "open" if each is None else "done" if each.outputs else "failed"
-            for each in self._runs.outcomes
+            "open" if each is None else "done" if done else "failed"
+            for each, done in zip(outcomes, whole)
         ]
         table.insert(table.shape[1], "status", status, allow_duplicates=True)
         return table
@@ -361,6 +368,10 @@ class Campaign:
     def __repr__(self) -> str:
         runs = self._runs
         return f"Campaign({len(runs) - len(runs.open)} of {len(runs)} runs told, {self._searcher.state.stage})"
+
+
+def _listed(numbers: list[int]) -> str:
+    return ", ".join(map(str, numbers[:10])) + ", ..." * (len(numbers) > 10)
 
 
 def campaign_digest(folder: Path) -> str | None:

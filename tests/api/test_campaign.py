@@ -88,6 +88,19 @@ def test_what_is_told_twice_wrongly_or_as_failed(tmp_path):
         opened(tmp_path, priors=rooms.PRIORS | {"gain": (1, 9)})
 
 
+def test_a_run_that_ends_early_has_failed_until_it_is_told_whole(tmp_path):
+    days = pd.date_range("2024-01-01", periods=96)
+    campaign = opened(tmp_path, measured=cj.Measurements(rooms.measured().observed, time=days))
+    series = [pd.Series(each, days) for each in outputs(campaign.ask(3))]
+    campaign.tell(1, series[0][:80])  # Nothing shows yet that it is short.
+    campaign.tell(2, series[1])
+    with pytest.warns(cj.CalibrationWarning, match="run 3 ends early"):
+        campaign.tell(3, series[2][:90])
+    assert campaign.runs["status"][:3].tolist() == ["failed", "done", "failed"]
+    campaign.tell([1, 3], series[::2])
+    assert (campaign.runs["status"][:3] == "done").all()
+
+
 def test_options_and_dated_series_come_back_as_they_went(tmp_path):
     time = pd.date_range("2024-03-30", periods=40, freq="h", tz="Europe/Madrid")
     measured = {"T": cj.Measurements(pd.Series(np.sin(np.arange(40) / 5), time))}

@@ -10,9 +10,10 @@ import pandas as pd
 
 from calibro_jax._atomic import write_atomically
 from calibro_jax._data.arrays import as_floats
-from calibro_jax._data.ensemble import as_matrix, carried_by
+from calibro_jax._data.ensemble import Ensemble, as_matrix, carried_by
 from calibro_jax._errors import InputError
 from calibro_jax._priors.priors import Priors
+from calibro_jax._runtime.limits import fewest_runs
 from calibro_jax._simulators.runner.outcomes import Outcome, forget, keep, recall, recall_failure
 from calibro_jax._simulators.runner.runs import Runs, RunSettings
 
@@ -88,6 +89,10 @@ def same_outcome(one: Outcome, other: Outcome) -> bool:
     )
 
 
+def _values(outcome: Outcome) -> int:
+    return sum(int(np.isfinite(each.to_numpy()).sum()) for each in (outcome.outputs or {}).values())
+
+
 def told_numbers(folder: Path) -> list[str]:
     """Of the runs that a campaign's folder has an outcome for."""
     return sorted(each.name for each in (folder / _TOLD).glob("[0-9]*"))
@@ -119,6 +124,25 @@ class ToldRuns(Runs):
         told = [self._told(row) for row in range(len(asked))]
         self.outcomes = [outcome for outcome, _ in told]
         self.asked = np.reshape([own or row for (_, own), row in zip(told, asked)], asked.shape)
+
+    def fullest(self) -> list[Outcome]:
+        """The result with the most values, if any has been told."""
+        told = [Outcome(self.outputs(row)) for row in self.worked]
+        return sorted(told, key=_values)[-1:]
+
+    def stand_in(self, outcomes: list[Outcome]) -> Ensemble:
+        """An ensemble whose first runs are those with a result, however few. The fullest makes up the rest."""
+        some = [each for each in outcomes if each.outputs]
+        some += [max(some, key=_values)] * 2 * fewest_runs(self.asked.shape[1])
+        return self.ensemble_of(self.priors.table.sample(np.random.default_rng(0), len(some)), some)
+
+    def are_whole(self, outcomes: list[Outcome]) -> np.ndarray:
+        """Whether each has a result that an ensemble would use, beside those that were told."""
+        whole = np.array([bool(each.outputs) for each in outcomes], bool)
+        if whole.any():
+            failed = self.stand_in(outcomes + self.fullest()).failed
+            whole[whole] = ~np.isin(np.arange(whole.sum()), failed)
+        return whole
 
     def store(self, row: int, outcome: Outcome, parameters: np.ndarray) -> None:
         """Keep one result, in place of any other."""
