@@ -229,6 +229,9 @@ def _model_error(
     draws = weighted_draws(density, proposal, second, blocks, blocks, 1, plan.scored)
     if is_bills:
         own = seen.own(index, draws.positions)
+        # Averaged over these draws, the covariance is ruled by the largest errors, which a member far from the
+        # others supports. Over a fleet that takes true differences for error, so there the typical error counts.
+        own = jnp.where(guide.alone, own, draws.weights @ own)
         return model_error.bills_error(
             model, r, linear, own, draws.weights, factors, guide.alone
         ), draws

@@ -352,7 +352,7 @@ def pool(
         log_odds = np.where(
             sound & ~is_sound(fits), np.inf, factors - max(least_odds, _fence(factors))
         )
-        return log_odds, sound & (log_odds < 0) & ~(misfits & _cannot_tell(passes, alone))
+        return log_odds, sound & (log_odds < 0) & ~misfits
 
     # The sites give so good a start for the error of bills that a large fleet saves its pilots.
     logs = any(each.settings.kind == LOG for each in passes.problem.series)
@@ -420,13 +420,6 @@ def pool(
         weights=(block.weights, *(each.weights for each in others)),
         rounds=rounds,
         notices=tuple(notices),
-    )
-
-
-def _cannot_tell(passes: Passes, alone: MemberFits) -> np.ndarray:
-    """Whether a gross misfit might escape the odds: the noise level is stated, or the fit lies beyond the priors."""
-    return alone.doubts.beyond | any(
-        each.settings.stated or not len(each.centre) for each in passes.problem.series
     )
 
 

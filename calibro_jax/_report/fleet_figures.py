@@ -9,9 +9,11 @@ from calibro_jax._fleet.records import FleetModel
 from calibro_jax._report.axes import BLUE, GREY, ORANGE, RED, axes_for, label, tidy
 from calibro_jax._report.fleet_words import cause_name
 from calibro_jax._results.fleet import tables
+from calibro_jax._results.fleet.prediction import predict_fitted
 from calibro_jax._sampling.estimate import Z_95
 
 _COLUMNS, _BINS, _FINE_BINS = 3, 24, 120
+_MOST_POINTS = 5000  # readings in a plot: more would only blacken it
 _GROUPS, _DRAWS = 32, 1000  # members' covariates, and draws at each, for a smooth curve
 
 
@@ -55,6 +57,26 @@ def population(model: FleetModel) -> Any:
         ax.set(xlabel=label(name) + " (shared)" * (name in model.shared), yticks=[], ylim=(0, None))
         ax.spines["left"].set_visible(False)
     return tidy(axes, None, len(names))
+
+
+def agreement(model: FleetModel) -> Any:
+    """For each series, what was fitted against what was measured: each reading, and each member's mean."""
+    axes, apart = _grid(len(model.names), 3.6), model.index(model.rows[~model.belongs])
+    for ax, (name, each) in zip(axes.flat, predict_fitted(model).items()):
+        table = each.table[["observed", "mean"]].dropna()
+        means = table.groupby(level=0, sort=False).mean()
+        readings = table[~table.index.get_level_values(0).isin(apart)]
+        some = readings.iloc[:: len(readings) // _MOST_POINTS + 1]
+        ax.plot(*some.to_numpy().T, ".", color=GREY, ms=3, alpha=0.5, rasterized=True)
+        ax.plot(*means.drop(apart, errors="ignore").to_numpy().T, ".", color=BLUE, rasterized=True)
+        low, high = min(*ax.get_xlim(), *ax.get_ylim()), max(*ax.get_xlim(), *ax.get_ylim())
+        ax.plot([low, high], [low, high], color=ORANGE, lw=1)
+        # One in the wrong unit would squeeze all the others into a corner, so it is drawn at the edge.
+        beyond = means[means.index.isin(apart)].clip(low, high)
+        ax.plot(*beyond.to_numpy().T, "x", color=RED, clip_on=False)
+        ax.set(xlim=(low, high), ylim=(low, high), aspect="equal")
+        ax.set(xlabel="measured " + label(name, each.unit), ylabel="fitted")
+    return tidy(axes, None, len(model.names))
 
 
 def effects(model: FleetModel) -> Any:

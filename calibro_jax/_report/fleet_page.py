@@ -14,6 +14,10 @@ from calibro_jax._report.templating import template
 from calibro_jax._results.fleet import tables
 
 _MOST_PARAMETERS = 12  # columns of the members' table: more would not be read
+_AGREEMENT = (
+    "Readings (grey), each member's mean (blue), and any members that are set apart (red). "
+    "On the line, the model matches the measurement."
+)
 
 
 def worst_first(members: pd.DataFrame) -> pd.DataFrame:
@@ -75,6 +79,7 @@ def render_fleets(
         script=sorting_script(),
         answer=fleet_words.fleet_answer(models, comparison, members),
         ranking=fleet_words.ranking_table(models, comparison),
+        fit_figures=[embedded(_AGREEMENT, fleet_figures.agreement, model)],
         population=fleet_words.population_table(model),
         population_note=fleet_words.describe_population(model),
         population_figures=[embedded(caption, fleet_figures.population, model)],

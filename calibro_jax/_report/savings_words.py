@@ -23,6 +23,10 @@ def _chance(chance: float, draws: int) -> str:
     )
 
 
+def _with_share(amount: str, share: float) -> str:
+    return amount + (f" ({share:z.0%})" if np.isfinite(share) else "")
+
+
 def savings_rows(savings: pd.DataFrame | None) -> pd.DataFrame:
     """A row per retrofit and series."""
     rows = []
@@ -35,10 +39,12 @@ def savings_rows(savings: pd.DataFrame | None) -> pd.DataFrame:
                 "retrofit": retrofit,
                 "series": series + (f" ({row['unit']})" if isinstance(row["unit"], str) else ""),
                 "baseline": baseline,
-                "saving": mean + (f" ({row['share']:z.0%})" if np.isfinite(row["share"]) else ""),
+                "saving": _with_share(mean, row["share"]),
                 "95% interval": f"{low} to {high}",
-                "target": target if row["target"] else "any",
-                "chance": _chance(row["chance"], row["draws"]),
+                "target": _with_share(target, row["target"] / (row["baseline"] or np.nan))
+                if row["target"]
+                else "any",
+                "chance of beating it": _chance(row["chance"], row["draws"]),
             }
         )
     return pd.DataFrame(rows)

@@ -9,6 +9,7 @@ import pandas as pd
 from calibro_jax._calibrator.members import arrange
 from calibro_jax._calibrator.problem import BILLS, Member, SeriesSettings
 from calibro_jax._calibrator.sources import Source, member_inputs, numbers_in
+from calibro_jax._data.ensemble import SAFE_EXTRAPOLATION
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.record_settings import RecordSettings
 from calibro_jax._errors import InputError, Notice, did_you_mean
@@ -138,11 +139,12 @@ def _as_fitted(model: FleetModel, row: int | None, name: str, later: Measurement
 
 def _positions(
     model: FleetModel, rows: Sequence[int | None], table: pd.DataFrame
-) -> tuple[list[np.ndarray], dict[int, str]]:
-    """Each member's own draws, or the population's for one that is new or failed."""
+) -> tuple[list[np.ndarray], dict[int, str], dict[int, Notice]]:
+    """Each member's own draws, or the population's for one that is new or failed. By row, also why
+    any has none, and the warnings."""
     places = [model.places.get(row, -1) for row in rows]  # type: ignore[arg-type]
     found = [each[places][:, np.arange(BAND_DRAWS) % each.shape[1]] for each in model.positions]
-    new, reasons = np.flatnonzero(np.array(places) < 0), {}
+    new, reasons, notices = np.flatnonzero(np.array(places) < 0), {}, {}
     if len(new) and model.population is None:
         reasons = dict.fromkeys(
             new.tolist(), "It has no fit, and with pool=False there is no population to stand in."
@@ -159,7 +161,27 @@ def _positions(
         ):
             whole[new] = drawn
         reasons = {row: why for row, why in lacking.items() if row in new}
-    return found, reasons
+        notices = _unlike_the_fleet(model, values, [row for row in new if row not in reasons])
+    return found, reasons, notices
+
+
+def _unlike_the_fleet(
+    model: FleetModel, values: np.ndarray, rows: Sequence[int]
+) -> dict[int, Notice]:
+    """For those rows of covariates (n, C) that lie outside the fitted members'."""
+    fitted = numbers_in(model.inputs, model.covariates, "covariate")[0][model.rows]
+    low, high = fitted.min(0), fitted.max(0)
+    outside = np.maximum(low - values, values - high) > SAFE_EXTRAPOLATION * (high - low)
+    return {
+        int(row): Notice(
+            "extrapolated",
+            f"Its {model.covariates[column]!r} is {values[row, column]:g}, and the fleet's lie from "
+            f"{low[column]:g} to {high[column]:g}. Its prediction takes the trend to go on, which "
+            "nothing has tested. Check the value.",
+        )
+        for row, column in np.argwhere(outside)
+        if row in rows
+    }
 
 
 def _fitted_scales(model: FleetModel, places: np.ndarray, members: Member) -> np.ndarray:
@@ -187,7 +209,7 @@ def predict_elsewhere(model: FleetModel, source: Source, data: FleetData) -> dic
         raise InputError(
             f"The fleet was not fitted to a series {name!r}. {did_you_mean(name, model.names)}"
         )
-    positions, reasons = _positions(model, rows, data.inputs)
+    positions, reasons, unlike = _positions(model, rows, data.inputs)
     reasons |= data.reasons
     blank = {
         row: {name: _as_fitted(model, rows[row], name, each) for name, each in own.items()}
@@ -217,6 +239,8 @@ def predict_elsewhere(model: FleetModel, source: Source, data: FleetData) -> dic
                 for at, r in enumerate(batch.rows)
                 if name in data.measured[r]
             ]
+    for row, notice in unlike.items():
+        found.notes[row].append(notice)
     notices = _notices(data.labels, reasons, found.notes)
     return {
         name: _prediction(name, data.labels, own, notices) for name, own in entries.items() if own
