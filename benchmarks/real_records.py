@@ -42,7 +42,7 @@ def least_squares(case: Case, starts: np.ndarray) -> np.ndarray:
     return case.simulate(low + min(ends, key=lambda end: end.cost).x[None] * (high - low))[0]
 
 
-def _part(case: Case, design: pd.DataFrame, outputs: np.ndarray, steps: np.ndarray):
+def part_of(case: Case, design: pd.DataFrame, outputs: np.ndarray, steps: np.ndarray):
     """The runs and the measurements at some of the steps."""
     measured = cj.Measurements(
         case.observed[steps],
@@ -66,9 +66,9 @@ def score(case: Case) -> dict:
     began = time.perf_counter()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cj.CalibrationWarning)
-        fit = cj.calibrate(*_part(case, design, outputs, fitted), discrepancy="skip")
+        fit = cj.calibrate(*part_of(case, design, outputs, fitted), discrepancy="skip")
         seconds = time.perf_counter() - began
-        band = fit.predict(*_part(case, design, outputs, held)).table if held.any() else None
+        band = fit.predict(*part_of(case, design, outputs, held)).table if held.any() else None
     nearest = np.argsort(np.nansum((outputs - case.observed)[:, fitted] ** 2, axis=1))[:STARTS]
     ours = case.simulate(fit.sample(256).to_numpy()).mean(0)
     theirs = least_squares(case, design.to_numpy()[nearest])

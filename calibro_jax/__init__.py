@@ -47,6 +47,7 @@ if TYPE_CHECKING:
     from calibro_jax._api.fit_emulator import fit_emulator
     from calibro_jax._api.fleet import Fleet
     from calibro_jax._api.load import load
+    from calibro_jax._api.metered_savings import metered_savings
     from calibro_jax._api.savings import savings
     from calibro_jax._api.simulate import simulate
     from calibro_jax._api.write_model import write_model
@@ -55,6 +56,7 @@ if TYPE_CHECKING:
     from calibro_jax._data.measurements import Measurements
     from calibro_jax._model.discrepancy import DiscrepancyDensity
     from calibro_jax._priors.choices import Choice
+    from calibro_jax._report.metered_table import MeteredSavings
     from calibro_jax._results.calibration_check import CalibrationCheck
     from calibro_jax._results.densities import Likelihood, LogDensity
     from calibro_jax._results.derived import Derived
@@ -95,6 +97,7 @@ _HOMES = {
     "Likelihood": "_results.densities",
     "LogDensity": "_results.densities",
     "Measurements": "_data.measurements",
+    "MeteredSavings": "_report.metered_table",
     "Mode": "_results.mode",
     "Prediction": "_results.prediction",
     "Search": "_results.search",
@@ -108,6 +111,7 @@ _HOMES = {
     "design": "_simulators.designs",
     "fit_emulator": "_api.fit_emulator",
     "load": "_api.load",
+    "metered_savings": "_api.metered_savings",
     "savings": "_api.savings",
     "simulate": "_api.simulate",
     "write_csv": "_storage.csv_export",
@@ -141,6 +145,7 @@ __all__ = [
     "Likelihood",
     "LogDensity",
     "Measurements",
+    "MeteredSavings",
     "Mode",
     "Notice",
     "Prediction",
@@ -155,6 +160,7 @@ __all__ = [
     "design",
     "fit_emulator",
     "load",
+    "metered_savings",
     "savings",
     "simulate",
     "write_csv",

@@ -1,12 +1,13 @@
 """`CorrectedFit`: the face of a fit's correction."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from calibro_jax._data.ensemble import Ensemble
+from calibro_jax._api.later_runs import later_runs
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._errors import InputError, check_whole, warn
 from calibro_jax._inference.fitted_model import FittedModel
@@ -156,18 +157,22 @@ class CorrectedFit:
 
     def predict(
         self,
-        runs: Ensemble | Callable[..., Any] | None = None,
+        runs: Any = None,
         measured: Measurements | Mapping[str, Measurements] | None = None,
         *,
         boundary: Any = None,
+        **running: Any,
     ) -> Prediction | dict[str, Prediction]:
         """Predict the fitted series, or a held-out one, as the simulator plus the missing term.
+
+        In another period the term has the weight that it earned by cross-validation within the record.
 
         Args:
             runs: The held-out experiment, as for `Fit.predict`.
             measured: Its measurements, to score the prediction by. Their boundary conditions drive
                 the term.
             boundary: The new period's boundary conditions, where no measurements carry them.
+            **running: As for `Fit.predict`.
 
         Returns:
             A `Prediction`, or a dict of them. Its table also has the ``term``, which both bands include.
@@ -180,10 +185,11 @@ class CorrectedFit:
             >>> prediction = sealed.corrected.predict(testbox.ensemble("M2", later), boundary=later)
         """
         if runs is None:
-            if measured is not None or boundary is not None:
+            if measured is not None or boundary is not None or running:
                 raise InputError("To predict another period, pass its runs too.")
-            return self._each(corrected.predict_fitted)
-        found = corrected.predict_held_out(self._model, runs, measured, boundary)
+            return self._each(partial(corrected.fitted_with_totals, self._fitted))
+        runs = later_runs(self._fitted, runs, measured, running)
+        found = corrected.predict_held_out(self._fitted, runs, measured, boundary)
         warn(notice for prediction in found.values() for notice in prediction.warnings)
         alone = isinstance(measured, Measurements) or None in found
         return per_series(None if alone else tuple(found), found.values())

@@ -11,6 +11,7 @@ import pandas as pd
 
 from calibro_jax._api.corrected import CorrectedFit
 from calibro_jax._api.emulator import Emulator, emulator_of
+from calibro_jax._api.later_runs import later_runs
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._errors import InputError, Notice, check_whole, warn
@@ -20,6 +21,7 @@ from calibro_jax._report.text import describe_fit
 from calibro_jax._results import tables
 from calibro_jax._results.calibration_check import CalibrationCheck, check_calibration
 from calibro_jax._results.carrying_over import prior_from
+from calibro_jax._results.changes import change_table
 from calibro_jax._results.densities import (
     Likelihood,
     LogDensity,
@@ -33,7 +35,7 @@ from calibro_jax._results.guideline import guideline14
 from calibro_jax._results.mode import Mode, mode_of
 from calibro_jax._results.naming import per_series
 from calibro_jax._results.noise import likelihood_name, noise_table
-from calibro_jax._results.prediction import Prediction, predict_fitted, predict_held_out
+from calibro_jax._results.prediction import Prediction, fitted_with_totals, predict_held_out
 from calibro_jax._results.proposals import propose_runs
 from calibro_jax._results.search import Search, ensemble_of, search_of
 from calibro_jax._results.sensitivity import Sobol, sobol_by_series
@@ -263,15 +265,19 @@ class Fit:
 
     def predict(
         self,
-        runs: Ensemble | Callable[..., Any] | None = None,
+        runs: Any = None,
         measured: Measurements | Mapping[str, Measurements] | None = None,
+        **running: Any,
     ) -> Prediction | dict[str, Prediction]:
         """Predict the fitted series, or a held-out one, with 95% bands.
 
         Args:
-            runs: The held-out experiment, as an ensemble over the same parameters or as a JAX
-                function of them.
+            runs: The held-out experiment: an ensemble over the same parameters, a JAX function of
+                them, or any simulator that `simulate` takes, which is run at posterior draws.
             measured: Its measurements, to score the prediction by. They are never fitted to.
+            **running: For a simulator that is run: the number of ``draws``, which by default is 40 or
+                three for each parameter, and ``folder``, ``fixed``, ``files``, ``timeout``, ``workers``,
+                ``client``, ``progress``, ``interpolate`` and ``unit`` as for `calibrate`.
 
         Returns:
             A `Prediction`, or a dict of them for a dict of series.
@@ -284,15 +290,32 @@ class Fit:
             >>> prediction = fit.predict(testbox.ensemble("M3", later), testbox.measurements(later))
         """
         if runs is None:
-            if measured is not None:
+            if measured is not None or running:
                 raise InputError(
                     "To score held-out measurements, pass the runs that predict them too."
                 )
-            return self._each(predict_fitted)
+            return self._each(lambda series: fitted_with_totals(self._model, series))
+        runs = later_runs(self._model, runs, measured, running)
         found = predict_held_out(self._model, runs, measured)
         warn(notice for prediction in found.values() for notice in prediction.warnings)
         alone = isinstance(measured, Measurements) or None in found
         return per_series(None if alone else tuple(found), found.values())
+
+    def changes(self) -> pd.DataFrame:
+        """Which parameter changed during the record, when, by how much, and whether it came back.
+
+        Returns:
+            A row per change, the likeliest first, and none if nothing changed. ``start`` is the first
+            step with the new value, with a 95% interval from ``start_low`` to ``start_high``, and
+            ``end`` is the last, or missing if it lasts. The ``parameter`` went from ``before`` to
+            ``after``, a difference that is known to within ``sd``. ``alike`` names any others whose
+            change would look the same. ``probability`` is that of some change there, in that ``series``.
+
+        Example:
+            >>> fit.changes().empty
+            True
+        """
+        return change_table(self._model)
 
     def sobol(self, *, seed: int = 0) -> Sobol | dict[str, Sobol]:
         """First-order and total Sobol indices over the priors.

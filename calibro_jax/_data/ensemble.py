@@ -141,6 +141,8 @@ class Ensemble:
 
     inputs: tuple[str, ...] = ()
 
+    _spans_priors = True  # whether it is meant to
+
     def __init__(
         self,
         parameters: Any,
@@ -225,7 +227,8 @@ class Ensemble:
         self._failed_design = design.loc[~works, list(self._design)].to_numpy()
         self._failed_design = self._failed_design[np.isfinite(self._failed_design).all(1)]
         self._priors = checked or self._completed(priors or {}, constraints)
-        self._notices += _coverage_notices(self._design, self._priors)
+        if self._spans_priors:
+            self._notices += _coverage_notices(self._design, self._priors)
         self._take_inputs(inputs, list(design))
 
     def _take_inputs(self, inputs: str | Sequence[str], columns: Sequence[str]) -> None:
@@ -321,6 +324,12 @@ class Ensemble:
         fitted = [name for name in self._design if name not in self.inputs]
         inputs = f", inputs={list(self.inputs)}" * bool(self.inputs)
         return f"Ensemble({len(self)} runs of {fitted}{inputs})"
+
+
+class RunsAtDraws(Ensemble):
+    """Runs at draws of a posterior, which lie in a small part of the priors."""
+
+    _spans_priors = False
 
 
 def _failure_notices(rows: np.ndarray, total: int) -> list[Notice]:

@@ -20,7 +20,14 @@ from calibro_jax._data.likelihood_settings import (
 )
 from calibro_jax._data.record_settings import RecordSettings
 from calibro_jax._data.transforms import TRANSFORMS, Transform
-from calibro_jax._data.units import heat_content_of, is_amount, is_energy, is_power, unit_of
+from calibro_jax._data.units import (
+    heat_content_of,
+    is_amount,
+    is_energy,
+    is_power,
+    is_temperature,
+    unit_of,
+)
 from calibro_jax._errors import InputError, Notice, check_choice, did_you_mean
 from calibro_jax._likelihoods.interface import Limits
 from calibro_jax._likelihoods.registry import family
@@ -337,6 +344,18 @@ class Measurements:
             or is_power(self.unit)
             or bool(self.heat_content)
         )
+
+    @property
+    def _is_amount(self) -> bool:
+        """Whether it evidently cannot be negative: no reading is, and it is metered or has zero for a floor.
+
+        Readings that gather just above zero and never cross it show such a floor.
+        """
+        values = self.observed[np.isfinite(self.observed)]
+        if values.min(initial=0) < 0 or self.unit and is_temperature(self.unit):
+            return False
+        near = len(values) and np.quantile(values, 0.05) < values.std()
+        return self._is_metered or bool(near)
 
     @property
     def _is_energy(self) -> bool:

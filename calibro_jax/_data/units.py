@@ -137,6 +137,11 @@ def is_amount(unit: str) -> bool:
     return is_unit(unit) and _parse(unit).dimensionality in kinds
 
 
+def is_temperature(unit: str) -> bool:
+    """Whether it is that of a temperature, or of a difference of two."""
+    return is_unit(unit) and _parse(unit).dimensionality == _parse("K").dimensionality
+
+
 def is_billed_unit(text: str) -> bool:
     """Whether it is the trade's name of an amount, such as therms, and so can be nothing else in a header."""
     return bool(_trade_name(text)) and is_amount(text)

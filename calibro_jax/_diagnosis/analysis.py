@@ -7,6 +7,7 @@ from scipy import special
 
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._diagnosis.candidates import candidate_causes, cause_values
+from calibro_jax._diagnosis.changes import Change
 from calibro_jax._diagnosis.confirmation import (
     LEVEL,
     SPARE_STEPS,
@@ -64,6 +65,8 @@ class ResidualAnalysis:
     # would be drawn to where that is largest. So the emulator's variance counts only up to this: its
     # size at the best fit, over the probability that there is a slow error.
     emulator_ceiling: float = np.inf
+    # The causes are those that these leave. None if they were not looked for.
+    changes: tuple[Change, ...] | None = None
     # The rest are for bills alone.
     covariance: np.ndarray | None = (
         None  # (n, n), weighted; its mean diagonal is `widened_variance`

@@ -48,9 +48,12 @@ def weighted_span(weight: np.ndarray, columns: np.ndarray) -> np.ndarray:
 class ErrorModel:
     """One weighted residual (N,), with the time before each of its steps."""
 
-    def __init__(self, residual: np.ndarray, weight: np.ndarray, elapsed: np.ndarray) -> None:
+    def __init__(
+        self, residual: np.ndarray, weight: np.ndarray, elapsed: np.ndarray, longest: float = np.e
+    ) -> None:
+        """``longest`` bounds the process's memory, in lengths of the record."""
         self.residual, self.weight, self.elapsed = residual, weight, elapsed
-        self._bounds = [_LOG_RATIO_RANGE, (-1.0, np.log(elapsed.sum()) + 1)]
+        self._bounds = [_LOG_RATIO_RANGE, (-1.0, np.log(elapsed.sum()) + np.log(longest))]
         memories = np.linspace(0.5, self._bounds[1][1] - 1.5, 3)
         self._grid = list(itertools.product([-8.0, -3.0, -1.0, 1.5, 5.0], memories))
         self._gaps, self._gap_of, self._gap_counts = np.unique(

@@ -117,11 +117,8 @@ class _Columns:
             return np.hstack(
                 [working, self._lags(working[:, :1], _PRODUCT_DELAYS[1:4]) / 2, weekly, level]
             )
-        # A trend is followed for as long again as it was seen, and then held.
         start, end = first.tz_localize(None)[[0, -1]]
-        share = np.clip(np.asarray((time.tz_localize(None) - start) / (end - start)), -1, 2)[
-            :, None
-        ]
+        share = np.asarray((time.tz_localize(None) - start) / (end - start)).clip(0, 1)[:, None]
         return np.hstack([share, share * np.abs(share) / 2, _UNKNOWN_START * level])
 
     def own(self) -> list[np.ndarray]:

@@ -6,7 +6,7 @@ For this alone the simulator is taken as linear, and the priors of its parameter
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from calibro_jax._data.noise import Noise
 from calibro_jax._diagnosis.errors_in_time import ErrorModel
@@ -23,9 +23,9 @@ _PRIORS = {
 # Mean and sd of ln of the slow error's sd over the residual's: most of a confirmed fault is the
 # term's.
 _SLOW_PRIOR = (-1.5, 1.3)
-# An amplitude is learnt from the part of a term that the parameters cannot imitate. The fit has
-# moved them to wherever that part is smallest, so the rest is taken to be this many times as large.
-HIDDEN_FACTOR = 2.5
+# An amplitude is learnt from the part of a term that the parameters cannot imitate, and the record says nothing
+# of the rest. That has an amplitude of its own, whose ln ratio to the one that shows has this mean and sd.
+HIDDEN_PRIOR = (0.0, 1.0)
 # The slow error's ln variance over the noise's, and ln memory, lie on a grid of these spacings, so
 # that a few Gram matrices serve the whole chain.
 _SPACING, _RATIOS = np.array([1.5, 1.2]), (-4, 10)
@@ -53,9 +53,14 @@ class Sizes:
         return self.noise_variance * float(np.exp(_SPACING[0] * self.cell[0]))
 
     @property
-    def with_hidden_part(self) -> "Sizes":
-        """As the parameters are judged under."""
-        return replace(self, log_amplitudes=self.log_amplitudes + np.log(HIDDEN_FACTOR))
+    def memory(self) -> float:
+        """Of that, in typical steps."""
+        return float(np.exp(_SPACING[1] * self.cell[1]))
+
+    def with_hidden_part(self, quantile: float) -> "Sizes":
+        """With an amplitude for what can be imitated of each group, at that quantile of its prior."""
+        hidden = self.log_amplitudes + HIDDEN_PRIOR[0] + HIDDEN_PRIOR[1] * special.ndtri(quantile)
+        return replace(self, log_amplitudes=np.append(self.log_amplitudes, hidden))
 
 
 class Whitened:

@@ -74,6 +74,16 @@ def output_means(surrogate: Surrogate | Blended, draws: np.ndarray) -> np.ndarra
     return np.vstack([means for means, _ in in_chunks(surrogate, draws)])
 
 
+def output_draws(surrogate: Surrogate, draws: np.ndarray) -> np.ndarray:
+    """The series (n, N), each with a draw of the emulator's error."""
+    generator = np.random.default_rng(0)
+    if _is_linear(surrogate):
+        means, variances = coefficient_moments(surrogate, draws)
+        return surrogate.offset + generator.normal(means, np.sqrt(variances)) @ surrogate.basis.T
+    means, variances = map(np.vstack, zip(*in_chunks(surrogate, draws)))
+    return means + np.sqrt(variances) * generator.standard_normal((len(draws), 1))
+
+
 def output_moments(surrogate: Surrogate, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The output's mean and variance (N,) over equally weighted draws, with the emulator's own."""
     if _is_linear(surrogate):

@@ -65,7 +65,7 @@ class _Series:
         )
         scaled = tuple((c.boundary, names.index(n)) for c in causes for n in c.scales if n in names)
         self._shapes = find_shapes(tuple(c.boundary for c in causes), drivers, self._usable, scaled)
-        self._patterns = self._shapes.patterns(drivers)
+        self._patterns, self._owners = self._with_imitable(self._shapes.patterns(drivers))
         self._integrated = self._integrate(self._sample_sizes())
         surrogate, self._likelihood = self._integrated.term(self._surrogate)
         self.factor = Term(surrogate, NO_READINGS, self._likelihood)
@@ -76,8 +76,30 @@ class _Series:
     def _weighted(self, columns: np.ndarray) -> np.ndarray:
         return (self._noise.weight[:, None] * columns)[self._usable]
 
-    def _whitened(self, weighted: np.ndarray) -> Whitened:
-        return Whitened(self._errors, self._weighted(self._patterns), self._shapes.owners, weighted)
+    def _reach(self) -> np.ndarray:
+        """Columns (N, k) that span what the parameters can do to the series."""
+        surrogate = self._surrogate
+        if isinstance(surrogate, Emulated) and surrogate.sensor is None:
+            return surrogate.basis
+        if isinstance(surrogate, Blended) and surrogate.near.sensor is None:
+            near, far = surrogate.near, surrogate.far
+            return np.column_stack([near.basis, far.basis, far.offset - near.offset])
+        return np.column_stack([self._series.basis, self._linear()[1]])
+
+    def _with_imitable(self, patterns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The patterns (N, M) and then each group's part within that reach, and the group of every column."""
+        reach, owners, count = self._reach(), self._shapes.owners, len(self._shapes.turns)
+        frame = span(self._weighted(reach))
+        whole = reach @ np.linalg.lstsq(self._weighted(reach), frame)[0]
+        inside = self._weighted(patterns).T @ frame
+        parts = [whole @ np.linalg.qr(inside[owners == each], mode="r").T for each in range(count)]
+        further = count + np.repeat(np.arange(count), [each.shape[1] for each in parts])
+        return np.hstack([patterns, *parts]), np.append(owners, further).astype(int)
+
+    def _whitened(self, weighted: np.ndarray, hidden: bool = True) -> Whitened:
+        kept = slice(None if hidden else len(self._shapes.owners))
+        patterns = self._weighted(self._patterns[:, kept])
+        return Whitened(self._errors, patterns, self._owners[kept], weighted)
 
     def _emulator_errors(self) -> list[np.ndarray]:
         """Per emulator, weighted columns whose standard normal amounts make its typical error."""
@@ -86,12 +108,15 @@ class _Series:
             self._weighted(t.basis * np.sqrt(np.median(t.loo_variance, axis=0))) for t in trainings
         ]
 
-    def _linearised(self) -> Whitened:
+    def _linearised(self) -> tuple[Whitened, Whitened]:
+        """Without the hidden part, and with it."""
         output, slopes = self._linear()
         away = (self._priors.mean - self.centre) / self._priors.spread
         miss = self._series.gaussian._transformed - output - slopes @ away
-        own = self._weighted(np.column_stack([slopes, miss]))
-        return self._whitened(np.hstack([*self._emulator_errors()[:1], own]))
+        own = np.hstack(
+            [*self._emulator_errors()[:1], self._weighted(np.column_stack([slopes, miss]))]
+        )
+        return self._whitened(own, hidden=False), self._whitened(own)
 
     def _sample_sizes(self) -> list[tuple[Sizes, float]]:
         """Draws, each with the log density of the data. The simulator is linearised twice on the way."""
@@ -101,9 +126,9 @@ class _Series:
         chain = SizeChain(
             self._shapes.groups, error_sd, self._noise, np.sqrt(white), self._errors.elapsed.sum()
         )
-        linear = self._linearised()
-        chain.run(linear, _FIRST_SWEEPS, 0, self._generator)
-        factor = linear.factor(chain.sizes.with_hidden_part)[0]
+        seen, whole = self._linearised()
+        chain.run(seen, _FIRST_SWEEPS, 0, self._generator)
+        factor = whole.factor(chain.sizes.with_hidden_part(0.5))[0]
         if factor is not None and self._series.overview is None:
             amounts = linalg.solve_triangular(factor[:-1, :-1].T, factor[-1, :-1])[
                 -len(self.centre) :
@@ -111,24 +136,15 @@ class _Series:
             self.centre = priors.table.allowed(
                 np.clip(priors.mean + priors.spread * amounts, *priors.ranges)
             )
-            linear = self._linearised()
-        draws = chain.run(linear, _SETTLING_SWEEPS, _SIZE_DRAWS, self._generator)
-        return [(each.with_hidden_part, linear.factor(each.with_hidden_part)[1]) for each in draws]
+            seen, whole = self._linearised()
+        self._seen = chain.run(seen, _SETTLING_SWEEPS, _SIZE_DRAWS, self._generator)
+        quantiles = (self._generator.permutation(_SIZE_DRAWS) + 0.5) / _SIZE_DRAWS
+        draws = [each.with_hidden_part(q) for each, q in zip(self._seen, quantiles)]
+        return [(each, whole.factor(each)[1]) for each in draws]
 
     def _integrate(self, draws: list[tuple[Sizes, float]]) -> Integrated:
-        series, surrogate = self._series, self._surrogate
-        output, slopes = self._linear()
-        if isinstance(surrogate, Emulated) and surrogate.sensor is None:
-            reach = [surrogate.basis]
-        elif isinstance(surrogate, Blended) and surrogate.near.sensor is None:
-            reach = [
-                surrogate.near.basis,
-                surrogate.far.basis,
-                surrogate.far.offset - surrogate.near.offset,
-            ]
-        else:
-            reach = [series.basis, slopes]
-        frame = span(self._weighted(np.column_stack(reach)))
+        series, output = self._series, self._linear()[0]
+        frame = span(self._weighted(self._reach()))
         projector = np.zeros((frame.shape[1], len(output)))
         projector[:, self._usable] = frame.T * self._errors.weight
         typical = np.zeros((len(projector), len(projector)))
@@ -157,12 +173,14 @@ class _Series:
         terms = amounts @ self._patterns.T
         return MissingTerm(
             self._shapes,
-            amounts.astype(np.float32),
+            amounts[:, : len(self._shapes.owners)].astype(np.float32),
             _moments(means, emulated),
             _moments(terms),
             _moments(means + terms, emulated),
             float(np.mean([each.noise_variance for each in sizes])),
             float(np.mean([each.slow_variance for each in sizes])),
+            np.exp(np.mean([each.log_amplitudes for each in self._seen], axis=0)),
+            float(np.median([each.memory for each in sizes])),
         )
 
 

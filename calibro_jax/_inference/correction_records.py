@@ -19,6 +19,9 @@ class MissingTerm:
     total: np.ndarray  # and of their sum, in which most of their variances cancel
     noise_variance: float  # at a step of weight 1
     slow_variance: float  # of the error that is still left
+    # Files before format 4 lack these two.
+    amplitudes: np.ndarray | None = None  # of each group of shapes, as far as the record shows them
+    memory: float = 0.0  # of that slow error, in typical steps
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,10 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calibro_jax._diagnosis.analysis import ResidualAnalysis
+from calibro_jax._diagnosis.analysis import ResidualAnalysis, analyse_residual
+from calibro_jax._diagnosis.best_fit import BestFit
 from calibro_jax._diagnosis.bills import with_bill_errors
+from calibro_jax._diagnosis.candidates import candidate_causes
 from calibro_jax._diagnosis.mending import Search, analyse_with_faults, best_fit_to
 from calibro_jax._diagnosis.record_faults import CandidateRepair
+from calibro_jax._inference.changes import changes_in
 from calibro_jax._inference.inputs import Variant
 from calibro_jax._inference.offsets import fitted_offsets
 from calibro_jax._inference.working import working_at
@@ -68,8 +71,40 @@ def reweighted(variant: Variant) -> Variant:
     return variant
 
 
+def _with_changes(
+    variant: Variant, index: int, error: ResidualAnalysis, best: BestFit, spread: np.ndarray
+) -> ResidualAnalysis:
+    """With any changes of the parameters, and only the causes of what those leave."""
+    each, priors = variant.series[index], variant.priors
+    if each.measured._as_published:
+        return error
+    changes = changes_in(
+        each.gaussian, each.surrogate, each.training, priors, best.parameters, error
+    )
+    if changes is None or not changes.found:
+        return replace(error, changes=())
+    tests = sum(len(candidate_causes(series.gaussian)) for series in variant.series)
+    spreads = [spread[priors.names.index(change.parameter)] for change in changes.found]
+    left = analyse_residual(
+        each.observation,
+        each.gaussian,
+        np.nan_to_num(changes.residual),
+        np.hstack([best.jacobians[index] * spread, changes.slopes * spreads]),
+        best.variances[index],
+        tests,
+        priors.names,
+    )
+    return replace(
+        error,
+        changes=changes.found,
+        causes=left.causes,
+        unexplained_sd=left.unexplained_sd,
+        faults=error.faults if left.structured else (),
+    )
+
+
 def diagnose(variant: Variant) -> Diagnosis:
-    """Each series' faults, causes and hidden error."""
+    """Each series' faults, changes, causes and hidden error."""
     records, search, repairs = variant.pairing.records, _search(variant), []
     for each in variant.series:
         fitted = {offset.kind for offset in fitted_offsets(records) if offset.series == each.name}
@@ -80,6 +115,10 @@ def diagnose(variant: Variant) -> Diagnosis:
             CandidateRepair.of(each.observation, each.gaussian, slip, 0 in fitted, 1 in fitted)
         )
     best, errors = analyse_with_faults(repairs, search)
+    errors = [
+        _with_changes(variant, index, error, best, search.spread)
+        for index, error in enumerate(errors)
+    ]
     errors = [
         with_bill_errors(error, each.measured, slopes * search.spread, records[each.name].screened)
         if each.measured._allows_for_model_error

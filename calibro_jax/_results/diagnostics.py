@@ -14,6 +14,7 @@ from calibro_jax._emulator.propagation import in_chunks
 from calibro_jax._errors import Notice
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._results.bounds import piled_sides
+from calibro_jax._results.changes import change_notices
 from calibro_jax._results.expectation import emulated, expected_rmse, rmse_of
 from calibro_jax._results.likelihood_advice import count_notices, likelihood_notices
 from calibro_jax._results.self_check import in_other_units, self_check
@@ -315,6 +316,7 @@ def with_diagnosis(model: FittedModel) -> FittedModel:
             *self_check(model),
             *(notice for series in model.series for notice in count_notices(series)),
             *faults,
+            *change_notices(model),
             *model.notices,
             *found,
             *_mean_notices(model),

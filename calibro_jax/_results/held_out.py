@@ -21,6 +21,7 @@ from calibro_jax._inference.offsets import KINDS, fitted_offsets, read_by, senso
 from calibro_jax._priors.choices import are_numbers
 from calibro_jax._screening.preparation import prepare_record
 from calibro_jax._screening.record import Record
+from calibro_jax._time.periods import steps_of
 
 _TOLERATED_EXTRAPOLATION = 0.05  # of the posterior: less cannot move a 95% band much
 
@@ -38,6 +39,21 @@ class HeldOut:
     transform: Transform
     record: Record
     notices: list[Notice]
+    key: Any  # among the runs' outputs
+
+    @property
+    def unit(self) -> str | None:
+        """That of the measurements, or else of the runs."""
+        return self.measured and self.measured.unit or self.runs._units[self.key]
+
+    @property
+    def steps(self) -> pd.IntervalIndex | None:
+        """What each step covers, where there are dates."""
+        if not isinstance(self.index, pd.DatetimeIndex):
+            return None
+        if self.measured is None:
+            return steps_of(self.index, self.runs._stamps[self.key])
+        return self.measured._own_steps
 
     def extrapolation_notices(self, draws: np.ndarray) -> list[Notice]:
         """For draws (n, P) of the fit's parameters."""
@@ -108,10 +124,7 @@ def _held_out(
         Record(),
     )
     if measured is not None:
-        if (
-            all(each.measured._is_named for each in model.series)
-            and not measured._settings.outliers
-        ):
+        if not measured._settings.outliers:  # A holiday is real use, and a score must count it.
             measured = measured._with(_settings=replace(measured._settings, outliers="keep"))
         found = prepare_record(name, runs, key, measured._under(model.method))
         measured, outputs, record = found.measured, found.outputs, found.record
@@ -141,13 +154,14 @@ def _held_out(
         transform,
         record,
         notices,
+        key,
     )
 
 
-def held_out_series(model: FittedModel, runs: Any, measured: Any) -> dict[Any, HeldOut]:
-    """Those ``measured``, or else all that the runs give."""
+def as_runs(model: FittedModel, runs: Any) -> tuple[Ensemble, Snapshot | None]:
+    """An ensemble of the fit's parameters, and the JAX function that gave it, if one did."""
     if not isinstance(runs, Ensemble) and not callable(runs):
-        raise InputError("runs must be a cj.Ensemble or a JAX function.")
+        raise InputError("runs must be a cj.Ensemble, a JAX function or a simulator.")
     names = model.simulator_priors.names
     simulator = None if isinstance(runs, Ensemble) else Snapshot(runs, names)
     ensemble = runs if simulator is None else run_simulator(simulator, model.simulator_priors)
@@ -161,6 +175,12 @@ def held_out_series(model: FittedModel, runs: Any, measured: Any) -> dict[Any, H
             raise InputError(
                 f"Give the held-out runs the fit's options for {name!r}: {list(options)}."
             )
+    return ensemble, simulator
+
+
+def held_out_series(model: FittedModel, runs: Any, measured: Any) -> dict[Any, HeldOut]:
+    """Those ``measured``, or else all that the runs give."""
+    ensemble, simulator = as_runs(model, runs)
     keys = list(ensemble._outputs)
     wanted: dict[Any, Any] = dict.fromkeys(keys) if measured is None else named_series(measured)
     return {

@@ -2,30 +2,33 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from calibro_jax._data.measurements import DEFAULT_NAME, Measurements
-from calibro_jax._data.noise import estimate_sd, noise_prior
-from calibro_jax._data.readings import bills_of
-from calibro_jax._emulator.propagation import in_chunks, output_moments
-from calibro_jax._errors import Notice
+from calibro_jax._data.measurements import Measurements
+from calibro_jax._emulator.propagation import in_chunks
+from calibro_jax._errors import InputError, Notice
 from calibro_jax._inference.choice import prediction_variance
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
-from calibro_jax._inference.integrals import MOMENT_DRAWS
-from calibro_jax._results.held_out import HeldOut, held_out_series
-from calibro_jax._results.predictive import Chunks, draws_for, held_out_bands
-from calibro_jax._runtime.arrays import Array
+from calibro_jax._results import totals
+from calibro_jax._results.forecast import Forecast, fitted_paths
+from calibro_jax._results.forecast_errors import Paths
+from calibro_jax._results.held_out import held_out_series
+from calibro_jax._results.predictive import draws_for, held_out_bands
 from calibro_jax._runtime.threads import fitting
 from calibro_jax._sampling.estimate import Z_95
 from calibro_jax._screening.record import Record
 
-# Of its sd: the error in a quantity that was never fitted, of a model with a structured error in
-# those that were. The parameters have been bent to hide that error, and nothing hides this one.
-_UNFITTED_ERROR = 0.5
-_LIKE_SIZE = 3.0  # Seasons differ by less than this factor, and units mostly by more.
+_BANDS = ["mean", "simulator_low", "simulator_high", "low", "high"]
+# A condition is new where it lies this share of its fitted range beyond it, and matters if so many steps have it.
+_BEYOND, _NOTABLE_STEPS = 0.1, 0.02
+
+# From a matrix (k, N) of weights on a prediction's rows: draws (K, k) of those sums of new readings
+Sums = Callable[[Any], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +38,8 @@ class Prediction:
     Attributes:
         table: A row per step: ``mean``; the 95% band of the simulator alone, ``simulator_low``
             and ``simulator_high``; the band with model error and noise, ``low`` and ``high``;
-            and ``observed``.
+            and ``observed``. That of another period also has ``extrapolated``, which is true
+            where a boundary condition lies well outside those of the fit.
         name: The series' name.
         unit: Its unit, if one was given.
         warnings: About the held-out runs and steps.
@@ -49,6 +53,8 @@ class Prediction:
     unit: str | None
     warnings: tuple[Notice, ...] = ()
     _record: Record = Record()
+    _sums: Sums | None = None
+    _steps: pd.IntervalIndex | None = None  # what each row covers, where there are dates
 
     @property
     def scores(self) -> dict[str, float]:
@@ -64,6 +70,46 @@ class Prediction:
         inside = seen["observed"].between(seen["low"], seen["high"]).mean()
         scores = rmse, rmse / level, miss.mean() / level, inside
         return dict(zip(("rmse", "cv_rmse", "nmbe", "coverage"), map(float, scores)))
+
+    def total(self, period: Any = None) -> pd.Series | pd.DataFrame:
+        """The sum of the readings to expect, with a 95% interval that allows for errors that last.
+
+        Args:
+            period: A start and an end, both included, or a length such as ``"month"`` for a total of
+                each. A step that lies only partly inside counts in proportion. The default is all steps.
+
+        Returns:
+            The ``mean``, ``sd``, ``low`` and ``high``, the ``observed`` sum unless a reading is missing,
+            and the number of ``steps``. For a length, that is a table with a row per period. A power is
+            summed to kWh, and ``attrs["unit"]`` has the unit.
+
+        Raises:
+            InputError: The period reaches beyond the steps, or the prediction has a gap in it.
+
+        Example:
+            >>> first_day = fit.predict().total("1D").iloc[0]
+        """
+        table, steps = self.table, self._steps
+        time, each = table.index.get_level_values(-1), isinstance(period, str) and steps is not None
+        starts, shares = (
+            totals.calendar_shares(steps, period)
+            if each
+            else ([0], totals.shares_of(period, time, steps))
+        )
+        if self._sums is None or np.isnan(shares @ table["mean"].to_numpy()).any():
+            raise InputError(
+                f"The prediction of {self.name!r} has a gap in that period, so it has no total. Fill the gap "
+                "in the boundary conditions, or sum the periods on either side."
+            )
+        counts, unit = totals.per_step(steps, len(table), self.unit)
+        weights = shares @ sparse.diags_array(counts)
+        found = pd.DataFrame(totals.figures(self._sums(weights)), starts)
+        if table["low"].min() >= 0:
+            found[["mean", "low"]] = found[["mean", "low"]].clip(lower=0)
+        found = found.assign(observed=weights @ table["observed"].to_numpy(), steps=shares.sum(1))
+        found = found if each else found.iloc[0].rename(self.name)
+        found.attrs["unit"] = unit
+        return found
 
     def __repr__(self) -> str:
         scores = "".join(f", {name}={value:.3g}" for name, value in self.scores.items())
@@ -86,150 +132,118 @@ def banded(
     return pd.DataFrame(restored | {"observed": observed}, index)
 
 
+def steps_covered(measured: Measurements) -> pd.IntervalIndex | None:
+    """What each reading covers, where there are dates."""
+    return measured._own_steps if isinstance(measured.time, pd.DatetimeIndex) else None
+
+
+def _above_zero(table: pd.DataFrame, fitted: Measurements) -> pd.DataFrame:
+    """A quantity that was never measured below zero is not predicted there."""
+    return table.assign(**table[_BANDS].clip(lower=0)) if fitted._is_amount else table
+
+
+def _sums(paths: Callable[[], Paths], table: pd.DataFrame, named: bool, weights: Any) -> np.ndarray:
+    """About the table's own mean. The band of a ``named`` likelihood gives the size of its errors."""
+    found = paths()
+    scale = {key: found.transform.simulated(table[key].to_numpy()) for key in _BANDS}
+    away = found.simulated - found.simulated.mean(0)
+    if named:
+        own, whole = (
+            (scale[f"{k}high"] - scale[f"{k}low"]) / (2 * Z_95) for k in ("simulator_", "")
+        )
+        away *= own / (away.std(0) + 1e-300)
+        found = replace(found, white=0 * own, noise=np.sqrt(np.maximum(whole**2 - own**2, 0)))
+    return replace(found, simulated=scale["mean"] + away).sums(weights)
+
+
+def with_totals(found: Prediction, paths: Callable[[], Paths], named: bool = False) -> Prediction:
+    """Able to give totals, whose draws are made only when asked for."""
+    return replace(found, _sums=partial(_sums, paths, found.table, named))
+
+
 def predict_fitted(series: FittedSeries) -> Prediction:
     """The prediction of a series that was fitted."""
     m, extra = series.measured, prediction_variance(series.gaussian, series.error, series.mean)
     table = banded(m._index, series.mean, series.variance, extra, m.observed, series.as_read)
-    return Prediction(table.assign(**series.bands), series.name, m.unit, (), series.record)
+    table = table.assign(**series.bands)
+    return Prediction(table, series.name, m.unit, (), series.record, None, steps_covered(m))
 
 
-def _same_quantity(
-    series: FittedSeries, name: str | None, unit: str | None, mean: np.ndarray
-) -> bool:
-    """Whether a held-out series is evidently in the units of a fitted one.
-
-    Stated units decide. Without them a name does, unless it is the default, which says nothing:
-    then the two signals must be of like size.
-    """
-    if unit and series.measured.unit:
-        return unit == series.measured.unit
-    if name not in (None, DEFAULT_NAME) and series.name != DEFAULT_NAME:
-        return name == series.name
-    size = np.sqrt(np.mean(mean**2) / np.mean(series.mean**2))
-    return bool(1 / _LIKE_SIZE < size < _LIKE_SIZE and mean.std() < _LIKE_SIZE * series.mean.std())
+def fitted_with_totals(model: FittedModel, series: FittedSeries) -> Prediction:
+    """The same, as a user gets it."""
+    found = predict_fitted(series)
+    found = replace(found, table=_above_zero(found.table, series.measured))
+    return with_totals(found, partial(fitted_paths, model, series), series.measured._is_named)
 
 
-def fitted_alike(
-    model: FittedModel,
-    name: str | None,
-    measured: Measurements | None,
-    mean: np.ndarray,
-    kind: str | None,
-) -> tuple[FittedSeries, bool]:
-    """The fitted series that says most about a held-out one, and whether it is of the same quantity."""
-    unit = None if measured is None else measured.unit
-    same_scale = [series for series in model.series if series.measured.transform == kind]
-    namesakes_first = sorted(same_scale, key=lambda series: series.name != name)
-    alike = [series for series in namesakes_first if _same_quantity(series, name, unit, mean)]
-    return (alike or namesakes_first)[0], bool(alike)
-
-
-def held_out_noise(measured: Measurements, otherwise: float) -> Array:
-    """The variance of a held-out series' own noise."""
-    seen, stated = measured._transformed[np.isfinite(measured.observed)], measured.noise_sd
-    if stated is None:
-        stated = estimate_sd(seen) if len(seen) > 3 else np.sqrt(otherwise)
-    return np.nan_to_num(stated, nan=float(np.nanmean(stated))) ** 2
-
-
-def _carried_over(
-    model: FittedModel,
-    name: str | None,
-    measured: Measurements | None,
-    mean: np.ndarray,
-    kind: str | None,
-) -> tuple[Array, bool]:
-    """The variance of model error and noise on a held-out series, and whether its quantity was fitted.
-
-    The held-out measurements lend only their noise level. The model error is the fitted series':
-    as it is for the same quantity, and otherwise in proportion to the signal's sd.
-    """
-    source, alike = fitted_alike(model, name, measured, mean, kind)
-    scale = 1.0 if alike or kind == "log" else mean.var() / source.mean.var()
-    total = source.error.total_variance
-    noise = noise_prior(source.gaussian)
-    if alike and source.error.share and (bills := bills_of(source.measured)):
-        stated = noise.stated * noise.sd**2
-        if measured is not None and measured.noise_sd is not None:
-            stated = held_out_noise(measured, stated)
-        return (source.error.share * bills.levels(mean, source.error.floor)) ** 2 + stated, True
-    own = min(total, noise.sd**2 if noise.stated else source.error.white_variance)
-    error = scale * (total - own)
-    if not alike and _misses(model):
-        error = max(error, _UNFITTED_ERROR**2 * mean.var())
-    if measured is None or alike and measured.noise_sd is None:
-        return error + scale * own, alike
-    return error + held_out_noise(measured, scale * own), alike
-
-
-def _misses(model: FittedModel) -> bool:
-    return any(series.error.structured for series in model.series)
-
-
-def _unfitted_notice(model: FittedModel, name: str) -> Notice:
-    allowance = (
-        f"The model misses even what it was fitted to, so the band allows for an error of {_UNFITTED_ERROR:.0%} "
-        "of the predicted series' sd. That is a convention, and the real error may be larger."
-        if _misses(model)
-        else "The band takes the model to be as right about it as about what was fitted."
-    )
+def new_conditions(forecast: Forecast) -> tuple[np.ndarray, list[Notice]]:
+    """True (N,) where a boundary condition lies well outside those of the fit, and a warning if many do."""
+    fitted, later = forecast.source.measured, forecast.held.measured
+    anywhere, said = np.zeros(len(forecast.mean), bool), []
+    for name, values in later.boundary.items() if later and forecast.length == 1 else ():
+        if name in fitted.boundary and name not in fitted.angles:
+            low, high = np.quantile(fitted.boundary[name][fitted._usable], [0, 1])
+            outside = np.maximum(low - values, values - high) > _BEYOND * (high - low)
+            anywhere |= outside
+            if outside.any():
+                farthest = values[np.nanargmax(np.abs(values - (low + high) / 2))]
+                said.append(
+                    f"{name!r} reaches {farthest:.3g}, where the fit had {low:.3g} to {high:.3g}"
+                )
+    if anywhere.mean() <= _NOTABLE_STEPS:
+        return anywhere, []
     message = (
-        f"No measurement of the quantity {name!r} was fitted, so next to nothing is known of the "
-        f"model's error in it. {allowance} To learn more, fit some of it as a further series."
+        f"At {anywhere.sum()} of the {len(anywhere)} steps, the first at {forecast.held.index[anywhere.argmax()]}, "
+        f"the conditions lie outside those of the fit: {'; '.join(said)}. The model is untested there, so the "
+        "band may be too narrow. Check their units, or fit a record that has such conditions."
     )
-    return Notice("unfitted_quantity", message)
+    return anywhere, [Notice("extrapolated", message, float(anywhere.mean()))]
 
 
-def held_out_prediction(model: FittedModel, held: HeldOut, draws: np.ndarray) -> Prediction:
-    """By the simulator alone, at equally weighted draws (n, P)."""
-    mean, variance = output_moments(held.surrogate, draws[:, held.order])
-    extra, alike = _carried_over(model, held.name, held.measured, mean, held.transform.kind)
-    notices = held.notices + held.extrapolation_notices(draws)
-    if not alike:
-        notices.append(_unfitted_notice(model, held.name or DEFAULT_NAME))
-    found = held_out_result(model, held, (mean, variance), extra, notices)
-    count = draws_for(len(mean))
-    return drawn_bands(
-        model,
-        held,
-        found,
-        in_chunks(held.surrogate, model.sample(count)[:, held.order]),
-        mean,
-        count,
+def _named_bands(forecast: Forecast) -> dict[str, np.ndarray]:
+    model, held, count = forecast.model, forecast.held, draws_for(len(forecast.mean))
+    added = np.nan_to_num(forecast.mean - forecast.simulated)
+    chunks = in_chunks(held.surrogate, model.sample(count)[:, held.order])
+    return held_out_bands(
+        forecast.source,
+        held.measured,
+        forecast.simulated + added,
+        ((means + added, variances) for means, variances in chunks),
+        model.sample_own(forecast.source, count),
     )
 
 
-def drawn_bands(
-    model: FittedModel,
-    held: HeldOut,
-    found: Prediction,
-    chunks: Chunks,
-    mean: np.ndarray,
-    count: int,
-) -> Prediction:
-    """With the band of a named likelihood, if one was fitted to this quantity. ``chunks`` has ``count`` draws."""
-    source, alike = fitted_alike(model, held.name, held.measured, mean, held.transform.kind)
-    if not (alike and source.measured._is_named):
-        return found
-    bands = held_out_bands(source, held.measured, mean, chunks, model.sample_own(source, count))
-    return replace(found, table=found.table.assign(**bands))
-
-
-def held_out_result(
-    model: FittedModel, held: HeldOut, moments: Any, extra: Array, notices: list[Notice]
-) -> Prediction:
-    """From the mean and the variance of what is predicted, and the ``extra`` variance of error and noise."""
-    measured, (mean, variance) = held.measured, moments
+def prediction_of(forecast: Forecast) -> Prediction:
+    """In the user's units, with its warnings."""
+    model, held, measured = forecast.model, forecast.held, forecast.held.measured
     observed, unit = (np.nan, None) if measured is None else (measured.observed, measured.unit)
-    table = banded(held.index, mean, variance, extra, observed, held.transform.restore)
-    return Prediction(table, held.name or model.series[0].name, unit, tuple(notices), held.record)
+    moments = forecast.mean, forecast.variance, forecast.error_variance
+    table = banded(held.index, *moments, observed, held.transform.restore)
+    if named := forecast.alike and forecast.source.measured._is_named:
+        table = table.assign(**_named_bands(forecast))
+    if forecast.alike:
+        table = _above_zero(table, forecast.source.measured)
+    outside, unlike = new_conditions(forecast)
+    notices = (
+        *held.notices,
+        *held.extrapolation_notices(model.sample(256)),
+        *forecast.notices(),
+        *unlike,
+    )
+    found = Prediction(
+        table.assign(extrapolated=outside),
+        held.name or model.series[0].name,
+        unit or held.unit,
+        notices,
+        held.record,
+        None,
+        held.steps,
+    )
+    return with_totals(found, forecast.paths, named)
 
 
 def predict_held_out(model: FittedModel, runs: Any, measured: Any) -> dict[Any, Prediction]:
     """Each series of another experiment: those ``measured``, or else all that the runs give."""
     with fitting():
         found = held_out_series(model, runs, measured)
-        return {
-            name: held_out_prediction(model, held, model.sample(MOMENT_DRAWS))
-            for name, held in found.items()
-        }
+        return {name: prediction_of(Forecast.of(model, held)) for name, held in found.items()}

@@ -2,7 +2,7 @@
 
 import numbers
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,30 @@ from scipy import special
 from calibro_jax._data import units
 from calibro_jax._data.aggregation import outputs_over
 from calibro_jax._data.measurements import Measurements
-from calibro_jax._errors import InputError, did_you_mean
+from calibro_jax._errors import InputError, Notice, did_you_mean
+from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._sampling.estimate import ENDS_95
 from calibro_jax._time import clock
 from calibro_jax._time.periods import DAY, checked_periods, steps_of
 
 FEWEST_DRAWS = 5  # Fewer give no interval to speak of.
 _SHARE = re.compile(r" *(-?\d+(?:\.\d*)?) *% *")
+_DOUBTS = {
+    "simulator_disagrees": "the simulator does not bear the fit out",
+    "biased_parameters": "the parameters make up for a fault of the model",
+    "outside_envelope": "the runs do not reach the measurements",
+    "unit_mismatch": "the runs and the measurements seem to be in different units",
+    "parameter_changed": "a parameter changed during the record",
+    "low_ess": "the posterior has too few draws",
+}
+
+
+def doubts_about(model: FittedModel, ignored: Collection[str] = ()) -> list[Notice]:
+    """A warning if the fit has any that bear on a saving."""
+    codes = {notice.code for notice in model.notices} - set(ignored)
+    doubts = [text for code, text in _DOUBTS.items() if code in codes]
+    message = f"The savings are no surer than the fit, in which {', and '.join(doubts)}. See its warnings."
+    return [Notice("doubtful_savings", message)] * bool(doubts)
 
 
 def interval(values: np.ndarray) -> tuple[float, float]:

@@ -170,6 +170,7 @@ def _prepare(name: str, pairing: Paired, given: Measurements) -> Prepared:
         subtracted,
         rest or (0.0, 0.0),
         (low - subtracted, high - subtracted),
+        degree_days=given._bases,
     )
     measured = readings.measured
     # Bills are too few to lose one to a few days' gap in the weather.

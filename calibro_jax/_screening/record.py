@@ -43,6 +43,7 @@ class Record:
     new_noise: bool = (
         False  # whether a bootstrapped noise level was found again without the suspects
     )
+    degree_days: dict[str, float] | None = None  # the base that the user gave them
 
     @property
     def suspects(self) -> tuple[LeftOut, ...]:

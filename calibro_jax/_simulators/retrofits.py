@@ -15,14 +15,6 @@ from calibro_jax._simulators.runner.outcomes import Outcome
 from calibro_jax._simulators.runner.runs import RunSettings, checked_fixed, inputs_at, runner_of
 from calibro_jax._simulators.simulator import WEATHER_PREFIX, Simulator, remarks_on
 
-_DOUBTS = {
-    "simulator_disagrees": "the simulator does not bear the fit out",
-    "biased_parameters": "the parameters make up for a fault of the model",
-    "outside_envelope": "the runs do not reach the measurements",
-    "unit_mismatch": "the runs and the measurements seem to be in different units",
-    "low_ess": "the posterior has too few draws",
-}
-
 
 class NotYetRun(InputError):
     """The runs are not kept, and may not be started."""
@@ -212,11 +204,7 @@ def savings_table(
                 notices.append(Notice("failed_runs", message.strip(), float(np.sum(~both))))
             figures = savings.saving_row(old[both], new[both], targets[series])
             rows[name, series] = {"unit": unit, **figures, "days": days}
-    if doubts := [
-        text for code, text in _DOUBTS.items() if code in {n.code for n in model.notices}
-    ]:
-        message = f"The savings are no surer than the fit, in which {', and '.join(doubts)}. See its warnings."
-        notices.append(Notice("doubtful_savings", message))
+    notices += savings.doubts_about(model)
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["retrofit", "series"])
     table.attrs["warnings"] = list(dict.fromkeys(notices))
     return table

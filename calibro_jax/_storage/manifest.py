@@ -21,6 +21,7 @@ from calibro_jax._data.likelihood_settings import FUNCTION
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.transforms import Transform
 from calibro_jax._diagnosis.analysis import RecordFault, ResidualAnalysis
+from calibro_jax._diagnosis.changes import Change
 from calibro_jax._diagnosis.confirmation import Cause
 from calibro_jax._diagnosis.term_drivers import Drivers
 from calibro_jax._diagnosis.term_shapes import TermShapes
@@ -77,20 +78,23 @@ _RECORDS: dict[str, tuple[type, dict[str, str]]] = {
         _alike(
             "residual causes total_variance white_variance slow_variance memory structured "
             "unexplained_sd widened_variance too_short degrees_of_freedom beyond_emulator faults "
-            "widening emulator_doubt emulator_ceiling covariance shift share floor estimated"
+            "widening emulator_doubt emulator_ceiling covariance shift share floor estimated changes"
         ),
     ),
+    "Change": (Change, _alike("parameter start starts end before amount sd probability alike")),
     "Correction": (Correction, _alike("posterior draws terms")),
     "MissingTerm": (
         MissingTerm,
-        _alike("shapes amounts simulated term total noise_variance slow_variance"),
+        _alike(
+            "shapes amounts simulated term total noise_variance slow_variance amplitudes memory"
+        ),
     ),
     "TermShapes": (TermShapes, _alike("causes fitted usable path_weights turns scaled")),
     "Drivers": (Drivers, _alike("conditions output slopes time")),
     "RecordFault": (RecordFault, _alike("code size finding remedy")),
     "Record": (
         Record,
-        _alike("left_out screened borne_out notes subtracted clock sensor new_noise"),
+        _alike("left_out screened borne_out notes subtracted clock sensor new_noise degree_days"),
     ),
     "LeftOut": (LeftOut, _alike("column reason rows steps time values")),
     "Cause": (Cause, _alike("boundary p_value confirmed alike delay shape r2 r2_hdi scales")),

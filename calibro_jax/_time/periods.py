@@ -156,11 +156,16 @@ def months_in(period: Any) -> int | None:
     return None if found is None else int(found[1] or 1)
 
 
-def calendar_periods(steps: pd.IntervalIndex, period: str) -> pd.IntervalIndex:
-    """Months, or periods of a fixed length from a midnight on, that cover the steps."""
+def calendar_periods(
+    steps: pd.IntervalIndex, period: str, step: pd.Timedelta | None = None
+) -> pd.IntervalIndex:
+    """Months, or periods of a fixed length from a midnight on, that cover the steps.
+
+    None may be shorter than the ``step``, which by default is their typical one.
+    """
     first, last, months = steps.left[0], steps.right[-1], months_in(period)
     length = pd.Timedelta(days=28 * months) if months else clock.as_length(period)
-    if length is None or length < 0.9 * steps.length.median():
+    if length is None or length < 0.9 * (step or steps.length.median()):
         raise InputError(
             f'resample cannot be {period!r}. Give a period such as "1h", "1D" or "month", no shorter than the step.'
         )

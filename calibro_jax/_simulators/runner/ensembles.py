@@ -45,6 +45,7 @@ def assemble(
     at: Any = None,
     interpolate: str | None = None,
     unit: Any = None,
+    kind: type[Ensemble] = Ensemble,
 ) -> Ensemble:
     """The runs that gave a result, and why the others did not."""
     finished = [outcome.outputs for outcome in outcomes if outcome.outputs is not None]
@@ -72,7 +73,7 @@ def assemble(
         if outcome.outputs is None
     }
     try:
-        runs = Ensemble._with_priors(table, outputs.get(None, outputs), priors, unit=unit, **how)
+        runs = kind._with_priors(table, outputs.get(None, outputs), priors, unit=unit, **how)
     except InputError as error:
         raise InputError(f"{error} {next(iter(failures.values()), '')}".strip()) from None
     runs.failures = {

@@ -98,10 +98,10 @@ class Runs:
         """The parameters (M, P) of the runs that are not open, as the simulator read them."""
         return written_design(self._table(self.asked), self._layouts).drop(self.open)
 
-    def ensemble(self, count: int | None = None) -> Ensemble:
+    def ensemble(self, count: int | None = None, kind: type[Ensemble] = Ensemble) -> Ensemble:
         """Of the first ``count`` runs, or of them all."""
         outcomes = [each for each in self.outcomes[:count] if each is not None]
-        runs = assemble(self.design[: len(outcomes)], outcomes, self.priors, *self._described)
+        runs = assemble(self.design[: len(outcomes)], outcomes, self.priors, *self._described, kind)
         runs._notices += self._notices
         return runs
 
