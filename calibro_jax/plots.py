@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from calibro_jax._api.fit import Fit, models_of
 from calibro_jax._errors import InputError, did_you_mean
 from calibro_jax._inference.fitted_model import FittedSeries
-from calibro_jax._report import figures, term_figures
+from calibro_jax._report import figures, metered_page, term_figures
+from calibro_jax._report.metered_table import MeteredSavings
 from calibro_jax._results.corrected import terms_of
 from calibro_jax._results.prediction import Prediction, predict_fitted
 from calibro_jax._results.sensitivity import Sobol
@@ -20,6 +21,7 @@ __all__ = [
     "effects",
     "emulator",
     "evidence",
+    "metered_savings",
     "missing_term",
     "pairs",
     "posterior",
@@ -56,6 +58,30 @@ def prediction(
     """
     predicted = predict_fitted(_series(source, series)) if isinstance(source, Fit) else source
     return figures.prediction(predicted, ax)
+
+
+def metered_savings(
+    saved: MeteredSavings, ax: Any = None, *, series: str | None = None
+) -> Axes | np.ndarray:
+    """The cumulative saving with its 95% band and any events, and each month's baseline beside what was measured.
+
+    Args:
+        saved: What `metered_savings` gave.
+        ax: One axes, or two to show the months as well, as the default does.
+        series: Which series. The default is the first.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: There is no saving of that series.
+
+    Example:
+        >>> axes = plots.metered_savings(cj.metered_savings(fit, runs, measured))
+    """
+    if not isinstance(saved, MeteredSavings):
+        raise InputError("Pass all of the table that cj.metered_savings gives.")
+    return metered_page.saving_over_time(*saved._series(series), ax)
 
 
 def missing_term(fit: Fit, ax: Any = None, *, series: str | None = None) -> Axes | np.ndarray:

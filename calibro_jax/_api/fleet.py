@@ -18,6 +18,7 @@ from calibro_jax._fleet.records import FleetModel
 from calibro_jax._fleet.stages import FleetData
 from calibro_jax._results.fleet import prediction, tables
 from calibro_jax._results.fleet.member import member_model
+from calibro_jax._results.fleet.period import fitted_data
 from calibro_jax._results.naming import per_series
 from calibro_jax._results.prediction import Prediction
 from calibro_jax._runtime.threads import fitting
@@ -177,7 +178,10 @@ class Fleet:
         """
         model = self._model
         if runs is None and measured is None and inputs is None:
-            found = prediction.predict_fitted(model)
+            found = {
+                name: prediction.with_fleet_totals(each, model, None, fitted_data(model))
+                for name, each in prediction.predict_fitted(model).items()
+            }
         else:
             source = other_source(model, runs)
             with fitting():

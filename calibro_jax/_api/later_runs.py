@@ -71,7 +71,7 @@ def _run(model: FittedModel, simulator: Any, measured: Any, options: dict[str, A
     with (
         tempfile.TemporaryDirectory() if folder is None else contextlib.nullcontext(folder) as kept
     ):
-        how = RunSettings(Path(kept), **options | {"fixed": options.get("fixed") or {}})
+        how = RunSettings(Path(kept), options.pop("fixed", None) or {}, **options)
         with runs_of(simulator, model.simulator_priors, how) as made:
             made.run(_design(model, draws))
             runs = made.ensemble(kind=RunsAtDraws)

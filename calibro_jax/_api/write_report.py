@@ -11,6 +11,7 @@ from calibro_jax._api.fleet import Fleet, fleet_models
 from calibro_jax._atomic import write_atomically
 from calibro_jax._errors import InputError
 from calibro_jax._report.fleet_page import render_fleets
+from calibro_jax._report.metered_table import MeteredSavings
 from calibro_jax._report.page import render
 from calibro_jax._results.comparison import compare_models
 from calibro_jax._results.fleet.comparison import compare_fleets
@@ -25,6 +26,7 @@ def write_report(
     title: str = "Calibration",
     predictions: Mapping[str, Prediction | Mapping[str, Prediction]] | None = None,
     savings: pd.DataFrame | None = None,
+    metered: MeteredSavings | None = None,
 ) -> None:
     """Write one self-contained HTML page.
 
@@ -34,6 +36,7 @@ def write_report(
         title: Of the page.
         predictions: What `Fit.predict` gave for held-out series, by the variant's name. Not for fleets.
         savings: What `savings` gave.
+        metered: What `metered_savings` gave.
 
     Raises:
         InputError: The fits cannot be compared.
@@ -42,17 +45,22 @@ def write_report(
     Example:
         >>> cj.write_report({"sealed": sealed, "leaky": fit}, "report.html")
     """
+    if isinstance(savings, MeteredSavings) and metered is None:
+        savings, metered = None, savings
     if savings is not None and getattr(savings, "index", pd.Index([])).names != [
         "retrofit",
         "series",
     ]:
         raise InputError("`savings` must be the table that cj.savings gives.")
+    if metered is not None and not isinstance(metered, MeteredSavings):
+        raise InputError("`metered` must be all of the table that cj.metered_savings gives.")
     named: Mapping[str, Any] = {"model": fits} if isinstance(fits, Fit | Fleet) else fits
     if fleets := fleet_models(named):
         if predictions:
             raise InputError("A fleet's report shows no `predictions`. Leave them out.")
         write_atomically(
-            path, render_fleets(fleets, compare_fleets(fleets), title, savings=savings)
+            path,
+            render_fleets(fleets, compare_fleets(fleets), title, savings=savings, metered=metered),
         )
         return
     models = models_of(named)
@@ -62,4 +70,6 @@ def write_report(
         for name, p in (predictions or {}).items()
     }
     sobol = {name: sobol_by_series(m) if m.can_simulate else {} for name, m in models.items()}
-    write_atomically(path, render(models, comparison, title, held_out, sobol, savings=savings))
+    write_atomically(
+        path, render(models, comparison, title, held_out, sobol, savings=savings, metered=metered)
+    )

@@ -290,6 +290,18 @@ class Ensemble:
         fewer.outputs = fewer._outputs.get(None, fewer._outputs)
         return fewer
 
+    def _only_output(self, key: Any, name: str) -> "Ensemble":
+        """With one of its outputs, under another name."""
+        other = copy.copy(self)
+        for part in ("_outputs", "_times", "_periods", "_units", "_stamps"):
+            own = getattr(self, part)
+            setattr(other, part, {name: own[key]} if key in own else {})
+        other._stated_units, other.outputs = (
+            {name} if key in self._stated_units else set(),
+            other._outputs,
+        )
+        return other
+
     def _of_fewer(self, names: Sequence[str], outputs: dict[Any, np.ndarray]) -> "Ensemble":
         """With only those parameters, no inputs, and other outputs at the same steps."""
         other, kept = copy.copy(self), self._design.columns.get_indexer(names)

@@ -335,6 +335,9 @@ class Measurements:
         """What each value covers, on a record of dates."""
         return steps_of(self.time, self._stamp) if self.periods is None else self.periods
 
+    def _dated_steps(self) -> pd.IntervalIndex | None:
+        return self._own_steps if isinstance(self.time, pd.DatetimeIndex) else None
+
     @property
     def _is_metered(self) -> bool:
         """Whether it is an amount, an energy or a power."""

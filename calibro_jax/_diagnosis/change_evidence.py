@@ -73,7 +73,7 @@ class Regression:
         return Projected(self, noise)
 
     def with_change(self, column: np.ndarray, noise: ErrorFit) -> tuple["Regression", float]:
-        """With a change's column (n, 1) at the likeliest of its prior sds, and ln of that one's share of the evidence."""
+        """With a change's column (n, 1) at the likeliest of its prior sds, and ln of what the others add."""
         each = [replace(self, known=np.hstack([self.known, sd * column])) for sd in _AMOUNTS]
         evidences = np.array([one.projected(noise).log_evidence for one in each])
         share = special.logsumexp(evidences - evidences.max()) - np.log(len(each))

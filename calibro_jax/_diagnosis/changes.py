@@ -24,7 +24,7 @@ _PRIOR_ODDS = (
     0.5  # that a record holds a further change. It is reported from a probability of a half.
 )
 _COARSE_DATES = 3.0  # nats that a first look may fall short by, since it has few dates and no lag
-# In nats: what a slow error's size and memory cost for being fitted, as if each were one of seven that can be told apart
+# In nats: what a slow error's size and memory cost for being fitted, as if each could take seven values
 _FITTED_NOISE = 4.0
 _FREELY = 30.0  # times the residual's RMS: the prior sd of an amount that is left free
 _FARTHEST = 4.0  # prior sds: the sd of the prior on a change, once it is found

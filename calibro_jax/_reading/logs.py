@@ -64,6 +64,8 @@ class SeriesSource:
     heat_content: str | None = None
     days: str | None = None  # the column of each period's length
     member: str | None = None  # in a fleet, the column that names each row's member
+    baseline: str | None = None  # the series that it is the reporting period of
+    typical_year: str | None = None  # the name of the outputs under a typical year's weather
 
     @property
     def conditions(self) -> list[str]:

@@ -10,6 +10,8 @@ from calibro_jax._fleet.records import FleetModel
 from calibro_jax._report import fleet_figures, fleet_words
 from calibro_jax._report.embedding import embedded
 from calibro_jax._report.member_list import member_list, sorting_script
+from calibro_jax._report.metered_page import metered_section
+from calibro_jax._report.metered_table import MeteredSavings
 from calibro_jax._report.templating import template
 from calibro_jax._results.fleet import tables
 
@@ -62,6 +64,7 @@ def render_fleets(
     files: Sequence[str] = (),
     notes: Sequence[str] = (),
     savings: pd.DataFrame | None = None,
+    metered: MeteredSavings | None = None,
 ) -> str:
     """The whole page. Beyond the ranking, it is about the best variant."""
     if savings is not None and "members" not in savings:
@@ -99,6 +102,7 @@ def render_fleets(
             )
             for name in comparison.index[1:]
         ],
+        metered=metered_section(metered),
         files=files,
         notes=notes,
         record=model,

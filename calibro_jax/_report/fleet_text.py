@@ -7,13 +7,17 @@ import pandas as pd
 
 from calibro_jax._errors import printable
 from calibro_jax._fleet.records import FleetModel
-from calibro_jax._report import fleet_words
+from calibro_jax._report import fleet_words, metered_words
+from calibro_jax._report.metered_table import MeteredSavings
 from calibro_jax._report.text import bullets, titled
 from calibro_jax._results.fleet import tables
 
 
 def describe_fleets(
-    models: Mapping[str, FleetModel], comparison: pd.DataFrame, savings: pd.DataFrame | None = None
+    models: Mapping[str, FleetModel],
+    comparison: pd.DataFrame,
+    savings: pd.DataFrame | None = None,
+    metered: MeteredSavings | None = None,
 ) -> str:
     """The answer, the ranking, and the best variant's population."""
     model = models[comparison.index[0]]
@@ -36,6 +40,7 @@ def describe_fleets(
             fleet_words.fleet_savings_rows(savings),
             fleet_words.describe_fleet_savings(savings, models),
         ),
+        *titled(metered_words.TITLE, *metered_words.in_short(metered)),
         *bullets("Warnings", [f"[{code}] {message}" for code, message in answer.warnings]),
     ]
     return printable("\n\n".join(parts))

@@ -11,7 +11,9 @@ from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._report import corrected_words, figures, simulator_words, term_figures, words
 from calibro_jax._report.embedding import embedded
 from calibro_jax._report.guideline_words import describe_guideline, guideline_rows
-from calibro_jax._report.savings_words import describe_savings, savings_rows
+from calibro_jax._report.metered_page import metered_section
+from calibro_jax._report.metered_table import MeteredSavings
+from calibro_jax._report.savings_words import describe_savings, savings_rows, spelled_total
 from calibro_jax._report.templating import template
 from calibro_jax._results import tables
 from calibro_jax._results.corrected import terms_of
@@ -58,6 +60,7 @@ def _section(
             "CV(RMSE)": f"{s['cv_rmse']:.1%}",
             "NMBE": f"{s['nmbe']:+.1%}",
             "in the 95% band": f"{s['coverage']:.0%}",
+            "total (95% interval)": spelled_total(prediction),
         }
         for key, prediction in held_out.items()
         if (s := prediction.scores)
@@ -151,6 +154,7 @@ def render(
     files: Sequence[str] = (),
     notes: Sequence[str] = (),
     savings: pd.DataFrame | None = None,
+    metered: MeteredSavings | None = None,
 ) -> str:
     """The whole page."""
     record = models[comparison.index[0]]
@@ -165,6 +169,7 @@ def render(
         savings=savings_rows(savings),
         savings_notes=describe_savings(savings),
         inputs=_inputs(models),
+        metered=metered_section(metered),
         files=files,
         notes=notes,
         record=record,

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from calibro_jax._results.prediction import Prediction, amount_total
+
 TITLE = "Savings"
 
 
@@ -25,6 +27,14 @@ def _chance(chance: float, draws: int) -> str:
 
 def _with_share(amount: str, share: float) -> str:
     return amount + (f" ({share:z.0%})" if np.isfinite(share) else "")
+
+
+def spelled_total(prediction: Prediction) -> str:
+    """Of an amount or a power, and otherwise nothing."""
+    if (found := amount_total(prediction)) is None:
+        return ""
+    mean, low, high = amounts([found[key] for key in ("mean", "low", "high")], found["sd"])
+    return f"{mean} {found.attrs['unit']} ({low} to {high})"
 
 
 def savings_rows(savings: pd.DataFrame | None) -> pd.DataFrame:

@@ -7,7 +7,14 @@ import pandas as pd
 
 from calibro_jax._errors import printable
 from calibro_jax._inference.fitted_model import FittedModel
-from calibro_jax._report import corrected_words, guideline_words, savings_words, words
+from calibro_jax._report import (
+    corrected_words,
+    guideline_words,
+    metered_words,
+    savings_words,
+    words,
+)
+from calibro_jax._report.metered_table import MeteredSavings
 from calibro_jax._report.simulator_words import describe_simulator
 from calibro_jax._results import tables
 from calibro_jax._results.noise import describe_likelihood
@@ -75,7 +82,10 @@ def describe_fit(model: FittedModel) -> str:
 
 
 def describe_study(
-    models: Mapping[str, FittedModel], comparison: pd.DataFrame, savings: pd.DataFrame | None = None
+    models: Mapping[str, FittedModel],
+    comparison: pd.DataFrame,
+    savings: pd.DataFrame | None = None,
+    metered: MeteredSavings | None = None,
 ) -> str:
     """The answer, the comparison and the best variant."""
     answer = words.answer(models, comparison)
@@ -98,6 +108,7 @@ def describe_study(
             savings_words.savings_rows(savings),
             savings_words.describe_savings(savings),
         ),
+        *titled(metered_words.TITLE, *metered_words.in_short(metered)),
         *bullets("What to try next", answer.next_steps),
         *bullets("Warnings", [f"[{code}] {message}" for code, message in answer.warnings]),
         *bullets("The other variants", others),

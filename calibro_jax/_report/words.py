@@ -11,6 +11,7 @@ from calibro_jax._diagnosis.confirmation import Cause
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._priors.constraints import names_in
 from calibro_jax._results import tables
+from calibro_jax._results.changes import describe_change
 from calibro_jax._results.diagnostics import upgrade
 from calibro_jax._results.noise import noise_table
 from calibro_jax._results.tables import rmse
@@ -95,6 +96,7 @@ def describe_error(model: FittedModel) -> list[str]:
         size = f"The error of {series.name} is {_quantity(rmse(series), series)} (RMSE)."
         causes = [cause for cause in series.error.causes if cause.confirmed]
         faults = [f"The measurements {fault.finding}." for fault in series.error.faults]
+        faults += [describe_change(series, change) for change in series.error.changes or ()]
         if causes or faults:
             lines += [size, *faults, *(_effect(cause, series) for cause in causes)]
         elif series.error.structured:
@@ -117,6 +119,8 @@ def _next_steps(model: FittedModel) -> list[str]:
     steps += [f"Mend the record of {s.name} first. {fault.remedy}" for s, fault in faults]
     if codes & {"worse_than_least_squares", "misses_total"} and not faults:
         steps.append("Do not rely on this fit yet: see the first warning.")
+    if "parameter_changed" in codes:
+        steps.append("Fit the stretches before and after the change apart, or leave one out.")
     if "outside_envelope" in codes and not faults:
         steps.append("Check units and time stamps first: the runs do not reach the measurements.")
     for cause in tables.attribution(model).query("confirmed").head(1).itertuples():

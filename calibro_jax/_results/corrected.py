@@ -9,7 +9,6 @@ import pandas as pd
 
 from calibro_jax._data.noise import noise_prior
 from calibro_jax._data.transforms import Transform
-from calibro_jax._errors import Notice
 from calibro_jax._inference.correction_records import MissingTerm
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._results.corrected_forecast import corrected_forecast, fitted_addition
@@ -20,7 +19,6 @@ from calibro_jax._results.prediction import (
     Prediction,
     banded,
     prediction_of,
-    steps_covered,
     with_totals,
 )
 from calibro_jax._results.term_forecast import term_forecast
@@ -73,7 +71,7 @@ def predict_fitted(series: FittedSeries, term: MissingTerm) -> Prediction:
         series.as_read,
     )
     table["term"] = _added(m._transform, term.simulated[0], term.term[0])
-    return Prediction(table, series.name, m.unit, (), series.record, None, steps_covered(m))
+    return Prediction(table, series.name, m.unit, (), series.record, None, m._dated_steps)
 
 
 def _fitted_paths(model: FittedModel, series: FittedSeries, term: MissingTerm) -> Paths:
@@ -86,13 +84,11 @@ def fitted_with_totals(model: FittedModel, series: FittedSeries, term: MissingTe
 
 
 def _held_out(model: FittedModel, held: HeldOut, boundary: Any) -> Prediction:
-    plain, notices = Forecast.of(model, held), list[Notice]()
-    if plain.alike:
-        forecast, notices = corrected_forecast(plain, boundary)
-    else:  # Nothing is known of what this quantity lacks, so the physical parameters say most of it.
-        forecast = Forecast.of(model.corrected, held)
+    plain, physical = Forecast.of(model, held), Forecast.of(model.corrected, held)
+    # Nothing is known of what a quantity that was never fitted lacks, so the physical parameters say most of it.
+    forecast, notices = corrected_forecast(plain, boundary) if plain.alike else (physical, [])
     found = prediction_of(forecast)
-    term = _added(held.transform, forecast.simulated, forecast.mean - forecast.simulated)
+    term = _added(held.transform, physical.simulated, forecast.mean - physical.simulated)
     return replace(found, table=found.table.assign(term=term), warnings=(*found.warnings, *notices))
 
 

@@ -81,8 +81,9 @@ def _conditions(
 def _term_at(plain: Forecast, term: TermForecast, boundary: Any) -> tuple[np.ndarray, np.ndarray]:
     """As `TermForecast.at`. A term of longer steps is found for such, and spread evenly over the shorter."""
     model, held, series, shapes = plain.model, plain.held, plain.source, term.shapes
+    steps = held.dated_steps()
     calendar = [cause for cause in shapes.causes if cause not in series.measured.boundary]
-    if (calendar or plain.length != 1) and held.steps is None:
+    if (calendar or plain.length != 1) and steps is None:
         raise InputError(
             f"The missing term of {series.name!r} follows the {(calendar or ['calendar'])[0]}, so the new "
             "period needs dates. Give its runs or its measurements `time`."
@@ -95,13 +96,13 @@ def _term_at(plain: Forecast, term: TermForecast, boundary: Any) -> tuple[np.nda
     if plain.length == 1:
         conditions = _conditions(given, series, shapes, len(output))
         return term.at(Drivers(conditions, output, slopes, held.index))
-    assert held.steps is not None
-    periods = _like_bills(held.steps, plain.length)
-    shares = shares_within(periods, held.steps)
-    lengths = np.asarray(held.steps.length.total_seconds())
+    assert steps is not None
+    periods = _like_bills(steps, plain.length)
+    shares = shares_within(periods, steps)
+    lengths = np.asarray(steps.length.total_seconds())
     whole = np.asarray(periods.length.total_seconds())
     filled = (whole / (shares @ lengths))[:, None]  # for any steps that are missing
-    given = given and _over(periods, given, series, held.steps)
+    given = given and _over(periods, given, series, steps)
     sums = filled * (shares @ np.column_stack([output, slopes]))
     conditions = _conditions(given, series, shapes, len(periods))
     found = np.column_stack(term.at(Drivers(conditions, sums[:, 0], sums[:, 1:], periods.left)))

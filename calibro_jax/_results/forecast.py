@@ -51,7 +51,7 @@ def _same_quantity(series: FittedSeries, held: HeldOut, mean: np.ndarray) -> boo
         return unit == series.measured.unit
     if held.name not in (None, DEFAULT_NAME) and series.name != DEFAULT_NAME:
         return bool(held.name == series.name)
-    mean = mean / step_length(series, held.index)
+    mean = mean / step_length(series.measured, held.index)
     size = np.sqrt(np.mean(mean**2) / np.mean(series.mean**2))
     return bool(1 / _LIKE_SIZE < size < _LIKE_SIZE and mean.std() < _LIKE_SIZE * series.mean.std())
 
@@ -114,7 +114,7 @@ class Forecast:
     @cached_property
     def length(self) -> float:
         """Of its steps, in those of the source."""
-        return step_length(self.source, self.held.index) if self.alike else 1.0
+        return step_length(self.source.measured, self.held.index) if self.alike else 1.0
 
     @cached_property
     def errors(self) -> ForecastErrors:
@@ -132,8 +132,9 @@ class Forecast:
         if _misses(self.model):
             error = max(error, _UNFITTED_ERROR**2 * self.mean.var())
         if (noise := _stated_noise(measured)) is None:
-            seen = [] if measured is None else measured._transformed[np.isfinite(measured.observed)]
-            noise = estimate_sd(np.array(seen)) ** 2 if len(seen) > 3 else scale * own
+            values = np.empty(0) if measured is None else measured._transformed
+            seen = values[np.isfinite(values)]
+            noise = estimate_sd(seen) ** 2 if len(seen) > 3 else scale * own
         return error + noise
 
     @cached_property
@@ -189,7 +190,7 @@ class Forecast:
         held, count = self.held, count or min(_PATHS, draws_for(len(self.mean)))
         with fitting():
             drawn = output_draws(held.surrogate, self.model.sample(count)[:, held.order])
-        place = place_of(self.source, held.index)
+        place = place_of(self.source.measured, held.index)
         size = self.errors.size(self.mean, self.length)
         if not self.alike:
             size = np.sqrt(self.error_variance / self.errors.process.variance) + 0 * size
@@ -243,5 +244,8 @@ def fitted_paths(
     else:  # Only each step's variance is known, so the steps are taken to move together.
         drawn = np.random.default_rng(0).standard_normal((count, 1)) * np.sqrt(series.variance)
     errors = forecast_errors(model, series, added.left if added and added.weight else None)
-    drawn, place = about(series.mean, drawn, added), place_of(series, series.measured._index)
+    drawn, place = (
+        about(series.mean, drawn, added),
+        place_of(series.measured, series.measured._index),
+    )
     return with_errors(series, errors, drawn, place, errors.size(drawn.mean(0)))

@@ -1,11 +1,13 @@
 """The errors that a fitted series leads one to expect in a forecast, and draws of sums that have them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.noise import noise_prior
 from calibro_jax._data.readings import bills_of
 from calibro_jax._data.transforms import Transform
@@ -78,9 +80,8 @@ def forecast_errors(
     return ForecastErrors(lasting_errors(errors, effects[weight > 0]), by_value)
 
 
-def step_length(series: FittedSeries, index: pd.Index) -> float:
+def step_length(measured: Measurements, index: pd.Index) -> float:
     """That of other steps, in those of a fitted series that adds up over time. Otherwise 1."""
-    measured = series.measured
     ours, theirs = clock.seconds_per_step(measured.time), clock.seconds_per_step(index)
     adds_up = measured.aggregate == "sum" or measured.aggregate is None and measured._is_energy
     if not (ours and theirs and adds_up) or measured.transform or len(index) < 2:
@@ -88,9 +89,9 @@ def step_length(series: FittedSeries, index: pd.Index) -> float:
     return 1.0 if 1 / _SAME_STEP < theirs / ours < _SAME_STEP else theirs / ours
 
 
-def place_of(series: FittedSeries, index: pd.Index) -> np.ndarray:
+def place_of(measured: Measurements, index: pd.Index) -> np.ndarray:
     """The times (N,) of some steps, in those of a fitted series. Dates count from its first."""
-    fitted, (elapsed, _) = series.measured.time, clock.elapsed_steps(index)
+    fitted, (elapsed, _) = measured.time, clock.elapsed_steps(index)
     ours, theirs = clock.seconds_per_step(fitted), clock.seconds_per_step(index)
     place = (np.cumsum(elapsed) - 1) * (theirs / ours if ours and theirs else 1.0)
     if ours and all(isinstance(each, pd.DatetimeIndex) for each in (fitted, index)):
@@ -122,22 +123,26 @@ class Paths:
         }
         return replace(later, **parts)
 
-    def sums(self, weights: Any, seed: int = 0) -> np.ndarray:
-        """Draws (K, k) of the readings' sums under a matrix (k, N) of weights, in the user's units."""
-        generator, process, steps = (
-            np.random.default_rng(seed),
-            self.errors.process,
-            len(self.place),
-        )
-        count = (
-            int(np.clip(_MOST_VALUES / steps, _FEWEST_SUMS, _MOST_SUMS)) // len(process.white) // 2
-        )
-        waves, found = self.errors.waves(self.place), []
+    def _errors(self, each: int, generator: np.random.Generator) -> Iterator[np.ndarray]:
+        """So many draws (each, N) under each draw of the process."""
+        process, waves = self.errors.process, self.errors.waves(self.place)
         for row, variance in enumerate(process.white):
-            errors = self.size * process.lasting(row, self.place, waves, count, generator)
+            lasting = self.size * process.lasting(row, self.place, waves, each, generator)
             sd = np.sqrt(variance * self.white**2 + self.noise**2)
-            errors += sd * generator.standard_normal(errors.shape)
-            drawn = self.simulated[(row * count + np.arange(count)) % len(self.simulated)]
+            yield lasting + sd * generator.standard_normal(lasting.shape)
+
+    def readings(self, generator: np.random.Generator) -> np.ndarray:
+        """(n, N), in the user's units: one draw for each of the simulator's."""
+        each = len(self.simulated) // len(self.errors.process.white)
+        errors = np.vstack(list(self._errors(each, generator)))
+        return np.nan_to_num(self.transform.restore(self.simulated + errors - errors.mean(0)))
+
+    def sums(self, weights: Any) -> np.ndarray:
+        """Draws (K, k) of the readings' sums under a matrix (k, N) of weights, in the user's units."""
+        count = int(np.clip(_MOST_VALUES / len(self.place), _FEWEST_SUMS, _MOST_SUMS))
+        each, found = count // len(self.errors.process.white) // 2, []
+        for row, errors in enumerate(self._errors(each, np.random.default_rng(0))):
+            drawn = self.simulated[(row * each + np.arange(each)) % len(self.simulated)]
             readings = self.transform.restore(np.vstack([drawn + errors, drawn - errors]))
             found.append((weights @ np.nan_to_num(readings).T).T)
         return np.vstack(found)

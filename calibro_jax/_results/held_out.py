@@ -46,8 +46,7 @@ class HeldOut:
         """That of the measurements, or else of the runs."""
         return self.measured and self.measured.unit or self.runs._units[self.key]
 
-    @property
-    def steps(self) -> pd.IntervalIndex | None:
+    def dated_steps(self) -> pd.IntervalIndex | None:
         """What each step covers, where there are dates."""
         if not isinstance(self.index, pd.DatetimeIndex):
             return None

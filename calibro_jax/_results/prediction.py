@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from calibro_jax._data import units
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._emulator.propagation import in_chunks
 from calibro_jax._errors import InputError, Notice
@@ -38,8 +39,7 @@ class Prediction:
     Attributes:
         table: A row per step: ``mean``; the 95% band of the simulator alone, ``simulator_low``
             and ``simulator_high``; the band with model error and noise, ``low`` and ``high``;
-            and ``observed``. That of another period also has ``extrapolated``, which is true
-            where a boundary condition lies well outside those of the fit.
+            and ``observed``.
         name: The series' name.
         unit: Its unit, if one was given.
         warnings: About the held-out runs and steps.
@@ -54,7 +54,16 @@ class Prediction:
     warnings: tuple[Notice, ...] = ()
     _record: Record = Record()
     _sums: Sums | None = None
-    _steps: pd.IntervalIndex | None = None  # what each row covers, where there are dates
+    _steps: Callable[[], pd.IntervalIndex | None] | None = (
+        None  # what each row covers, if it has dates
+    )
+    _extrapolated: np.ndarray | None = None
+
+    @property
+    def extrapolated(self) -> pd.Series:
+        """True at each step where a boundary condition lies well outside those of the fit."""
+        outside = False if self._extrapolated is None else self._extrapolated
+        return pd.Series(outside, self.table.index, name="extrapolated")
 
     @property
     def scores(self) -> dict[str, float]:
@@ -89,7 +98,7 @@ class Prediction:
         Example:
             >>> first_day = fit.predict().total("1D").iloc[0]
         """
-        table, steps = self.table, self._steps
+        table, steps = self.table, self._steps and self._steps()
         time, each = table.index.get_level_values(-1), isinstance(period, str) and steps is not None
         starts, shares = (
             totals.calendar_shares(steps, period)
@@ -116,6 +125,13 @@ class Prediction:
         return f"Prediction({self.name!r}, {len(self.table)} steps{scores})"
 
 
+def amount_total(prediction: Prediction) -> pd.Series | None:
+    """Its total, if it is of something that adds up."""
+    unit, dated = prediction.unit, isinstance(prediction.table.index, pd.DatetimeIndex)
+    adds_up = unit and (units.is_amount(unit) or dated and units.is_power(unit))
+    return prediction.total() if adds_up and prediction.table["mean"].notna().all() else None
+
+
 def banded(
     index: pd.Index,
     mean: np.ndarray,
@@ -130,11 +146,6 @@ def banded(
     bands = simulator | {"low": mean - total, "high": mean + total}
     restored = {name: restore(column) for name, column in bands.items()}
     return pd.DataFrame(restored | {"observed": observed}, index)
-
-
-def steps_covered(measured: Measurements) -> pd.IntervalIndex | None:
-    """What each reading covers, where there are dates."""
-    return measured._own_steps if isinstance(measured.time, pd.DatetimeIndex) else None
 
 
 def _above_zero(table: pd.DataFrame, fitted: Measurements) -> pd.DataFrame:
@@ -166,7 +177,7 @@ def predict_fitted(series: FittedSeries) -> Prediction:
     m, extra = series.measured, prediction_variance(series.gaussian, series.error, series.mean)
     table = banded(m._index, series.mean, series.variance, extra, m.observed, series.as_read)
     table = table.assign(**series.bands)
-    return Prediction(table, series.name, m.unit, (), series.record, None, steps_covered(m))
+    return Prediction(table, series.name, m.unit, (), series.record, None, m._dated_steps)
 
 
 def fitted_with_totals(model: FittedModel, series: FittedSeries) -> Prediction:
@@ -231,13 +242,14 @@ def prediction_of(forecast: Forecast) -> Prediction:
         *unlike,
     )
     found = Prediction(
-        table.assign(extrapolated=outside),
+        table,
         held.name or model.series[0].name,
         unit or held.unit,
         notices,
         held.record,
         None,
-        held.steps,
+        held.dated_steps,
+        outside,
     )
     return with_totals(found, forecast.paths, named)
 

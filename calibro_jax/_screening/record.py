@@ -1,7 +1,7 @@
 """What was done to a record before it was fitted, as a fit keeps it."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -43,7 +43,7 @@ class Record:
     new_noise: bool = (
         False  # whether a bootstrapped noise level was found again without the suspects
     )
-    degree_days: dict[str, float] | None = None  # the base that the user gave them
+    degree_days: dict[str, float] | None = field(default=None, repr=False)  # their base, if stated
 
     @property
     def suspects(self) -> tuple[LeftOut, ...]:

@@ -18,13 +18,18 @@ def _as_text(value: Any) -> Any:
     return "'" + value if risky else value
 
 
-def write_tables_of(fleets: Mapping[str, FleetModel], folder: Path) -> None:
+def write_or_remove(folder: Path, tables: Mapping[str, pd.DataFrame | None]) -> None:
     """A file per kind of result. One that has no rows now is removed, so that none is out of date."""
-    for title, table in fleet_tables(fleets).items():
-        if len(table):
+    for title, table in tables.items():
+        if table is not None and len(table):
             write_csv(table, folder / f"{title}.csv")
         else:
             (folder / f"{title}.csv").unlink(missing_ok=True)
+
+
+def write_tables_of(fleets: Mapping[str, FleetModel], folder: Path) -> None:
+    """Those of some fleets."""
+    write_or_remove(folder, fleet_tables(fleets))
 
 
 def _write_fleets(given: Any, folder: Path) -> None:

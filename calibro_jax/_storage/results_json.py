@@ -13,13 +13,15 @@ from calibro_jax._errors import Notice
 from calibro_jax._fleet.records import FleetModel
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._results import tables
+from calibro_jax._results.changes import change_table
 from calibro_jax._results.corrected import term_size, terms_of
 from calibro_jax._results.diagnostics import unidentified
 from calibro_jax._results.expectation import expected_rmse
 from calibro_jax._results.fleet import tables as of_fleet
 from calibro_jax._results.guideline import guideline14
+from calibro_jax._results.metered.tables import SeriesSaving
 from calibro_jax._results.noise import likelihood_name, noise_table
-from calibro_jax._results.prediction import Prediction
+from calibro_jax._results.prediction import Prediction, amount_total
 from calibro_jax._results.search import search_of
 from calibro_jax._results.verification import verification_of
 
@@ -32,6 +34,8 @@ def _strict(value: Any) -> Any:
         return {key: _strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_strict(item) for item in value]
+    if isinstance(value, pd.Timestamp) or value is pd.NaT:
+        return None if value is pd.NaT else value.isoformat()
     value = value.item() if isinstance(value, np.generic) else value
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
@@ -93,14 +97,6 @@ def _likelihood(model: FittedModel, series: FittedSeries) -> dict[str, Any]:
     }
 
 
-def _suspects(model: FittedModel) -> list[dict[str, Any]]:
-    rows = tables.suspects(model).to_dict("records")
-    return [
-        row | {"time": t.isoformat() if isinstance(t := row["time"], pd.Timestamp) else t}
-        for row in rows
-    ]
-
-
 def _entry(model: FittedModel, held_out: Mapping[str, Prediction]) -> dict[str, Any]:
     evidence, series = model.log_evidence._in_log10(), model.series
     lists = {
@@ -120,12 +116,18 @@ def _entry(model: FittedModel, held_out: Mapping[str, Prediction]) -> dict[str, 
         "rmse": {s.name: tables.rmse(s) for s in series},
         "emulator_loo_rmse": {s.name: s.loo_rmse for s in series},
         "guideline14": guideline14(model).to_dict("index"),
-        "suspect": _suspects(model),
+        "suspect": tables.suspects(model).to_dict("records"),
+        "changes": change_table(model).to_dict("records"),
         "record": {s.name: s.record.notes for s in series},
         "verification": _verification(model),
         "expected_rmse": _expectation(model),
         "search": _search(model),
         "holdout": {name: prediction.scores for name, prediction in held_out.items()},
+        "totals": {
+            name: found.to_dict() | found.attrs
+            for name, prediction in held_out.items()
+            if (found := amount_total(prediction)) is not None
+        },
         "ess": int(model.posterior.ess),
         "warnings": [_warning(notice) for notice in warnings],
     }
@@ -136,12 +138,13 @@ def results_json(
     comparison: pd.DataFrame,
     held_out: Mapping[str, Mapping[str, Prediction]],
     savings: pd.DataFrame | None = None,
+    metered: Mapping[str, SeriesSaving] | None = None,
 ) -> str:
     """The whole file."""
     first = next(iter(models.values()))
     entries = {name: _entry(model, held_out.get(name, {})) for name, model in models.items()}
     head = {"method": first.method, "seed": first.seed, "versions": first.versions}
-    return _whole(head | {"models": entries}, comparison, savings)
+    return _whole(head | {"models": entries}, comparison, savings, metered)
 
 
 def _fleet_entry(model: FleetModel) -> dict[str, Any]:
@@ -179,16 +182,32 @@ def _fleet_entry(model: FleetModel) -> dict[str, Any]:
 
 
 def fleet_results_json(
-    models: Mapping[str, FleetModel], comparison: pd.DataFrame, savings: pd.DataFrame | None = None
+    models: Mapping[str, FleetModel],
+    comparison: pd.DataFrame,
+    savings: pd.DataFrame | None = None,
+    metered: Mapping[str, SeriesSaving] | None = None,
 ) -> str:
     """The whole file, of a fleet. Its models are under ``fleets``, since ``models`` promises other keys."""
     first = next(iter(models.values()))
     head = {"method": "robust", "seed": first.seed, "versions": first.versions, "models": {}}
     entries = {name: _fleet_entry(model) for name, model in models.items()}
-    return _whole(head | {"fleets": entries}, comparison, savings)
+    return _whole(head | {"fleets": entries}, comparison, savings, metered)
 
 
-def _whole(entries: dict[str, Any], comparison: pd.DataFrame, savings: pd.DataFrame | None) -> str:
+def _metered(saving: SeriesSaving) -> dict[str, Any]:
+    return saving.row | {
+        "months": saving.months.reset_index().to_dict("records"),
+        "events": saving.events.drop(columns="series").to_dict("records"),
+        "warnings": [_warning(notice) for notice in dict.fromkeys(saving.notices)],
+    }
+
+
+def _whole(
+    entries: dict[str, Any],
+    comparison: pd.DataFrame,
+    savings: pd.DataFrame | None,
+    metered: Mapping[str, SeriesSaving] | None,
+) -> str:
     content = {
         "format": FORMAT,
         **entries,
@@ -200,5 +219,10 @@ def _whole(entries: dict[str, Any], comparison: pd.DataFrame, savings: pd.DataFr
             "model": savings.attrs["model"],
             "rows": savings.reset_index().to_dict("records"),
             "warnings": [_warning(notice) for notice in savings.attrs["warnings"]],
+        }
+    if metered:
+        content["metered_savings"] = {
+            "model": comparison.index[0],
+            "series": {name: _metered(each) for name, each in metered.items()},
         }
     return json.dumps(_strict(content), indent=1, allow_nan=False) + "\n"

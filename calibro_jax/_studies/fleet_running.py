@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -25,7 +24,7 @@ from calibro_jax._runtime.threads import fitting
 from calibro_jax._simulators.digests import digest_of
 from calibro_jax._simulators.fingerprint import fingerprint
 from calibro_jax._storage import manifest, saved_fit
-from calibro_jax._storage.csv_export import write_csv, write_tables_of
+from calibro_jax._storage.csv_export import write_csv, write_or_remove, write_tables_of
 from calibro_jax._storage.results_json import fleet_results_json
 from calibro_jax._studies.fleet_inputs import (
     FleetInputs,
@@ -36,6 +35,7 @@ from calibro_jax._studies.fleet_inputs import (
 )
 from calibro_jax._studies.fleet_records import FleetRecords
 from calibro_jax._studies.fleet_retrofitting import fleet_questions, study_savings, with_runs
+from calibro_jax._studies.metering import fleet_metered, read_reporting_periods, write_metered
 from calibro_jax._studies.study_file import Study, Variant
 from calibro_jax._version import __version__
 
@@ -140,18 +140,10 @@ class _Fitting:
         return models, [name for name in models if models[name] is kept[name]]
 
 
-def _write_savings(folder: Path, tables: Mapping[str, pd.DataFrame | None]) -> None:
-    for name, table in tables.items():
-        if table is None:
-            (folder / f"{name}.csv").unlink(missing_ok=True)
-        else:
-            write_csv(table, folder / f"{name}.csv")
-
-
 def files_of(study: Study) -> list[str]:
     """A line about each table that the study reads."""
     files = [f"members: {study.fleet.path}"] if study.fleet and study.fleet.path else []
-    files += [f"{source.name}: {source.path}" for source in study.series]
+    files += [f"{source.name}: {source.path}" for source in (*study.series, *study.reporting)]
     return files + [
         f"{part.name}: "
         + ", ".join(
@@ -171,6 +163,7 @@ def run_fleet_study(
         fleet_questions(study),
     )
     questions = {name: with_runs(study, each, inputs.sources[name]) for name, each in asked.items()}
+    later = read_reporting_periods(study)
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file. Give --out a folder.")
     out.mkdir(parents=True, exist_ok=True)
@@ -195,18 +188,21 @@ def run_fleet_study(
             refusal = f"There are no savings. {error}"
             study.notes.append(refusal)
 
-    write_atomically(out / "results.json", fleet_results_json(models, comparison, savings))
+    metered = fleet_metered(models[comparison.index[0]], later)
+    write_atomically(out / "results.json", fleet_results_json(models, comparison, savings, metered))
+    saved = write_metered(out / "tables", metered)
     write_csv(comparison, out / "tables" / "comparison.csv")
     write_tables_of(models, out / "tables")
-    _write_savings(out / "tables", {"savings": savings, "savings_by_member": by_member})
+    write_or_remove(out / "tables", {"savings": savings, "savings_by_member": by_member})
     notes, report = list(dict.fromkeys(study.notes)), out / "report.html"
     write_atomically(
-        report, render_fleets(models, comparison, study.title, files_of(study), notes, savings)
+        report,
+        render_fleets(models, comparison, study.title, files_of(study), notes, savings, saved),
     )
     if refusal is not None:
         raise InputError(f"{refusal} All else is in {report}.")
     closing = [f"Note: {note}" for note in notes]
     closing += [f"Unchanged, so not fitted again: {', '.join(reused)}."] * bool(reused)
     return "\n".join(
-        [describe_fleets(models, comparison, savings), "", *closing, f"Report: {report}"]
+        [describe_fleets(models, comparison, savings, saved), "", *closing, f"Report: {report}"]
     )

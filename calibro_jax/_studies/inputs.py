@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import pandas as pd
 
 from calibro_jax._data.ensemble import Ensemble
@@ -29,6 +30,7 @@ class Inputs:
     fitted: dict[str, Measurements]
     held_out: dict[str, Measurements]
     searched: dict[str, Searched]  # of the models with `max_runs`
+    reporting: dict[str, Measurements]  # the periods after a retrofit
 
 
 def read_runs(variant: Variant, notes: list[str]) -> tuple[Ensemble, Searched | None]:
@@ -100,6 +102,16 @@ def _at_inputs(variant: Variant, notes: list[str]) -> tuple[Ensemble, Searched |
         raise InputError(f"Model {variant.name!r} ({variant.parameters}): {error}") from None
 
 
+def _check_own_steps(runs: Ensemble, name: str, baseline: str) -> None:
+    """With no dates, the baseline's runs would be paired with any period of their length."""
+    dated = isinstance(runs._times[name], pd.DatetimeIndex)
+    if not dated and np.array_equal(runs._outputs[name], runs._outputs[baseline], equal_nan=True):
+        raise InputError(
+            f"The runs of {baseline!r} have no dates, so they cannot serve {name!r} too. Give them dates that "
+            f"span both periods, or give {name!r} outputs of its own."
+        )
+
+
 def read_inputs(study: Study) -> Inputs:
     """Read everything, so that a slip in the last file shows before the first fit."""
     read = {variant.name: _at_inputs(variant, study.notes) for variant in study.variants}
@@ -118,6 +130,8 @@ def read_inputs(study: Study) -> Inputs:
                     source.name,
                     measured._under(study.method),
                 )
+                if source.baseline:
+                    _check_own_steps(ensembles[variant.name], source.name, source.baseline)
                 if not source.holdout:
                     check_readings(covered[variant.name].measured)
             except InputError as error:
@@ -145,6 +159,6 @@ def read_inputs(study: Study) -> Inputs:
             f"The runs of {name!r} were aimed at other measurements, so they serve as a fixed "
             "ensemble, with no confirming run. Add --simulate to aim them anew."
         )
-    return Inputs(
-        ensembles, fitted, {name: series[name] for name in series if name in held}, searched
-    )
+    reporting = {source.name: series.pop(source.name) for source in study.series if source.baseline}
+    held_out = {name: series[name] for name in series if name in held}
+    return Inputs(ensembles, fitted, held_out, searched, reporting)

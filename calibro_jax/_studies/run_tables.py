@@ -27,7 +27,9 @@ def write_run_tables(
     labels = "run_" + (design.index + 1).astype(str)
     write_csv(runs._priors.labelled(design).set_axis(labels).rename_axis("run"), variant.parameters)
     for name, source in variant.outputs.items():
-        key = None if list(runs._outputs) == [None] and len(variant.outputs) == 1 else name
+        own = name if name in runs._outputs else variant.baselines.get(name, name)
+        alone = list(runs._outputs) == [None] and len(variant.outputs) - len(variant.baselines) == 1
+        key = None if alone else own
         if key not in runs._outputs:
             raise table.error(
                 f"the function must return a dict with the key {name!r}. {did_you_mean(name, runs._outputs)}"

@@ -29,6 +29,7 @@ from calibro_jax._storage import manifest, saved_fit
 from calibro_jax._storage.csv_export import write_csv
 from calibro_jax._storage.results_json import results_json
 from calibro_jax._studies.inputs import Inputs, read_inputs
+from calibro_jax._studies.metering import study_metered, write_metered
 from calibro_jax._studies.retrofitting import study_savings, write_models
 from calibro_jax._studies.study_file import Study
 from calibro_jax._studies.tables import write_tables
@@ -130,7 +131,12 @@ def run_study(
     savings = study_savings(
         study, ranked, may_simulate, workers=workers, client=client, progress=progress
     )
-    write_atomically(out / "results.json", results_json(models, comparison, held_out, savings))
+    best = comparison.index[0]
+    metered = study_metered(study, models[best], inputs.ensembles[best], inputs.reporting)
+    write_atomically(
+        out / "results.json", results_json(models, comparison, held_out, savings, metered)
+    )
+    saved = write_metered(out / "tables", metered)
     if savings is None:
         (out / "tables" / "savings.csv").unlink(missing_ok=True)
     else:
@@ -149,14 +155,14 @@ def run_study(
     notes = list(dict.fromkeys(study.notes))
     write_atomically(
         out / "report.html",
-        render(models, comparison, study.title, held_out, sobol, files, notes, savings),
+        render(models, comparison, study.title, held_out, sobol, files, notes, savings, saved),
     )
     closing = [f"Note: {note}" for note in notes]
     closing += [f"Unchanged, so not fitted again: {', '.join(reused)}."] * bool(reused)
     closing += [f"Calibrated model: {path}" for path in written]
     return "\n".join(
         [
-            describe_study(models, comparison, savings),
+            describe_study(models, comparison, savings, saved),
             "",
             *closing,
             f"Report: {out / 'report.html'}",

@@ -1,7 +1,7 @@
 """The ``simulate`` table of a study's model: making its runs, and noticing when they are stale."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 from calibro_jax._api.campaign import campaign_digest
@@ -67,11 +67,11 @@ class OwnQueue(Simulator):
         return "told"
 
 
-def _results(table: Fields, series: Mapping[str, Any]) -> Fields:
+def _results(table: Fields, variant: Variant) -> Fields:
     results = table.table("results", required=True)
-    results.allow(series)
-    for name in series:
-        results.get(name, str, dict, required=True)
+    results.allow(variant.outputs)
+    for name in variant.outputs:
+        results.get(name, str, dict, required=name not in variant.baselines)
     return results
 
 
@@ -127,7 +127,7 @@ def simulator_of(variant: Variant, table: Fields) -> Simulator:
                 '`function` must name a file and a function in it, as in "model.py:run".'
             )
         return Function.in_file(table.resolve(file), name, table.file.parent, table.texts("files"))
-    results = _results(table, variant.outputs)
+    results = _results(table, variant)
     if kinds == ["fmu"]:
         return _fmu(variant, table, {name: results.get(name, str) for name in results.values})
     if kinds == ["energyplus"]:

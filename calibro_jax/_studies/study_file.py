@@ -64,6 +64,11 @@ class Variant:
         """Those that have runs: its ensembles, or else itself."""
         return tuple(self.ensembles.values()) or (self,)
 
+    @property
+    def baselines(self) -> dict[str, str]:
+        """By each reporting period, the series whose runs serve it too unless it has its own."""
+        return {each.name: each.baseline for each in self.series if each.baseline}
+
     @cached_property
     def checked_priors(self) -> Priors:
         """Of a model that is simulated."""
@@ -91,6 +96,9 @@ class Study:
     seed: int = 0
     savings: Fields | None = None  # unread
     fleet: FleetSource | None = None
+    reporting: tuple[
+        SeriesSource, ...
+    ] = ()  # a fleet's reporting periods, which its own runs serve
 
 
 def _origin(table: Fields) -> str | None:
@@ -142,7 +150,7 @@ def _series(
     if fleet is None:
         refuse_without_fleet(table, ["member"])
     else:
-        refuse_in_fleet(table, ["holdout"])
+        refuse_in_fleet(table, ["holdout", "typical_year"])
         if fleet.member is None and "member" in table.values:
             raise table.error("`member` is missing from [fleet]. Add it there too.")
     own = ["file", "target", "time", "boundary", "boundary_file", "angles", "noise_sd"]
@@ -159,6 +167,8 @@ def _series(
         "heat_content",
         "days",
         "member",
+        "reporting_period_of",
+        "typical_year",
     ]
     if ("start" in table.values) != ("end" in table.values) or {"start", "time"} <= set(
         table.values
@@ -190,7 +200,7 @@ def _series(
         table.get("noise_confidence", float),
         table.get("resample", str),
         table.get("unit", str),
-        table.get("holdout", bool, default=False),
+        table.get("holdout", bool, default=False) or "reporting_period_of" in table.values,
         table.choice("transform", TRANSFORMS),
         table_settings(weather, settings) if weather else None,
         weather.texts("time") if weather else (),
@@ -205,6 +215,8 @@ def _series(
         heat_content=table.get("heat_content", str),
         days=table.get("days", str),
         member=table.get("member", str, default=fleet and fleet.member),
+        baseline=table.get("reporting_period_of", str),
+        typical_year=table.get("typical_year", str),
         **_likelihood(table),
     )
 
@@ -231,7 +243,12 @@ def _output(
 def _variant(
     name: str, table: Fields, measured: tuple[SeriesSource, ...], defaults: TableSettings
 ) -> Variant:
-    series = [each.name for each in measured]
+    years = [
+        replace(each, name=each.typical_year, baseline=None)
+        for each in measured
+        if each.typical_year
+    ]
+    series = [each.name for each in (*measured, *years)]
     priors = priors_in(table)
     rest = tuple(table.texts("constraints")), table.choice("interpolate", INTERPOLATIONS), measured
     settings = table_settings(table, defaults)
@@ -257,15 +274,19 @@ def _variant(
     for key in outputs.values:
         if key not in series:
             raise outputs.error(f"there are no measurements {key!r}. {did_you_mean(key, series)}")
+    spanning = {each.name: each.baseline for each in measured if each.baseline}
     for key in series:
-        if key not in outputs.values:
+        if key not in outputs.values and key not in spanning:
             raise table.error(
                 f"`outputs.{key}` is missing. Every model needs outputs for every series."
             )
     runs_in = table.choice("runs_in", ("rows", "columns"))
     sources = {
-        each.name: _output(outputs, each, runs_in, table.path("parameters")) for each in measured
+        each.name: _output(outputs, each, runs_in, table.path("parameters"))
+        for each in (*measured, *years)
+        if each.name in outputs.values
     }
+    sources = {key: sources[own] for key, own in spanning.items()} | sources
     return Variant(name, table.path("parameters"), sources, settings, priors, None, *rest)
 
 
@@ -324,6 +345,24 @@ def _with_simulated_weather(series: SeriesSource, variants: tuple[Variant, ...])
     return series
 
 
+def _check_reporting_periods(series: tuple[SeriesSource, ...], tables: Fields) -> None:
+    fitted, taken = (
+        [each.name for each in series if not each.holdout],
+        [each.name for each in series],
+    )
+    for each in series:
+        table = tables.table(each.name)
+        if each.baseline is not None and each.baseline not in fitted:
+            raise table.error(
+                f"`reporting_period_of` must name a series that is fitted, not {each.baseline!r}. "
+                f"{did_you_mean(each.baseline, fitted)}"
+            )
+        if each.typical_year is not None and (each.baseline is None or each.typical_year in taken):
+            raise table.error(
+                "`typical_year` goes with `reporting_period_of`, and names outputs that no series has."
+            )
+
+
 def read_study(path: Path) -> Study:
     """Check a study file. No table is read and no program is started."""
     notes: list[str] = []
@@ -340,6 +379,9 @@ def read_study(path: Path) -> Study:
     if "fleet" in top.values:
         fleet = fleet_source(top.table("fleet"), table_settings(top.table("fleet"), defaults))
     series = tuple(_series(name, measured.table(name), defaults, fleet) for name in measured.values)
+    _check_reporting_periods(series, measured)
+    reporting = tuple(each for each in series if each.baseline and fleet)
+    series = tuple(each for each in series if each not in reporting)
     if all(each.holdout for each in series):
         raise top.error(
             "there is no series to fit to. Add a [measurements.NAME] without `holdout`."
@@ -370,4 +412,5 @@ def read_study(path: Path) -> Study:
         top.get("seed", int, default=0),
         top.table("savings") if "savings" in top.values else None,
         fleet,
+        reporting,
     )

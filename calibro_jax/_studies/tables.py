@@ -7,6 +7,7 @@ import pandas as pd
 
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._results import tables
+from calibro_jax._results.changes import change_table
 from calibro_jax._results.corrected import term_table, terms_of
 from calibro_jax._results.guideline import guideline14
 from calibro_jax._results.noise import noise_table
@@ -42,6 +43,7 @@ def write_tables(
             "corrected": tables.summary(model.corrected).reset_index() if terms else pd.DataFrame(),
             "missing_term": _stacked(terms, "time") if terms else pd.DataFrame(),
             "guideline14": guideline14(model).reset_index(),
+            "changes": change_table(model),
             "suspect": tables.suspects(model),
             "sobol": _stacked({key: s.overall for key, s in sobol[name].items()}, "parameter"),
             "predictions": _stacked({key: p.table for key, p in predictions.items()}, "time"),

@@ -39,7 +39,7 @@ def accepts_the_same_calls(old, new):
     return (
         new[: len(positional)] == positional
         and all(p in new for p in old)
-        and all(default is not None for _, _, default in added)
+        and all(default is not None or kind == "VAR_KEYWORD" for _, kind, default in added)
     )
 
 

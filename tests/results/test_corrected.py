@@ -73,8 +73,9 @@ def test_a_gap_in_the_new_weather_is_not_filled(windy):
 
 
 def test_a_period_that_goes_on_from_the_fit_carries_the_terms_state(windy):
-    whole, tail = windy.corrected.predict().table, slice(60, None)
-    given = measured(0)
+    given, tail = measured(0), slice(60, None)
+    whole = windy.corrected.predict(toy.runs(), given).table
+    np.testing.assert_allclose(whole["term"], windy.corrected.term["mean"], atol=toy.NOISE)
     last = cj.Measurements(pd.Series(given.observed, toy.TIME)[tail], {"wind": wind(0)[tail]})
     runs = cj.Ensemble(toy.runs().parameters, toy.runs().outputs, toy.PRIORS, time=toy.TIME)
     found = windy.corrected.predict(runs, last).table

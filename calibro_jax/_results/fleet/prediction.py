@@ -1,22 +1,29 @@
 """Members' series with bands: where they were fitted, at other times or inputs, and for members that are new."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from calibro_jax._calibrator.members import arrange
-from calibro_jax._calibrator.problem import BILLS, Member, SeriesSettings
-from calibro_jax._calibrator.sources import Source, member_inputs, numbers_in
-from calibro_jax._data.ensemble import SAFE_EXTRAPOLATION
+from calibro_jax._calibrator.problem import BILLS, SeriesSettings
+from calibro_jax._calibrator.sources import Source, member_inputs
 from calibro_jax._data.measurements import Measurements
-from calibro_jax._data.record_settings import RecordSettings
-from calibro_jax._errors import InputError, Notice, did_you_mean
+from calibro_jax._errors import Notice
 from calibro_jax._fleet.records import FleetModel
-from calibro_jax._fleet.stages import BAND_DRAWS, FleetData, bands_of, member_seeds
-from calibro_jax._results.fleet.tables import as_read, new_positions
+from calibro_jax._fleet.stages import FleetData
+from calibro_jax._results.fleet.period import Period
+from calibro_jax._results.fleet.sums import (
+    joined_steps,
+    member_sums,
+    over_the_fleet,
+    split_by_member,
+)
+from calibro_jax._results.fleet.tables import as_read
 from calibro_jax._results.prediction import Prediction
+from calibro_jax._runtime.threads import fitting
 from calibro_jax._sampling.estimate import Z_95
 
 # A member's row, its series, that series' bands for a batch, and the member's position in it
@@ -116,149 +123,45 @@ def steps_of_the_runs(
     return {row: blank.get(name) or next(iter(blank.values())) for row, name in enumerate(names)}
 
 
-def _as_fitted(model: FleetModel, row: int | None, name: str, later: Measurements) -> Measurements:
-    """With the settings of the fit, and a reading at every step so that all are predicted."""
-    holder = next(
-        r for r in (row, *model.places) if r is not None and name in model.measured.get(r, ())
-    )
-    like = model.measured[holder][name]
-    noise = (
-        later.noise_sd
-        if later.noise_sd is not None and like.noise_sd is not None
-        else like.noise_sd
-    )
-    if noise is like.noise_sd and isinstance(noise, np.ndarray):
-        noise = float(np.sqrt(np.nanmean(noise**2)))
-    return later._with(
-        observed=np.ones(len(later)),
-        noise_sd=noise,
-        likelihood=like.likelihood,
-        _settings=RecordSettings(),
-    )
-
-
-def _positions(
-    model: FleetModel, rows: Sequence[int | None], table: pd.DataFrame
-) -> tuple[list[np.ndarray], dict[int, str], dict[int, Notice]]:
-    """Each member's own draws, or the population's for one that is new or failed. By row, also why
-    any has none, and the warnings."""
-    places = [model.places.get(row, -1) for row in rows]  # type: ignore[arg-type]
-    found = [each[places][:, np.arange(BAND_DRAWS) % each.shape[1]] for each in model.positions]
-    new, reasons, notices = np.flatnonzero(np.array(places) < 0), {}, {}
-    if len(new) and model.population is None:
-        reasons = dict.fromkeys(
-            new.tolist(), "It has no fit, and with pool=False there is no population to stand in."
-        )
-    elif len(new) and model.population is not None:
-        values, lacking = numbers_in(table, model.covariates, "covariate")
-        scaled = (
-            np.nan_to_num(values[new] - model.population.covariate_means)
-            / model.population.covariate_sds
-        )
-        regressors = np.column_stack([np.ones(len(new)), scaled])
-        for whole, drawn in zip(
-            found, new_positions(model, regressors, BAND_DRAWS, np.random.default_rng(model.seed))
-        ):
-            whole[new] = drawn
-        reasons = {row: why for row, why in lacking.items() if row in new}
-        notices = _unlike_the_fleet(model, values, [row for row in new if row not in reasons])
-    return found, reasons, notices
-
-
-def _unlike_the_fleet(
-    model: FleetModel, values: np.ndarray, rows: Sequence[int]
-) -> dict[int, Notice]:
-    """For those rows of covariates (n, C) that lie outside the fitted members'."""
-    fitted = numbers_in(model.inputs, model.covariates, "covariate")[0][model.rows]
-    low, high = fitted.min(0), fitted.max(0)
-    outside = np.maximum(low - values, values - high) > SAFE_EXTRAPOLATION * (high - low)
-    return {
-        int(row): Notice(
-            "extrapolated",
-            f"Its {model.covariates[column]!r} is {values[row, column]:g}, and the fleet's lie from "
-            f"{low[column]:g} to {high[column]:g}. Its prediction takes the trend to go on, which "
-            "nothing has tested. Check the value.",
-        )
-        for row, column in np.argwhere(outside)
-        if row in rows
-    }
-
-
-def _fitted_scales(model: FleetModel, places: np.ndarray, members: Member) -> np.ndarray:
-    """The zero and the typical size (n, series, 2) of those members' bills, at the length of their new steps.
-
-    NaN for one with none.
-    """
-    found = []
-    for index, (name, series) in enumerate(zip(model.names, model.series)):
-        scale = np.concatenate([batch.fitted[index].scale for batch in model.batches])[places]
-        if series.settings.summed and series.settings.transform.kind is None:
-            per_year = np.concatenate(
-                [batch.members.records[index].per_year for batch in model.batches]
-            )
-            scale *= (per_year[places] / members.records[index].per_year)[:, None]
-        held = [place >= 0 and name in model.measured[model.rows[place]] for place in places]
-        found.append(np.where(np.array(held)[:, None], scale, np.nan))
-    return np.stack(found, axis=1)
-
-
 def predict_elsewhere(model: FleetModel, source: Source, data: FleetData) -> dict[str, Prediction]:
     """At the steps of ``data``, whose readings are only scored."""
-    rows = [model.rows_by_label.get(label) for label in data.labels]
-    for name in {name for each in data.measured.values() for name in each} - set(model.names):
-        raise InputError(
-            f"The fleet was not fitted to a series {name!r}. {did_you_mean(name, model.names)}"
-        )
-    positions, reasons, unlike = _positions(model, rows, data.inputs)
-    reasons |= data.reasons
-    blank = {
-        row: {name: _as_fitted(model, rows[row], name, each) for name, each in own.items()}
-        for row, own in data.measured.items()
-        if row not in reasons
-    }
-    found = arrange(source, blank, data.inputs, model.with_likelihoods(next(iter(model.places))))
-    reasons |= found.reasons
-    if not found.batches:
-        raise InputError(
-            f"No member can be predicted. Of the first, {data.labels[0]!r}: {reasons[0]}"
-        )
-    seeds = member_seeds(data.labels, model.seed)
-    entries: dict[str, list[_Entry]] = {name: [] for name in model.names}
-    for batch in found.batches:
-        places = np.array([model.places.get(rows[row], -1) for row in batch.rows])  # type: ignore[arg-type]
-        for index, (series, record) in enumerate(zip(model.series, batch.members.records)):
-            if not series.settings.stated:
-                record.noise_sd[:] = model.batches[0].members.records[index].noise_sd[0]
-        own = _fitted_scales(model, places, batch.members)
-        for index, band in enumerate(
-            bands_of(batch, [each[batch.rows] for each in positions], own, seeds[batch.rows])
-        ):
-            name, columns = model.names[index], _columns(model.series[index].settings, band)
+    period, entries = Period.of(model, source, data), {name: list[_Entry]() for name in model.names}
+    for batch, bands in period.bands():
+        for name, series, band in zip(model.names, model.series, bands):
+            columns = _columns(series.settings, band)
             entries[name] += [
                 (r, data.measured[r][name], columns, at)
                 for at, r in enumerate(batch.rows)
                 if name in data.measured[r]
             ]
-    for row, notice in unlike.items():
-        found.notes[row].append(notice)
-    notices = _notices(data.labels, reasons, found.notes)
     return {
-        name: _prediction(name, data.labels, own, notices) for name, own in entries.items() if own
+        name: with_fleet_totals(
+            _prediction(name, data.labels, own, period.notices), model, source, data
+        )
+        for name, own in entries.items()
+        if own
     }
 
 
-def _notices(
-    labels: Sequence[Hashable], reasons: Mapping[int, str], notes: Mapping[int, list[Notice]]
-) -> list[Notice]:
-    found = []
-    if reasons:
-        message = (
-            f"{len(reasons)} of the {len(labels)} members were not predicted. Of the "
-            f"first, {labels[min(reasons)]!r}: {reasons[min(reasons)]}"
-        )
-        found.append(Notice("members_failed", message, float(len(reasons))))
-    firsts = {each.code: (row, each) for row in sorted(notes, reverse=True) for each in notes[row]}
-    return found + [
-        Notice(code, f"Of {labels[row]!r}, and perhaps others: {each.message}")
-        for code, (row, each) in firsts.items()
+def _sums(
+    model: FleetModel, source: Source | None, data: FleetData, found: Prediction, weights: Any
+) -> np.ndarray:
+    members = found.table.index.get_level_values(0).value_counts(sort=False)
+    rows = {label: row for row, label in enumerate(data.labels)}
+    by_member = split_by_member(weights, {rows[label]: count for label, count in members.items()})
+    with fitting():
+        period = Period.of(model, source or model.simulator, data)
+        return over_the_fleet(period, member_sums(period, found.name, by_member))
+
+
+def with_fleet_totals(
+    found: Prediction, model: FleetModel, source: Source | None, data: FleetData
+) -> Prediction:
+    """Able to give totals over all of its members."""
+    shown = set(found.table.index.get_level_values(0))
+    every = [
+        own[found.name] for row, own in sorted(data.measured.items()) if data.labels[row] in shown
     ]
+    return replace(
+        found, _sums=partial(_sums, model, source, data, found), _steps=partial(joined_steps, every)
+    )

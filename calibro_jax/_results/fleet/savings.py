@@ -151,7 +151,8 @@ def _emulated(
     )  # type: ignore[call-arg]
 
 
-def _series_at(_: None, problem: Problem, __: None, member: Member, draws: Array) -> list[Array]:
+def series_at(_: None, problem: Problem, __: None, member: Member, draws: Array) -> list[Array]:
+    """One member's series (n, N) at draws of its parameters, for `for_each`."""
     return jax.vmap(lambda z: problem.simulated(member, z))(draws)
 
 
@@ -199,7 +200,7 @@ def _simulated(
         )
     how = combined_as(example.unit, example)
     for batch in found.batches:
-        series = for_each(_series_at, None, batch.problem, None, batch.members, draws[batch.rows])[
+        series = for_each(series_at, None, batch.problem, None, batch.members, draws[batch.rows])[
             index
         ]
         counted = np.isfinite(batch.members.records[index].observed)[:, None]

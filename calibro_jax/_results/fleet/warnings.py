@@ -114,21 +114,20 @@ def with_warnings(model: FleetModel) -> FleetModel:
     )
 
 
-def savings_notices(model: FleetModel) -> tuple[Notice, ...]:
+def savings_notices(
+    model: FleetModel, each: str = "by_member=True gives each one's."
+) -> tuple[Notice, ...]:
     """A warning if the fleet's saving counts doubtful members, lacks some, or rests on a model with a known fault."""
     apart = [row for row, place in model.places.items() if not model.belongs[place]]
     parts = [f"It includes {_some(model, apart)}, which were set apart."] * bool(apart)
     parts += [f"It leaves out {_some(model, sorted(model.reasons))}, which failed."] * bool(
         model.reasons
     )
-    if causes := [each.name for each in model.causes if each.confirmed]:
+    if causes := [cause.name for cause in model.causes if cause.confirmed]:
         parts.append(
             f"Their errors go with {', '.join(causes)}, so the interval may be too narrow."
         )
-    message = (
-        "The fleet's saving is only as good as its members' fits. "
-        f"{' '.join(parts)} by_member=True gives each one's."
-    )
+    message = f"The fleet's saving is only as good as its members' fits. {' '.join(parts)} {each}"
     return (
         (Notice("doubtful_savings", message, float(len(apart) + len(model.reasons))),)
         if parts

@@ -38,7 +38,7 @@ def slopes_of(forecast: Forecast) -> np.ndarray:
 def _same_season(forecast: Forecast) -> np.ndarray:
     """The fit's errors (N,) at the same time of year and of the week. What comes back each year is no event."""
     series, time, found = forecast.source, forecast.held.index, np.zeros(len(forecast.mean))
-    fitted = series.measured.time
+    fitted = series.measured._index
     if forecast.length != 1 or not all(
         isinstance(each, pd.DatetimeIndex) for each in (fitted, time)
     ):

@@ -29,9 +29,8 @@ class Regressed:
 def _day_types(measured: Measurements, flags: list[str]) -> np.ndarray:
     """A number (N,) for each kind of step: by the hour, Saturdays, Sundays, and conditions that are on or off."""
     kinds = np.zeros(len(measured), int)
-    if isinstance(time := measured.time, pd.DatetimeIndex):
-        if measured._own_steps.length.median() < 1.5 * DAY:
-            kinds = np.asarray(3 * time.hour + np.maximum(time.day_of_week - 4, 0))
+    if (steps := measured._dated_steps()) is not None and steps.length.median() < 1.5 * DAY:
+        kinds = np.asarray(3 * steps.left.hour + np.maximum(steps.left.day_of_week - 4, 0))
     for name in flags:
         kinds = 2 * kinds + (measured.boundary[name] > 0)
     return kinds

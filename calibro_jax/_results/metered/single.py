@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,14 +24,19 @@ from calibro_jax._results.prediction import new_conditions
 from calibro_jax._results.savings import doubts_about
 from calibro_jax._results.totals import per_step
 from calibro_jax._runtime.threads import fitting
-from calibro_jax._time.clock import SECONDS_PER_DAY, seconds_per_step
 
 _NEARLY_A_YEAR = 300  # days: a shorter baseline has not seen every season
 
 
-def _baseline(model: FittedModel, held: HeldOut) -> tuple[Forecast, Added | None]:
+def _baseline(
+    model: FittedModel, held: HeldOut, fitted: str | None
+) -> tuple[Forecast, Added | None]:
     """With any correction that has earned a weight and can be driven, and that at the fitted steps."""
     plain = Forecast.of(model, held)
+    named = [each for each in model.series if each.name == fitted]
+    plain = replace(plain, source=named[0], alike=False) if named else plain
+    units = {each.unit for each in (plain.source.measured, held.measured) if each and each.unit}
+    plain = replace(plain, alike=plain.alike or len(named or model.series) == 1 and len(units) < 2)
     if not plain.alike:
         raise InputError(
             f"{held.name!r} is not a quantity that was fitted, so there is no baseline for it. Give it the name "
@@ -96,12 +102,6 @@ def _event_notices(
         yield Notice("event", message, float(row.use))
 
 
-def _days(measured: Measurements, counted: np.ndarray) -> float:
-    if isinstance(measured.time, pd.DatetimeIndex):
-        return float(measured._own_steps.length.total_seconds() @ counted / SECONDS_PER_DAY)
-    return float(counted.sum() * (seconds_per_step(measured.time) or np.nan) / SECONDS_PER_DAY)
-
-
 def _period_notices(
     forecast: Forecast, later: Measurements, counted: np.ndarray
 ) -> Iterator[Notice]:
@@ -112,30 +112,21 @@ def _period_notices(
             "are those of the other steps alone."
         )
         yield Notice("gaps", message, float(lacking))
-    if (days := _days(fitted, fitted._usable)) < min(_NEARLY_A_YEAR, _days(later, counted) / 1.5):
+    if (days := tables.days_of(fitted, fitted._usable)) < min(
+        _NEARLY_A_YEAR, tables.days_of(later, counted) / 1.5
+    ):
         message = (
             f"The baseline of {name!r} was fitted to only {days:.0f} days, so its error in other seasons is unknown, "
             "and the interval may be too narrow. Fit a whole year."
         )
         yield Notice("short_baseline", message, days)
-    dated = all(isinstance(each.time, pd.DatetimeIndex) for each in (fitted, later))
-    if (
-        dated
-        and (
-            both := later._index[counted]
-            .tz_localize(None)
-            .isin(fitted._index[fitted._usable].tz_localize(None))
-        ).any()
-    ):
-        message = (
-            f"{both.sum()} steps of the reporting period of {name!r} were also fitted, so the baseline has learnt "
-            "some of the saving. Fit only what came before the retrofit."
-        )
-        yield Notice("overlapping_periods", message, float(both.sum()))
+    yield from tables.overlap_notices(name, tables.overlap(fitted, later))
 
 
-def _saving(model: FittedModel, held: HeldOut, typical: Any, alone: bool) -> tables.SeriesSaving:
-    (forecast, added), later = _baseline(model, held), held.measured
+def _saving(
+    model: FittedModel, held: HeldOut, typical: Any, alone: bool, fitted: str | None
+) -> tables.SeriesSaving:
+    (forecast, added), later = _baseline(model, held, fitted), held.measured
     assert later is not None
     if "peak" in (later.aggregate, forecast.source.measured.aggregate):
         raise InputError(
@@ -143,10 +134,10 @@ def _saving(model: FittedModel, held: HeldOut, typical: Any, alone: bool) -> tab
         )
     counted, (counts, unit) = (
         np.isfinite(later.observed),
-        per_step(held.steps, len(later), held.unit),
+        per_step(held.dated_steps(), len(later), held.unit),
     )
     weights, observed = counted * counts, np.nan_to_num(later.observed)
-    periods = tables.Periods.of(weights, held.index, held.steps)
+    periods = tables.Periods.of(weights, held.index, held.dated_steps())
     baseline = baseline_sums(forecast, added, periods.weights)
     row, months, cumulative = tables.over_time(periods, baseline, periods.weights @ observed)
 
@@ -155,7 +146,7 @@ def _saving(model: FittedModel, held: HeldOut, typical: Any, alone: bool) -> tab
     doubt = np.random.default_rng(0).standard_normal((len(baseline), len(events.changes)))
     adjusted = baseline[:, 0] - row["measured"] + np.sum(weights @ events.effects)
     adjusted += (doubt - doubt.mean(0)) @ (weights @ events.sds)
-    more = {"days": _days(later, counted)}
+    more = {"days": tables.days_of(later, counted)}
     more |= tables.prefixed("adjusted", adjusted, row["baseline"])
     if typical is not None:
         saved = held.transform.restore(forecast.mean) - observed + events.effects.sum(1)
@@ -176,11 +167,12 @@ def _saving(model: FittedModel, held: HeldOut, typical: Any, alone: bool) -> tab
 
 
 def metered(
-    model: FittedModel, runs: Any, later: Any, typical: Any = None
+    model: FittedModel, runs: Any, later: Any, typical: Any = None, fitted: str | None = None
 ) -> dict[str, tables.SeriesSaving]:
-    """By series. ``runs`` and ``typical`` are ensembles or JAX functions."""
+    """By series. ``runs`` and ``typical`` are ensembles or JAX functions. ``fitted`` may name the baseline's series."""
     with fitting():
         found = held_out_series(model, runs, later)
         return {
-            name: _saving(model, held, typical, len(found) == 1) for name, held in found.items()
+            name: _saving(model, held, typical, len(found) == 1, fitted)
+            for name, held in found.items()
         }

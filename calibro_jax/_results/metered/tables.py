@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from calibro_jax._data.measurements import Measurements
 from calibro_jax._errors import Notice
 from calibro_jax._results.metered.regression import Regressed
-from calibro_jax._results.totals import calendar_shares, figures
+from calibro_jax._results.totals import calendar_shares, figures, shares_within
+from calibro_jax._time.clock import SECONDS_PER_DAY, seconds_per_step
 
 _MOST_POINTS = 120  # of a cumulative saving
 EVENT_COLUMNS = [
@@ -30,7 +32,7 @@ EVENT_COLUMNS = [
 
 @dataclass(frozen=True, eq=False)
 class Periods:
-    """Matrices (k, N) of weights on the steps: of the whole, of each month, and of the stretches of a cumulative sum."""
+    """Weights (k, N) on the steps: of the whole, of each month, and of the stretches of a cumulative sum."""
 
     whole: Any
     months: Any
@@ -49,13 +51,7 @@ class Periods:
         """With no dates, or with steps of a season, there are no months."""
         ends, counts = time if steps is None else steps.right, sparse.diags_array(weights)
         distinct = ends.unique().sort_values()
-        kept = distinct[
-            np.unique(
-                np.linspace(0, len(distinct) - 1, points + 1)
-                .round()
-                .astype(int)[len(distinct) > points :]
-            )
-        ]
+        kept = distinct[::-1][:: -(-len(distinct) // points)][::-1]
         owners = kept.searchsorted(ends), np.arange(len(ends))
         starts, months = pd.Index([], name="start"), sparse.csr_array((0, len(ends)))
         if steps is not None and steps.length.median() < pd.Timedelta(days=80):
@@ -138,6 +134,30 @@ def over_time(
         by_month[periods.months.sum(1) > 0],
         pd.DataFrame(running, periods.ends.rename("time")),
     )
+
+
+def days_of(measured: Measurements, counted: np.ndarray) -> float:
+    """That those steps (N,) cover, or NaN if the time has no unit."""
+    if (steps := measured._dated_steps()) is not None:
+        return float(np.asarray(steps.length.total_seconds()) @ counted / SECONDS_PER_DAY)
+    return float(counted.sum() * (seconds_per_step(measured.time) or np.nan) / SECONDS_PER_DAY)
+
+
+def overlap(fitted: Measurements, later: Measurements) -> int:
+    """How many readings of a reporting period lie within steps that were fitted."""
+    if (ours := fitted._dated_steps()) is None or (theirs := later._dated_steps()) is None:
+        return 0
+    inside = shares_within(ours[fitted._usable], theirs).sum(0) > 0.5
+    return int(np.sum(inside & np.isfinite(later.observed)))
+
+
+def overlap_notices(name: str, count: int) -> list[Notice]:
+    """A warning if there are any."""
+    message = (
+        f"{count} readings of the reporting period of {name!r} were also fitted, so the baseline has learnt "
+        "some of the saving. Fit only what came before the retrofit."
+    )
+    return [Notice("overlapping_periods", message, float(count))] * bool(count)
 
 
 def stacked(found: Mapping[str, SeriesSaving], part: str) -> pd.DataFrame:

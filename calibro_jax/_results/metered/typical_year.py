@@ -23,7 +23,7 @@ def _totals(forecast: Forecast, given: Any, alone: bool) -> tuple[Ensemble, np.n
     runs, name = as_runs(forecast.model, given)[0], forecast.held.name
     key, what = output_key(name, list(runs._outputs), alone), f"the typical year of {name!r}"
     known = np.isfinite(runs._outputs[key]).all(0)
-    index = pd.RangeIndex(len(known)) if runs._times[key] is None else runs._times[key]
+    index: Any = pd.RangeIndex(len(known)) if runs._times[key] is None else runs._times[key]
     described = runs._stamps[key], forecast.held.measured, runs._units[key], None, what
     found = [
         savings.total(pd.Series(run[known], index[known]), *described) for run in runs._outputs[key]

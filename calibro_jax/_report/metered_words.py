@@ -1,0 +1,138 @@
+"""Metered savings, as people read them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calibro_jax._report.metered_table import MeteredSavings
+from calibro_jax._report.savings_words import amounts
+
+TITLE = "Metered savings"
+_KINDS = {
+    "": "as measured",
+    "adjusted": "without the events",
+    "typical": "in a typical year",
+    "regression": "by a plain regression",
+}
+
+
+def _spelled(row: Mapping[str, Any], *keys: str) -> list[str]:
+    return amounts([row[key] for key in keys], max(row["sd"], 1e-4 * abs(row["baseline"])))
+
+
+def _share(share: float) -> str:
+    return f" ({share:z.1%})" if np.isfinite(share) else ""
+
+
+def _with_unit(name: str, row: Mapping[str, Any]) -> str:
+    return f"{name} ({row['unit']})" if row["unit"] else name
+
+
+def saving_rows(saved: MeteredSavings) -> pd.DataFrame:
+    """A row for each series, and for each way in which its saving was reckoned."""
+    rows = []
+    for name, each in saved._by_series.items():
+        row = each.row
+        for kind, label in _KINDS.items():
+            keys = (kind, f"{kind}_low", f"{kind}_high") if kind else ("mean", "low", "high")
+            if np.isfinite(row.get(keys[0], np.nan)) and (kind != "adjusted" or len(each.events)):
+                (mean, low, high), share = _spelled(row, *keys), row.get(f"{kind}_share")
+                share = share or row[keys[0]] / (row["baseline"] or np.nan)
+                rows.append(
+                    (_with_unit(name, row), label, mean + _share(share), f"{low} to {high}")
+                )
+    return pd.DataFrame(rows, columns=["series", "saving", "amount", "95% interval"])
+
+
+def answer(saved: MeteredSavings) -> list[str]:
+    """A sentence or two about each series."""
+    lines = []
+    for name, each in saved._by_series.items():
+        row, unit = each.row, f" {each.row['unit']}" * bool(each.row["unit"])
+        baseline, measured, mean, low, high = _spelled(
+            row, "baseline", "measured", "mean", "low", "high"
+        )
+        over = f" over {row['days']:,.0f} days" if np.isfinite(row["days"]) else ""
+        over += f" and {row['members']:,} members" if "members" in row else ""
+        text = (
+            f"{name}: {measured}{unit} was measured{over}, against a baseline of {baseline}. The saving is "
+            f"{mean}{unit}{_share(row['share'])}, with a 95% interval of {low} to {high}."
+        )
+        text += " That cannot be told from no saving." * bool(row["low"] < 0 < row["high"])
+        if count := len(each.events):
+            events = f"{count} events" if count > 1 else "one event"
+            adjusted = _spelled(row, "adjusted")[0] + _share(row["adjusted_share"])
+            text += f" Without {events} in that period, it is {adjusted}."
+        lines.append(text)
+    return lines
+
+
+def basis(saved: MeteredSavings) -> list[str]:
+    """What the figures rest on."""
+    lines = [
+        "The baseline is the calibrated model under the conditions of the reporting period, scaled to match the total "
+        "that it was fitted to. The interval allows for the parameters, and for the model's errors in both periods. "
+        "Whatever else changed for the whole of the period, such as the occupants, counts as saving."
+    ]
+    for name, each in saved._by_series.items():
+        if np.isfinite(each.row["regression"]):
+            on = each.row["regressed_on"]
+            terms = (
+                f"a level for each type of day and change points in {on}"
+                if on
+                else "only a level for each type of day"
+            )
+            lines.append(
+                f"The regression of {name} has {terms}. Its interval is that of ASHRAE Guideline 14."
+            )
+    return lines
+
+
+def _moment(value: Any) -> str:
+    if not isinstance(value, pd.Timestamp):
+        return "it lasts" if pd.isna(value) else f"{value:g}"
+    return f"{value:%Y-%m-%d %H:%M}".removesuffix(" 00:00")
+
+
+def event_rows(saved: MeteredSavings) -> pd.DataFrame:
+    """A row per event."""
+    rows = [
+        {
+            "series": _with_unit(name, each.row),
+            "from": _moment(event.start),
+            "to": _moment(event.end),
+            "added use": "{} ± {}".format(*amounts([event.use, event.sd], event.sd))
+            + _share(event.share),
+            "looks like": " or ".join(filter(None, [event.parameter, event.alike])),
+        }
+        for name, each in saved._by_series.items()
+        for event in each.events.itertuples()
+    ]
+    return pd.DataFrame(rows)
+
+
+def month_rows(saved: MeteredSavings) -> pd.DataFrame:
+    """A row per series and month."""
+    rows = []
+    for name, each in saved._by_series.items():
+        precision = each.months["sd"].median()
+        for month, row in each.months.iterrows():
+            keys = "baseline", "measured", "mean", "low", "high"
+            baseline, measured, mean, low, high = amounts([row[key] for key in keys], precision)
+            figures = baseline, measured, mean + _share(row["share"]), f"{low} to {high}"
+            rows.append((_with_unit(name, each.row), f"{month:%b %Y}", *figures))
+    return pd.DataFrame(
+        rows, columns=["series", "month", "baseline", "measured", "saving", "95% interval"]
+    )
+
+
+def in_short(saved: MeteredSavings | None) -> tuple[pd.DataFrame, list[str]]:
+    """The table and the lines for a terminal."""
+    if saved is None:
+        return pd.DataFrame(), []
+    return saving_rows(saved), [
+        *answer(saved),
+        *(f"[{n.code}] {n.message}" for n in saved.warnings),
+    ]
