@@ -30,6 +30,7 @@ _WAVES = 24  # cosines over the record, which make a drift or a parameter's wand
 # Their amplitudes fall with these powers of their order: as those of noise, of a random walk, and of a smooth curve.
 _SMOOTHNESS = (0.0, 1.0, 2.0)
 _WANDERING = np.geomspace(1e-2, 1e7, 19)  # variances along the best-seen wave, over the noise's
+_LEAST_VARIANCE = 1e-12  # of the largest column's square: what rounding leaves of a Gram matrix
 _WHITE = ErrorFit(0.0, -30.0, 0.0, 1.0, 0)
 
 
@@ -87,11 +88,16 @@ class Regression:
 
     def noise(self, *further: np.ndarray) -> ErrorFit:
         """As it is once those columns too have taken what they can."""
-        return self.errors.fit(self.effects(*further))
+        return self._audible(self.errors.fit(self.effects(*further)))
 
     def white_noise(self, *further: np.ndarray) -> ErrorFit:
         """Likewise, with no slow error."""
-        return self.errors.at(self.effects(*further), _WHITE)
+        return self._audible(self.errors.at(self.effects(*further), _WHITE))
+
+    def _audible(self, noise: ErrorFit) -> ErrorFit:
+        """A record with no noise gets some, so that its columns can still be factorised."""
+        least = _LEAST_VARIANCE * np.sum(self.known**2, axis=0).max()
+        return replace(noise, white_variance=float(np.fmax(noise.white_variance, least)))
 
 
 class Projected:

@@ -28,7 +28,7 @@ _COARSE_DATES = 3.0  # nats that a first look may fall short by, since it has fe
 _FITTED_NOISE = 4.0
 _FREELY = 30.0  # times the residual's RMS: the prior sd of an amount that is left free
 _FARTHEST = 4.0  # prior sds: the sd of the prior on a change, once it is found
-_NEWTON_STEPS, _SETTLED = 6, 0.1  # The second is in sds of the change.
+_NEWTON_STEPS, _SETTLED = 6, 0.1  # The second is in posterior sds.
 _LEAST_SDS = (
     3.0  # A change that the simulator itself puts at less was a figment of its linear form.
 )
@@ -134,7 +134,8 @@ class _Model:
             mean, covariance = projected.amounts()
             model.sds = _FARTHEST * np.sqrt(np.diag(covariance)[own])
             move = _FARTHEST * mean[own] - model.amounts
-            if np.all(np.abs(move) < _SETTLED * model.sds):
+            sds = np.append(np.sqrt(np.diag(covariance)[:count]), model.sds)
+            if np.all(np.abs(np.append(mean[:count], move)) < _SETTLED * sds):
                 break
             trials = (
                 _Model(
@@ -242,10 +243,10 @@ def _next_change(model: _Model, candidates: np.ndarray) -> tuple[_Model, Change]
     )
 
 
-def _with_sizes(change: Change, model: _Model, place: int) -> Change:
+def _with_sizes(change: Change, model: _Model, values: np.ndarray, place: int) -> Change:
     index, start, *_ = model.stretches[place]
     under_way = [each.effect == index and each.start < start < each.end for each in model.stretches]
-    sizes = model.values[index] + model.amounts @ under_way, model.amounts[place], model.sds[place]
+    sizes = values[index] + model.amounts @ under_way, model.amounts[place], model.sds[place]
     before, amount, sd = (float(model.record.spread[index] * each) for each in sizes)
     return replace(change, before=before, amount=amount, sd=sd)
 
@@ -299,10 +300,14 @@ def find_changes(record: Explained, values: np.ndarray, candidates: np.ndarray) 
             break
         models, found = [*models, further[0]], [*found, further[1]]
     found = _credible(models, found)
-    model = models[len(found)]
+    model = plain = models[len(found)]
+    if found:  # The free columns may have taken over from the parameters.
+        plain = _Model(replace(record, free=record.free[:, :0]), models[0].values, model.stretches, model.amounts)
+        plain = plain.refitted(model.stretches, plain.regression.white_noise())
+        model = plain if model.is_right else model
     residual = np.full(len(record.weight), np.nan)
     effects, slopes = np.zeros((2, len(residual), len(found)))
-    residual[model.usable], effects[model.usable] = model.residual, model.effects
+    residual[model.usable], effects[model.usable] = plain.residual, model.effects
     slopes[model.usable] = model.by_amount / record.spread[[s.effect for s in model.stretches]]
-    final = tuple(_with_sizes(each, model, place) for place, each in enumerate(found))
+    final = tuple(_with_sizes(each, model, plain.values, place) for place, each in enumerate(found))
     return Changes(final, residual, effects, slopes)

@@ -173,7 +173,6 @@ class _Series:
         terms = amounts @ self._patterns.T
         return MissingTerm(
             self._shapes,
-            amounts[:, : len(self._shapes.owners)].astype(np.float32),
             _moments(means, emulated),
             _moments(terms),
             _moments(means + terms, emulated),

@@ -13,15 +13,14 @@ class MissingTerm:
     """Of one series, on its fitted scale. Each moment is a mean and a variance, (2, N)."""
 
     shapes: TermShapes
-    amounts: np.ndarray  # (n, M), of its patterns: a row for each of `Correction.draws`
     simulated: np.ndarray  # the moments of the simulator alone,
     term: np.ndarray  # of the term,
     total: np.ndarray  # and of their sum, in which most of their variances cancel
     noise_variance: float  # at a step of weight 1
     slow_variance: float  # of the error that is still left
-    # Files before format 4 lack these two.
     amplitudes: np.ndarray | None = None  # of each group of shapes, as far as the record shows them
     memory: float = 0.0  # of that slow error, in typical steps
+    amounts: np.ndarray | None = None  # (n, M), draws of the patterns' own. Files before format 4 have only these.
 
 
 @dataclass(frozen=True, eq=False)

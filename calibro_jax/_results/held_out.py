@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calibro_jax._data.ensemble import SAFE_EXTRAPOLATION, Ensemble
+from calibro_jax._data.ensemble import SAFE_EXTRAPOLATION, Ensemble, RunsAtDraws
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._data.pairing import named_series, output_key
 from calibro_jax._data.transforms import Transform
@@ -64,7 +64,8 @@ class HeldOut:
         )
         reach = SAFE_EXTRAPOLATION * (high - low)
         beyond = ((table < low - reach) | (table > high + reach)).mean()
-        if isinstance(self.surrogate, Direct) or beyond.max() <= _TOLERATED_EXTRAPOLATION:
+        spans = isinstance(self.surrogate, Direct) or isinstance(self.runs, RunsAtDraws)
+        if spans or beyond.max() <= _TOLERATED_EXTRAPOLATION:
             return []
         message = (
             f"{beyond.max():.0%} of the posterior of {beyond.idxmax()!r} lies outside the held-out "

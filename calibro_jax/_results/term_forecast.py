@@ -64,6 +64,13 @@ def _is_trend(shapes: TermShapes) -> np.ndarray:
     return np.append(np.zeros(shapes.fitted.slopes.shape[1], bool), own)
 
 
+def _amplitudes(term: MissingTerm) -> np.ndarray:
+    if term.amplitudes is not None:
+        return term.amplitudes
+    squares, owners = np.mean(np.square(term.amounts), axis=0), term.shapes.owners
+    return np.sqrt(np.bincount(owners, squares) / np.bincount(owners).clip(1))
+
+
 def _solved(
     errors: ErrorModel, columns: np.ndarray, point: np.ndarray, variance: float
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -95,10 +102,7 @@ def term_forecast(series: FittedSeries, term: MissingTerm) -> TermForecast:
     shapes, measured, error = term.shapes, series.gaussian, series.error
     weight, elapsed = noise_prior(measured).weight, elapsed_steps(measured._index)[0]
     residual, count = measured._transformed - series.mean, shapes.fitted.slopes.shape[1]
-    amplitudes = term.amplitudes
-    if amplitudes is None:
-        amplitudes = np.full(len(shapes.turns), np.sqrt(error.total_variance))
-    scales = np.append(np.ones(count), amplitudes[shapes.owners])
+    scales = np.append(np.ones(count), _amplitudes(term)[shapes.owners])
     columns, trend = _columns(shapes, shapes.fitted) * scales, _is_trend(shapes)
     point = np.log([term.slow_variance / term.noise_variance, term.memory or error.memory])
 

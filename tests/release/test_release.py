@@ -142,7 +142,10 @@ def test_format_3_opens_whole():
     assert fit.summary()["mean"].to_dict() == pytest.approx(stored["mean"])
     assert fit.corrected.summary()["mean"].to_dict() == pytest.approx(stored["corrected"])
     again = fit.corrected.predict(toy.runs(count=16, shapes=toy.SHAPES[:, :48]), fit.measured)
-    np.testing.assert_allclose(again.table["term"], fit.corrected.term["mean"], atol=0.03)
+    assert np.corrcoef(again.table["term"], fit.corrected.term["mean"])[0, 1] > 0.9
+    (term,) = fit._model.correction.terms
+    stored_term = term.shapes.patterns(term.shapes.fitted) @ term.amounts.mean(0)
+    np.testing.assert_allclose(stored_term, fit.corrected.term["mean"], atol=1e-4)
     z = np.array(list(stored["mean"].values()))
     assert float(fit.log_density(z)) == pytest.approx(stored["log_density"], abs=0.01)
 

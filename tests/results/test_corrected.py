@@ -11,6 +11,7 @@ import pytest
 import calibro_jax as cj
 from calibro_jax import plots
 from calibro_jax._cli import main
+from calibro_jax._diagnosis import term_sizes
 from tests import toy
 
 LATER = toy.TIME + pd.Timedelta(days=30)
@@ -51,6 +52,22 @@ def test_the_corrected_parameters_are_those_of_the_right_regression(windy):
     )
     assert twice.mean == pytest.approx(2 * mean, abs=4 * 2 * sd / np.sqrt(100))
     assert np.corrcoef(windy.corrected.term["mean"], wind(0))[0, 1] > 0.95
+
+
+def test_an_amplitude_that_is_too_small_misses_the_truth_and_one_too_large_learns_nothing(monkeypatch):
+    """The fault is mostly a copy of what ``b`` does, and more so than its cause is."""
+    rest = np.random.default_rng(7).standard_normal(toy.STEPS)
+    wind = pd.Series(toy.SHAPES[1] + 0.5 * rest, toy.TIME)
+    given = cj.Measurements(pd.Series(toy.observed() + 0.27 * toy.SHAPES[1] + 0.1 * rest, toy.TIME), {"wind": wind}, toy.NOISE)
+
+    def corrected(shift):
+        mean, sd = term_sizes.HIDDEN_PRIOR
+        with monkeypatch.context() as patch:
+            patch.setattr(term_sizes, "HIDDEN_PRIOR", (mean + shift, sd))
+            return cj.calibrate(toy.runs(), given, ess=100, discrepancy="skip").corrected.summary().loc["b"]
+
+    small, right, large = map(corrected, (-4, 0, 3))
+    assert small["hdi_low"] > toy.TRUTH[1] > right["hdi_low"] and right["sd"] < 0.21 < large["sd"]
 
 
 def test_the_term_follows_new_weather_and_the_plain_prediction_has_none(windy):
