@@ -302,7 +302,12 @@ def find_changes(record: Explained, values: np.ndarray, candidates: np.ndarray) 
     found = _credible(models, found)
     model = plain = models[len(found)]
     if found:  # The free columns may have taken over from the parameters.
-        plain = _Model(replace(record, free=record.free[:, :0]), models[0].values, model.stretches, model.amounts)
+        plain = _Model(
+            replace(record, free=record.free[:, :0]),
+            models[0].values,
+            model.stretches,
+            model.amounts,
+        )
         plain = plain.refitted(model.stretches, plain.regression.white_noise())
         model = plain if model.is_right else model
     residual = np.full(len(record.weight), np.nan)

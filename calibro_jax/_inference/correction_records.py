@@ -20,7 +20,9 @@ class MissingTerm:
     slow_variance: float  # of the error that is still left
     amplitudes: np.ndarray | None = None  # of each group of shapes, as far as the record shows them
     memory: float = 0.0  # of that slow error, in typical steps
-    amounts: np.ndarray | None = None  # (n, M), draws of the patterns' own. Files before format 4 have only these.
+    amounts: np.ndarray | None = (
+        None  # (n, M), draws of the patterns' own. Files before format 4 have only these.
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -106,15 +106,26 @@ def test_its_metered_saving_and_its_total_hold_the_truth(fleet, homes, tmp_path)
         edges, before = homes.edges[int(name[1:])], homes.measured[name]
         daily = fleet_homes.daily(homes.truth.loc[name].to_numpy(), homes.inputs.loc[name, "area"])
         used[name] = np.add.reduceat(daily[: edges[-1]], edges[:-1])
-        later[name] = before._with(observed=0.85 * used[name] * generator.normal(1, 0.06, len(before)))
-    baseline, saved = np.concatenate(list(used.values())).sum(), cj.metered_savings(fleet, None, later)
+        later[name] = before._with(
+            observed=0.85 * used[name] * generator.normal(1, 0.06, len(before))
+        )
+    baseline, saved = (
+        np.concatenate(list(used.values())).sum(),
+        cj.metered_savings(fleet, None, later),
+    )
     row, total = saved.iloc[0], fleet.predict(measured=later).total()
-    assert row["mean"] == pytest.approx(0.15 * baseline, abs=4 * row["sd"]) and row["members"] == len(later)
-    assert 0.002 < row["sd"] / baseline < 0.03 and total["mean"] == pytest.approx(baseline, abs=4 * total["sd"])
+    assert row["mean"] == pytest.approx(0.15 * baseline, abs=4 * row["sd"]) and row[
+        "members"
+    ] == len(later)
+    assert 0.002 < row["sd"] / baseline < 0.03 and total["mean"] == pytest.approx(
+        baseline, abs=4 * total["sd"]
+    )
     for part in (saved.by_member, saved.months, saved.cumulative[-1:]):
         assert part["mean"].sum() == pytest.approx(row["mean"], rel=1e-3)
     assert {"members_left_out", "overlapping_periods"} <= {each.code for each in saved.warnings}
-    assert fleet.predict().total()["mean"] == pytest.approx(fleet.predict().table["mean"].sum(), rel=0.002)
+    assert fleet.predict().total()["mean"] == pytest.approx(
+        fleet.predict().table["mean"].sum(), rel=0.002
+    )
     cj.write_report(fleet, tmp_path / "report.html", metered=saved)
     assert "against a baseline of" in (tmp_path / "report.html").read_text()
 

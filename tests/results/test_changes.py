@@ -17,10 +17,17 @@ from tests.toy import codes
 
 
 def test_a_step_is_named_dated_sized_and_kept_and_no_trend_is_blamed(tmp_path):
-    fit = houses.fit(measured(house(TRUE) + 0.55 * COLD * (DAYS >= "2021-10-14") + errors(0), "2021"))
-    (_, row), = fit.changes().iterrows()
+    fit = houses.fit(
+        measured(house(TRUE) + 0.55 * COLD * (DAYS >= "2021-10-14") + errors(0), "2021")
+    )
+    ((_, row),) = fit.changes().iterrows()
     assert row["parameter"] == "loss" and pd.isna(row["end"]) and row["probability"] > 0.99
-    assert row["start_low"] <= pd.Timestamp("2021-10-14") <= row["start_high"] < pd.Timestamp("2021-10-21")
+    assert (
+        row["start_low"]
+        <= pd.Timestamp("2021-10-14")
+        <= row["start_high"]
+        < pd.Timestamp("2021-10-21")
+    )
     assert row["after"] - row["before"] == pytest.approx(0.55, abs=4 * row["sd"])
     assert row["before"] == pytest.approx(2.5, abs=0.05) and 0.008 < row["sd"] < 0.02
     assert "parameter_changed" in codes(fit) and not fit.attribution["confirmed"].any()
@@ -34,7 +41,10 @@ def test_a_change_that_comes_back_is_found_beside_another():
     use = house(TRUE) - 5 * away - 0.5 * COLD * (DAYS >= "2021-11-10") + errors(1)
     table = houses.fit(measured(use, "2021")).changes().set_index("parameter")
     assert sorted(table.index) == ["base", "loss"] and pd.isna(table.loc["loss", "end"])
-    assert table.loc["base", ["start", "end"]].tolist() == [pd.Timestamp("2021-06-10"), pd.Timestamp("2021-07-20")]
+    assert table.loc["base", ["start", "end"]].tolist() == [
+        pd.Timestamp("2021-06-10"),
+        pd.Timestamp("2021-07-20"),
+    ]
 
 
 def test_a_retrofit_is_dated_in_three_years_of_bills():
@@ -48,7 +58,13 @@ def test_a_retrofit_is_dated_in_three_years_of_bills():
 )
 def test_noise_a_drift_and_a_missing_cause_are_no_change(error):
     table = houses.fit(measured(house(TRUE) + error + errors(4), "2021")).changes()
-    assert table.empty and list(table)[:5] == ["start", "start_low", "start_high", "end", "parameter"]
+    assert table.empty and list(table)[:5] == [
+        "start",
+        "start_low",
+        "start_high",
+        "end",
+        "parameter",
+    ]
 
 
 def test_parameters_that_act_alike_are_both_named():
@@ -75,14 +91,22 @@ def test_an_effect_builds_up_and_fades_as_in_a_store_of_that_lag(start, length, 
 
 def test_the_evidence_of_a_stretch_is_a_ratio_of_normal_densities():
     generator, place = np.random.default_rng(0), np.arange(40.0)
-    known, effects, weight = generator.normal(size=(40, 2)), generator.normal(size=(40, 1)), generator.uniform(0.5, 2, 40)
+    known, effects, weight = (
+        generator.normal(size=(40, 2)),
+        generator.normal(size=(40, 1)),
+        generator.uniform(0.5, 2, 40),
+    )
     residual, noise = generator.normal(size=40), ErrorFit(0, -0.5, 1.0, 0.7, 0)
     regression = Regression(ErrorModel(residual, weight, np.ones(40)), known)
     slow = np.exp(-0.5 - np.abs(place - place[:, None]) / np.e) * np.outer(weight, weight)
     covariance = 0.7 * (np.eye(40) + slow) + known @ known.T
-    column, projected = Scan(regression, effects).columns(Stretch(0, 10, 25)), regression.projected(noise)
+    column, projected = (
+        Scan(regression, effects).columns(Stretch(0, 10, 25)),
+        regression.projected(noise),
+    )
     without, *each = (
-        stats.multivariate_normal(cov=covariance + sd**2 * column @ column.T).pdf(residual) for sd in (0, 0.25, 1, 4)
+        stats.multivariate_normal(cov=covariance + sd**2 * column @ column.T).pdf(residual)
+        for sd in (0, 0.25, 1, 4)
     )
     assert projected.gains(column)[0] == pytest.approx(np.log(np.mean(each) / without))
     assert projected.log_evidence == pytest.approx(np.log(without) + 20 * np.log(2 * np.pi))

@@ -54,17 +54,27 @@ def test_the_corrected_parameters_are_those_of_the_right_regression(windy):
     assert np.corrcoef(windy.corrected.term["mean"], wind(0))[0, 1] > 0.95
 
 
-def test_an_amplitude_that_is_too_small_misses_the_truth_and_one_too_large_learns_nothing(monkeypatch):
+def test_an_amplitude_that_is_too_small_misses_the_truth_and_one_too_large_learns_nothing(
+    monkeypatch,
+):
     """The fault is mostly a copy of what ``b`` does, and more so than its cause is."""
     rest = np.random.default_rng(7).standard_normal(toy.STEPS)
     wind = pd.Series(toy.SHAPES[1] + 0.5 * rest, toy.TIME)
-    given = cj.Measurements(pd.Series(toy.observed() + 0.27 * toy.SHAPES[1] + 0.1 * rest, toy.TIME), {"wind": wind}, toy.NOISE)
+    given = cj.Measurements(
+        pd.Series(toy.observed() + 0.27 * toy.SHAPES[1] + 0.1 * rest, toy.TIME),
+        {"wind": wind},
+        toy.NOISE,
+    )
 
     def corrected(shift):
         mean, sd = term_sizes.HIDDEN_PRIOR
         with monkeypatch.context() as patch:
             patch.setattr(term_sizes, "HIDDEN_PRIOR", (mean + shift, sd))
-            return cj.calibrate(toy.runs(), given, ess=100, discrepancy="skip").corrected.summary().loc["b"]
+            return (
+                cj.calibrate(toy.runs(), given, ess=100, discrepancy="skip")
+                .corrected.summary()
+                .loc["b"]
+            )
 
     small, right, large = map(corrected, (-4, 0, 3))
     assert small["hdi_low"] > toy.TRUTH[1] > right["hdi_low"] and right["sd"] < 0.21 < large["sd"]

@@ -30,7 +30,10 @@ def test_a_black_box_is_run_at_draws_once_and_gives_the_band_of_least_squares(tm
     width = found.table["simulator_high"] - found.table["simulator_low"]
     np.testing.assert_allclose(width, 3.92 * sd, rtol=0.3)
     assert 0.9 < found.scores["coverage"] < 0.99
-    for options, words in [({"drwas": 9}, "Did you mean 'draws'"), ({"draws": 9}, "for a black box")]:
+    for options, words in [
+        ({"drwas": 9}, "Did you mean 'draws'"),
+        ({"draws": 9}, "for a black box"),
+    ]:
         with pytest.raises(cj.InputError, match=words):
             fit.predict(houses.runs(), later, **options)
 
@@ -82,7 +85,9 @@ def test_the_errors_size_follows_the_power_that_it_has(power, seed):
     generator = np.random.default_rng(seed)
     values = np.exp(generator.uniform(0, 3, 4000))
     size = ErrorSize.of(values, values**power * generator.standard_normal(4000), True)
-    assert np.log(size.at(np.array(20.0)) / size.at(np.array(2.0))) / np.log(10) == pytest.approx(power, abs=0.12)
+    assert np.log(size.at(np.array(20.0)) / size.at(np.array(2.0))) / np.log(10) == pytest.approx(
+        power, abs=0.12
+    )
     assert np.mean(size.at(values) ** 2) == pytest.approx(1)
 
 
@@ -102,7 +107,10 @@ def test_bands_suit_the_value_stay_above_zero_and_new_conditions_are_named():
     use = house({"base": 2.2, "loss": 2.5}) * np.exp(errors(2, 0.25))
     fit = houses.fit(measured(use, "2021"))
     table = fit.predict(houses.runs(), measured(use, "2022")).table
-    width, inside = table["high"] - table["low"], table["observed"].between(table["low"], table["high"])
+    width, inside = (
+        table["high"] - table["low"],
+        table["observed"].between(table["low"], table["high"]),
+    )
     assert table["low"].min() >= 0 and width["2022-01"].mean() > 2.5 * width["2022-07"].mean()
     assert inside[COLD["2022"] > 10].mean() > 0.85
     hot = cj.Measurements(use["2022"], {"Te": OUTDOORS["2022"] + 15}, unit="kWh")
@@ -122,8 +130,15 @@ def test_a_trend_fades_beyond_the_record_and_says_so():
 
 def test_a_term_that_foretells_nothing_gets_no_weight():
     gusts = errors(4).abs()
-    use = house(TRUE) + errors(5, 0.5) + 6 * gusts * houses.DAYS.isin(pd.date_range("2021-05-05", "2021-06-25"))
-    before, after = (cj.Measurements(use[y], {"gusts": gusts[y]}, unit="kWh", outliers="keep") for y in ("2021", "2022"))
+    use = (
+        house(TRUE)
+        + errors(5, 0.5)
+        + 6 * gusts * houses.DAYS.isin(pd.date_range("2021-05-05", "2021-06-25"))
+    )
+    before, after = (
+        cj.Measurements(use[y], {"gusts": gusts[y]}, unit="kWh", outliers="keep")
+        for y in ("2021", "2022")
+    )
     fit = houses.fit(before)
     plain, corrected = (each.predict(houses.runs(), after) for each in (fit, fit.corrected))
     assert "weak_correction" in codes(corrected)
@@ -133,9 +148,13 @@ def test_a_term_that_foretells_nothing_gets_no_weight():
 def test_a_correction_of_bills_applies_to_daily_runs():
     use = house(TRUE) + 3 * np.maximum(OUTDOORS - 18, 0) + errors(6, 0.5)
     fit = houses.fit(houses.bills(use, slice("2021", "2022")))
-    plain, daily = (each.predict(houses.runs(), measured(use, "2023")) for each in (fit, fit.corrected))
+    plain, daily = (
+        each.predict(houses.runs(), measured(use, "2023")) for each in (fit, fit.corrected)
+    )
     monthly = fit.corrected.predict(houses.runs(), houses.bills(use, "2023"))
     assert "finer_steps" in codes(daily) and daily.table["term"].abs().mean() > 0.5
     assert daily.total()["mean"] == pytest.approx(monthly.total()["mean"], rel=0.01)
-    plain_miss, miss = (each.total("month").eval("mean - observed").std() for each in (plain, daily))
+    plain_miss, miss = (
+        each.total("month").eval("mean - observed").std() for each in (plain, daily)
+    )
     assert miss < 0.5 * plain_miss

@@ -24,13 +24,25 @@ SAVED = 0.6 * COLD["2022"].sum()
 def test_the_saving_its_months_and_the_regression_beside_it():
     saved = cj.metered_savings(baseline(), houses.runs(), measured(USE, "2022"))
     row = saved.iloc[0]
-    assert row["mean"] == pytest.approx(SAVED, abs=3 * row["sd"]) and 0.85 < row["sd"] / np.sqrt(730) < 1.6
-    assert row["measured"] == pytest.approx(USE["2022"].sum()) and (row["unit"], row["days"]) == ("kWh", 365)
-    assert row["adjusted"] == pytest.approx(row["mean"]) and saved.events.empty and not saved.warnings
+    assert (
+        row["mean"] == pytest.approx(SAVED, abs=3 * row["sd"])
+        and 0.85 < row["sd"] / np.sqrt(730) < 1.6
+    )
+    assert row["measured"] == pytest.approx(USE["2022"].sum()) and (row["unit"], row["days"]) == (
+        "kWh",
+        365,
+    )
+    assert (
+        row["adjusted"] == pytest.approx(row["mean"]) and saved.events.empty and not saved.warnings
+    )
     assert row["regression_low"] < SAVED < row["regression_high"] and row["regressed_on"] == "Te"
     months = pickle.loads(pickle.dumps(saved)).months.droplevel(0)
-    np.testing.assert_array_less(np.abs(months["mean"] - 0.6 * COLD["2022"].resample("MS").sum()), 4 * months["sd"])
-    assert saved.cumulative.iloc[-1][["mean", "sd"]].tolist() == pytest.approx(row[["mean", "sd"]].tolist())
+    np.testing.assert_array_less(
+        np.abs(months["mean"] - 0.6 * COLD["2022"].resample("MS").sum()), 4 * months["sd"]
+    )
+    assert saved.cumulative.iloc[-1][["mean", "sd"]].tolist() == pytest.approx(
+        row[["mean", "sd"]].tolist()
+    )
 
 
 def test_an_event_is_named_and_left_out_and_the_saving_carries_to_a_colder_year(tmp_path):
@@ -41,16 +53,22 @@ def test_an_event_is_named_and_left_out_and_the_saving_carries_to_a_colder_year(
     later = measured(USE + GUESTS, "2022", name="<b>meter</b>")
     saved = cj.metered_savings(baseline(), houses.runs(), later, typical=colder)
     row, ((_, event),) = saved.iloc[0], saved.events.iterrows()
-    assert (event["start"], event["end"]) == (pd.Timestamp("2022-05-01"), pd.Timestamp("2022-05-30"))
+    assert (event["start"], event["end"]) == (
+        pd.Timestamp("2022-05-01"),
+        pd.Timestamp("2022-05-30"),
+    )
     assert event["use"] == pytest.approx(180, abs=4 * event["sd"]) and codes(saved) == {"event"}
     assert row["adjusted"] - row["mean"] == pytest.approx(event["use"])
     assert row["typical"] == pytest.approx(0.6 * 1.3 * COLD["2023"].sum(), abs=4 * 1.3 * row["sd"])
-    assert np.ravel(plots.metered_savings(saved))[0].lines[1].get_ydata()[-1] == pytest.approx(row["mean"])
+    assert np.ravel(plots.metered_savings(saved))[0].lines[1].get_ydata()[-1] == pytest.approx(
+        row["mean"]
+    )
     plt.close("all")
     cj.write_report(baseline(), tmp_path / "report.html", metered=saved)
     page = (tmp_path / "report.html").read_text()
     assert "<b>meter" not in page and all(
-        each in page for each in ("without the events", "in a typical year", "by a plain regression", "May 2022")
+        each in page
+        for each in ("without the events", "in a typical year", "by a plain regression", "May 2022")
     )
 
 
@@ -66,14 +84,21 @@ def test_gaps_an_overlap_and_another_unit_are_told():
     saved = cj.metered_savings(baseline(), houses.runs(), measured(gappy, slice("2021-12", "2022")))
     assert {"gaps", "overlapping_periods"} <= codes(saved) and saved["days"].item() == 365
     with pytest.raises(cj.InputError, match="no baseline for it"):
-        cj.metered_savings(baseline(), houses.runs(), cj.Measurements(USE["2022"] / 1000, unit="MWh"))
+        cj.metered_savings(
+            baseline(), houses.runs(), cj.Measurements(USE["2022"] / 1000, unit="MWh")
+        )
     with pytest.raises(cj.InputError, match="cover 1095 days"):
         cj.metered_savings(baseline(), houses.runs(), measured(USE, "2022"), typical=houses.runs())
 
 
 def test_the_regression_finds_its_change_points_and_types_of_day():
     low, high = OUTDOORS["2021"].quantile([0.4, 0.75])
-    use = 20 - 7 * (DAYS.day_of_week == 6) + 2 * np.maximum(low - OUTDOORS, 0) + 3 * np.maximum(OUTDOORS - high, 0)
+    use = (
+        20
+        - 7 * (DAYS.day_of_week == 6)
+        + 2 * np.maximum(low - OUTDOORS, 0)
+        + 3 * np.maximum(OUTDOORS - high, 0)
+    )
     found = regressed(measured(use, "2021"), measured(use, "2022"), np.ones(365))
     assert found.total == pytest.approx(use["2022"].sum()) and found.half_width < 1e-6
 
@@ -101,7 +126,9 @@ def written(folder, study):
     houses.runs().parameters.to_csv(folder / "runs.csv", index=False)
     for name, year in (("use", None), ("typical", "2023")):
         days = DAYS if year is None else COLD[year].index
-        pd.DataFrame(houses.runs(year).outputs.T, days.rename("date")).add_prefix("run").to_csv(folder / f"{name}.csv")
+        pd.DataFrame(houses.runs(year).outputs.T, days.rename("date")).add_prefix("run").to_csv(
+            folder / f"{name}.csv"
+        )
     (folder / "model.py").write_text("from tests.houses import house\n")
     (folder / "study.toml").write_text(study)
     return str(folder / "study.toml")
@@ -116,22 +143,51 @@ SIMULATED = 'priors = { base = [2, 30], loss = [0.5, 6] }\nsimulate = { function
 def test_one_command_gives_a_reporting_periods_saving(tmp_path, capsys, typical):
     study = STUDY + SIMULATED
     if typical:
-        study = STUDY.replace("[models", 'typical_year = "tmy"\n[models') + TABLES + 'outputs.tmy = "typical.csv"'
+        study = (
+            STUDY.replace("[models", 'typical_year = "tmy"\n[models')
+            + TABLES
+            + 'outputs.tmy = "typical.csv"'
+        )
     out = tmp_path / "out"
-    assert main(["run", written(tmp_path, study), "--out", str(out), "--quiet", *["--simulate"] * (not typical)]) == 0
+    assert (
+        main(
+            [
+                "run",
+                written(tmp_path, study),
+                "--out",
+                str(out),
+                "--quiet",
+                *["--simulate"] * (not typical),
+            ]
+        )
+        == 0
+    )
     results = json.loads((out / "results.json").read_text())
     found = results["metered_savings"]["series"]["after"]
-    assert found["adjusted"] == pytest.approx(SAVED, abs=4 * found["sd"]) and ("typical" in found) == typical
-    assert found["events"][0]["start"] == "2022-05-01T00:00:00" and results["models"]["house"]["changes"] == []
+    assert (
+        found["adjusted"] == pytest.approx(SAVED, abs=4 * found["sd"])
+        and ("typical" in found) == typical
+    )
+    assert (
+        found["events"][0]["start"] == "2022-05-01T00:00:00"
+        and results["models"]["house"]["changes"] == []
+    )
     assert len(pd.read_csv(out / "tables" / "metered_months.csv")) == 12
-    assert "Metered savings" in capsys.readouterr().out and "Metered savings" in (out / "report.html").read_text()
+    assert (
+        "Metered savings" in capsys.readouterr().out
+        and "Metered savings" in (out / "report.html").read_text()
+    )
 
 
 @pytest.mark.parametrize(
     "old, new, words",
     [
         ('of = "before"', 'of = "befor"', "Did you mean 'before'"),
-        ('reporting_period_of = "before"', 'typical_year = "tmy"', "goes with `reporting_period_of`"),
+        (
+            'reporting_period_of = "before"',
+            'typical_year = "tmy"',
+            "goes with `reporting_period_of`",
+        ),
         ("[models", 'typical_year = "tmy"\n[models', "`outputs.tmy` is missing"),
     ],
 )
