@@ -34,6 +34,11 @@ _STRIDES = (0.7, 0.7, 1.5)  # of ln amplitude, by turns
 _SWEEPS_PER_DRAW = 3  # so that each draw has had a sweep of each stride
 
 
+def hidden_ratio() -> float:
+    """The RMS of a group's whole amplitude, over the one that shows."""
+    return float(np.hypot(1, np.exp(HIDDEN_PRIOR[0] + HIDDEN_PRIOR[1] ** 2)))
+
+
 @dataclass(frozen=True, eq=False)
 class Sizes:
     """One draw."""

@@ -15,6 +15,7 @@ from calibro_jax._diagnosis.candidates import TREND
 from calibro_jax._diagnosis.errors_in_time import ErrorModel
 from calibro_jax._diagnosis.term_drivers import Drivers
 from calibro_jax._diagnosis.term_shapes import TermShapes
+from calibro_jax._diagnosis.term_sizes import hidden_ratio
 from calibro_jax._inference.correction_records import MissingTerm
 from calibro_jax._inference.fitted_model import FittedSeries
 from calibro_jax._time.clock import elapsed_steps
@@ -30,19 +31,27 @@ class TermForecast:
     shapes: TermShapes
     amounts: np.ndarray  # (M,)
     root: np.ndarray  # (M, M), of their covariance
+    hidden_root: (
+        np.ndarray
+    )  # likewise, were the amplitudes those of what the parameters can imitate
     weight: float  # of all but a trend
     trend_weight: float
     left: np.ndarray  # (N,), the errors of the blocks' forecasts under those weights; NaN at a gap
 
     def at(self, drivers: Drivers) -> tuple[np.ndarray, np.ndarray]:
-        """What it adds (N,) in some period, and columns (N, M) whose standard normal amounts make its doubt."""
+        """What it adds (N,) in some period, and columns (N, k) whose standard normal amounts make its doubt."""
         columns, fitted = _columns(self.shapes, drivers), _columns(self.shapes, self.shapes.fitted)
         trend = _is_trend(self.shapes)
         level = fitted[self.shapes.usable][:, trend].mean(0)
         away = (columns[:, trend] - level) * fading(self.shapes.fitted.time, drivers.time)[:, None]
+        columns[:, trend] = level + self.trend_weight * away
+        # What the fit hid of a fault shows where the conditions differ from its own, whatever the weight.
+        hidden, usual = (each @ self.hidden_root for each in (columns, fitted[self.shapes.usable]))
+        beyond = 1 - np.sum(usual**2, axis=1).mean() / (np.sum(hidden**2, axis=1) + 1e-300)
         columns *= self.weight
         columns[:, trend] = self.weight * level + self.trend_weight * away
-        return columns @ self.amounts, columns @ self.root
+        doubt = np.hstack([columns @ self.root, np.sqrt(beyond.clip(0))[:, None] * hidden])
+        return columns @ self.amounts, doubt
 
 
 def fading(fitted: pd.Index, time: pd.Index) -> np.ndarray:
@@ -134,4 +143,15 @@ def term_forecast(series: FittedSeries, term: MissingTerm) -> TermForecast:
     left = np.full(len(weight), np.nan)
     left[rows] = np.concatenate(misses) / weight[rows]
     amounts, root = solved(weight)
-    return TermForecast(shapes, scales * amounts, scales[:, None] * root, own, of_trend, left)
+    larger = np.where(np.arange(len(scales)) < count, 1, hidden_ratio())
+    errors = ErrorModel.of(residual, weight, elapsed)
+    hidden = _solved(errors, (columns * larger)[weight > 0], point, term.noise_variance)[1]
+    return TermForecast(
+        shapes=shapes,
+        amounts=scales * amounts,
+        root=scales[:, None] * root,
+        hidden_root=(scales * larger)[:, None] * hidden,
+        weight=own,
+        trend_weight=of_trend,
+        left=left,
+    )
