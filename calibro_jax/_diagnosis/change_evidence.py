@@ -18,8 +18,8 @@ _BLOCKS = 48  # of the record, between whose edges every stretch is tried at onc
 _LAGS = (0.0, 4.0, 16.0, 64.0, np.inf)
 _AMOUNTS = np.array([0.25, 1.0, 4.0])  # prior sds: the sds of a change's prior, each as likely
 _SHORTEST_SHARE, _FEWEST_STEPS = 0.015, 2  # of a stretch: anything shorter is a spike
-# Of a parameter's whole effect, in squares. One that acts only in summer does not change each summer.
-_MOST_INSIDE = 0.8
+# Of a parameter's whole effect, in squares. The rest must show the value that it changed from.
+_MOST_INSIDE = 0.85
 _RIVAL_NATS = 12.0  # Parameters that the first look puts further behind the best are not refined.
 _MOST_REFINED = 4
 _NEAR, _GROWTH = (
@@ -167,8 +167,9 @@ class Scan:
     def _is_allowed(self, effect: int, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         before, after = starts >= self._shortest, self._count - ends
         inside = self._acted[ends, effect] - self._acted[starts, effect]
-        passes = (after >= self._shortest) & (inside <= _MOST_INSIDE * self._acted[-1, effect])
-        return before & (ends - starts >= self._shortest) & ((after == 0) | passes)
+        seen_outside = inside <= _MOST_INSIDE * self._acted[-1, effect]
+        ended = (after == 0) | (after >= self._shortest)
+        return before & (ends - starts >= self._shortest) & ended & seen_outside
 
     def first_look(self, projected: Projected) -> list[tuple[float, Stretch]]:
         """Each effect's rough ln Bayes factor and best stretch, with no lag. The likeliest comes first."""

@@ -259,12 +259,19 @@ def _evened(record: Explained, model: _Model) -> Explained:
     errors, weight = model.regression.errors, record.weight.copy()
     if len(errors.residual) < _FEWEST_TO_EVEN:
         return record
-    left = errors.left_by(model.regression.effects())
-    sizes = np.abs(left - ndimage.median_filter(left, 5, mode="mirror"))
-    width, typical = max(_NEIGHBOURS, len(left) / 50), np.quantile(sizes, 0.8) + 1e-300
-    near = ndimage.percentile_filter(sizes, 80, min(int(4 * width), 200), mode="mirror")
-    louder = np.maximum(ndimage.gaussian_filter1d(near, width / 2) / (_LOUDER * typical), 1)
-    weight[model.usable] /= louder * np.maximum(sizes / (_SPIKE * typical * louder), 1) ** 3
+    effects, factor = model.regression.effects(), np.ones(len(errors.residual))
+    width = max(_NEIGHBOURS, len(factor) / 50)
+    for _ in range(3):  # A large spike bends the first fit.
+        amounts = np.linalg.lstsq(effects / factor[:, None], errors.residual / factor)[0]
+        left = errors.residual - effects @ amounts
+        sizes = np.abs(left - ndimage.median_filter(left, 5, mode="mirror"))
+        typical = np.quantile(sizes, 0.8) + 1e-9 * np.abs(errors.residual).max() + 1e-300
+        near = ndimage.percentile_filter(sizes, 80, min(int(4 * width), 200), mode="mirror")
+        louder = np.maximum(ndimage.gaussian_filter1d(near, width / 2) / (_LOUDER * typical), 1)
+        factor = louder * np.clip(sizes / (_SPIKE * typical * louder), 1, 100) ** 3
+        if factor.max() < _SPIKE:
+            break
+    weight[model.usable] /= factor
     return replace(record, weight=weight)
 
 
@@ -278,8 +285,10 @@ def _credible(models: list[_Model], found: list[Change]) -> list[Change]:
         if models[count].is_right:
             return found[:count]
         odds = special.logit([each.probability for each in found[:count]]) - np.log(_DOUBTED)
-        left = np.min(models[count].variances() / models[0].variances())
-        if odds.min() > 0 and left <= _MOST_LEFT**count:
+        of_all, of_last = (
+            np.min(models[count].variances() / models[k].variances()) for k in (0, count - 1)
+        )
+        if odds.min() > 0 and of_all <= _MOST_LEFT**count and of_last <= _MOST_LEFT:
             return [
                 replace(each, probability=float(p)) for each, p in zip(found, special.expit(odds))
             ]

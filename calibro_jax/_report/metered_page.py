@@ -54,6 +54,7 @@ def metered_section(saved: MeteredSavings | None) -> dict[str, Any] | None:
     if saved is None:
         return None
     return {
+        "headline": metered_words.headline(saved),
         "answer": metered_words.answer(saved),
         "table": metered_words.saving_rows(saved),
         "notes": metered_words.basis(saved),

@@ -10,6 +10,7 @@ from calibro_jax._report.metered_table import MeteredSavings
 from calibro_jax._report.savings_words import amounts
 
 TITLE = "Metered savings"
+_FEW_READINGS = 48
 _KINDS = {
     "": "as measured",
     "adjusted": "without the events",
@@ -57,14 +58,15 @@ def answer(saved: MeteredSavings) -> list[str]:
         over = f" over {row['days']:,.0f} days" if np.isfinite(row["days"]) else ""
         over += f" and {row['members']:,} members" if "members" in row else ""
         text = (
-            f"{name}: {measured}{unit} was measured{over}, against a baseline of {baseline}. The saving is "
+            f"Of {name!r}, {measured}{unit} was measured{over}, against a baseline of {baseline}. The saving is "
             f"{mean}{unit}{_share(row['share'])}, with a 95% interval of {low} to {high}."
         )
         text += " That cannot be told from no saving." * bool(row["low"] < 0 < row["high"])
         if count := len(each.events):
-            events = f"{count} events" if count > 1 else "one event"
+            starts = " and ".join(map(_moment, each.events["start"]))
+            events = f"the event{'s' * (count > 1)} that began at {starts}"
             adjusted = _spelled(row, "adjusted")[0] + _share(row["adjusted_share"])
-            text += f" Without {events} in that period, it is {adjusted}."
+            text += f" Leaving out {events}, it is {adjusted}."
         lines.append(text)
     return lines
 
@@ -85,9 +87,28 @@ def basis(saved: MeteredSavings) -> list[str]:
                 else "only a level for each type of day"
             )
             lines.append(
-                f"The regression of {name} has {terms}. Its interval is that of ASHRAE Guideline 14."
+                f"The regression of {name!r} has {terms}. Its interval is that of ASHRAE Guideline 14."
+            )
+        else:
+            lines.append(
+                f"There is no regression of {name!r}, since the two periods' steps or types of day differ."
+            )
+        if each.members is None and len(each.cumulative) < _FEW_READINGS:
+            lines.append(
+                f"So few readings of {name!r} can show only a gross event. Ask whether there was any."
             )
     return lines
+
+
+def headline(saved: MeteredSavings) -> str:
+    """Of the first series."""
+    row = saved._series(None)[1].row
+    if any(notice.code == "unlikely_saving" for notice in saved.warnings):
+        return "The saving cannot be trusted yet: see the first warning."
+    if row["low"] < 0 < row["high"]:
+        return "The meter shows no clear saving."
+    amount = f"{_spelled(row, 'mean')[0].lstrip('-')} {row['unit'] or ''}".strip()
+    return f"The meter shows {'a saving' if row['mean'] > 0 else 'a rise'} of {amount}{_share(abs(row['share']))}."
 
 
 def _moment(value: Any) -> str:

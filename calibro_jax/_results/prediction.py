@@ -206,7 +206,7 @@ def new_conditions(forecast: Forecast) -> tuple[np.ndarray, list[Notice]]:
     message = (
         f"At {anywhere.sum()} of the {len(anywhere)} steps, the first at {forecast.held.index[anywhere.argmax()]}, "
         f"the conditions lie outside those of the fit: {'; '.join(said)}. The model is untested there, so the "
-        "band may be too narrow. Check their units, or fit a record that has such conditions."
+        "prediction may lie far outside its band. Check their units, or fit a record that has such conditions."
     )
     return anywhere, [Notice("extrapolated", message, float(anywhere.mean()))]
 

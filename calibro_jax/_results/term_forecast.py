@@ -76,6 +76,7 @@ def _is_trend(shapes: TermShapes) -> np.ndarray:
 def _amplitudes(term: MissingTerm) -> np.ndarray:
     if term.amplitudes is not None:
         return term.amplitudes
+    assert term.amounts is not None
     squares, owners = np.mean(np.square(term.amounts), axis=0), term.shapes.owners
     return np.sqrt(np.bincount(owners, squares) / np.bincount(owners).clip(1))
 

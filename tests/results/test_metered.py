@@ -83,12 +83,32 @@ def test_gaps_an_overlap_and_another_unit_are_told():
     gappy = USE.where(DAYS.month != 3)
     saved = cj.metered_savings(baseline(), houses.runs(), measured(gappy, slice("2021-12", "2022")))
     assert {"gaps", "overlapping_periods"} <= codes(saved) and saved["days"].item() == 365
-    with pytest.raises(cj.InputError, match="no baseline for it"):
+    other, slip = (
         cj.metered_savings(
-            baseline(), houses.runs(), cj.Measurements(USE["2022"] / 1000, unit="MWh")
+            baseline(), houses.runs(), cj.Measurements(USE["2022"] / 1000, unit=unit)
         )
+        for unit in ("MWh", "kWh")
+    )
+    assert other["mean"].item() == pytest.approx(SAVED, rel=0.1) and codes(other) == {
+        "lacking_conditions"
+    }
+    assert "unlikely_saving" in codes(slip)
+    with pytest.raises(cj.InputError, match="in 'degC', and its baseline 'y' in 'kWh'"):
+        cj.metered_savings(baseline(), houses.runs(), cj.Measurements(USE["2022"], unit="degC"))
     with pytest.raises(cj.InputError, match="cover 1095 days"):
         cj.metered_savings(baseline(), houses.runs(), measured(USE, "2022"), typical=houses.runs())
+
+
+def test_a_spike_is_counted_and_told_and_holidays_in_both_years_save_nothing():
+    spiked = cj.metered_savings(
+        baseline(), houses.runs(), measured(USE + 900 * (DAYS == "2022-10-11"), "2022")
+    )
+    assert codes(spiked) == {"stray_readings"} and "11 October 2022" in spiked.warnings[0].message
+    assert spiked.warnings[0].figure == pytest.approx(900, abs=5)
+    use = (house(TRUE) + errors(0)) * np.where(DAYS.day_of_year % 30 == 7, 0.2, 1)
+    fit = houses.fit(measured(use, "2021"))
+    row = cj.metered_savings(fit, houses.runs(), measured(use, "2022")).iloc[0]
+    assert len(fit.suspect) > 6 and abs(row["mean"]) < 3 * row["sd"] < 200
 
 
 def test_the_regression_finds_its_change_points_and_types_of_day():

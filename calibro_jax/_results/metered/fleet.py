@@ -14,6 +14,7 @@ from calibro_jax._fleet.records import FleetModel
 from calibro_jax._fleet.stages import FleetData
 from calibro_jax._results.fleet import sums
 from calibro_jax._results.fleet.period import Period, fitted_data
+from calibro_jax._results.fleet.tables import series_errors
 from calibro_jax._results.fleet.warnings import savings_notices
 from calibro_jax._results.metered import tables
 from calibro_jax._results.metered.regression import regressed
@@ -66,19 +67,35 @@ def _left_out(period: Period, name: str, kept: Mapping[int, Measurements]) -> It
         if label not in named
     ]:
         message = (
-            f"{len(others)} members, such as {others[0]!r}, lack either a fit of {name!r} or later readings, so the "
+            f"{len(others)} members, such as {others[0]!r}, lack later readings of {name!r}, or a fit that comes "
+            f"near their earlier ones. So the "
             f"saving is that of the other {len(kept)}. If they differ from the rest, it is not the whole fleet's."
         )
         yield Notice("members_left_out", message, float(len(others)))
 
 
+def _unlikely(name: str, members: pd.DataFrame, sd: float) -> Iterator[Notice]:
+    odd = members[tables.is_gross(members["measured"], members["baseline"])]
+    if abs(effect := odd["mean"].sum()) > sd / 2:
+        worst = odd["mean"].abs().idxmax()
+        message = (
+            f"The later {name!r} of {len(odd)} members is over {tables.GROSS:g} times their baseline, or as far "
+            f"below it, most of all that of {worst!r}. They {'raise' if effect > 0 else 'lower'} the saving by "
+            f"{abs(effect):,.0f}. Check their units, and leave out any that stood empty."
+        )
+        yield Notice("unlikely_saving", message, float(effect))
+
+
 def _counted(period: Period, name: str) -> dict[int, Measurements]:
     """By row, the later readings that the runs reach, of each member that has a baseline."""
     model, index, found = period.model, period.model.names.index(name), {}
+    _, read, missed, _ = series_errors(model)[:, :, index]
+    baseless = tables.is_gross(read, read - missed)
     for batch in period.batches:
         for row, offset in zip(batch.rows.tolist(), batch.members.records[index].offset):
             place, measured = period.places[row], period.data.measured[row].get(name)
-            if measured is not None and place >= 0 and name in model.measured[model.rows[place]]:
+            fitted = place >= 0 and not baseless[model.rows[place]]
+            if measured is not None and fitted and name in model.measured[model.rows[place]]:
                 found[row] = measured._with(
                     observed=measured.observed + 0 * offset[: len(measured)]
                 )
@@ -132,6 +149,7 @@ def _saving(period: Period, name: str) -> tables.SeriesSaving:
         plainly or [None], row["measured"]
     )
     notices = [
+        *_unlikely(name, members, row["sd"]),
         *_left_out(period, name, later),
         *tables.overlap_notices(name, sum(tables.overlap(fitted[at], later[at]) for at in later)),
         *period.notices,

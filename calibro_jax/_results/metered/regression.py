@@ -4,7 +4,6 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from calibro_jax._data import degree_days
@@ -13,7 +12,7 @@ from calibro_jax._sampling.estimate import ENDS_95
 from calibro_jax._time.periods import DAY
 
 _KNOTS = np.linspace(0.1, 0.9, 17)  # quantiles of the temperature, at which a change point may lie
-_READINGS_PER_TERM = 3
+_READINGS_PER_TERM, _MOSTLY = 3, 0.9
 _GUIDELINE_FACTOR = 1.26  # ASHRAE Guideline 14's, for the uncertainty of a saving
 
 
@@ -26,13 +25,21 @@ class Regressed:
     condition: str  # that it was regressed on, if any
 
 
+def _is_on_or_off(values: np.ndarray) -> bool:
+    """A mean over a step lies between the two where it was switched within that step."""
+    return bool(np.ptp(values) == 1 and np.isin(values, (0, 1)).mean() > _MOSTLY)
+
+
 def _day_types(measured: Measurements, flags: list[str]) -> np.ndarray:
     """A number (N,) for each kind of step: by the hour, Saturdays, Sundays, and conditions that are on or off."""
     kinds = np.zeros(len(measured), int)
     if (steps := measured._dated_steps()) is not None and steps.length.median() < 1.5 * DAY:
-        kinds = np.asarray(3 * steps.left.hour + np.maximum(steps.left.day_of_week - 4, 0))
+        kinds = np.asarray(
+            3 * steps.left.hour * (steps.length.median() < DAY / 1.5)
+            + np.maximum(steps.left.day_of_week - 4, 0)
+        )
     for name in flags:
-        kinds = 2 * kinds + (measured.boundary[name] > 0)
+        kinds = 2 * kinds + (measured.boundary[name] > 0.5)
     return kinds
 
 
@@ -55,7 +62,7 @@ def regressed(before: Measurements, after: Measurements, weights: np.ndarray) ->
     shared = [n for n in shared if n not in degree_days.KINDS]
     shared = [n for n in shared if np.isfinite(after.boundary[n][weights > 0]).all()]
     usable = before._usable
-    flags = [n for n in shared if set(before.boundary[n][usable]) == {0, 1}]
+    flags = [n for n in shared if _is_on_or_off(before.boundary[n][usable])]
     (lengths, later_lengths), (kinds, later_kinds) = (
         [_lengths(each) for each in (before, after)],
         [_day_types(each, flags) for each in (before, after)],

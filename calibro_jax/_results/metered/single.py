@@ -1,7 +1,6 @@
 """The metered saving of one building."""
 
 import contextlib
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -9,15 +8,17 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from calibro_jax._data import units
 from calibro_jax._data.measurements import Measurements
-from calibro_jax._errors import InputError, Notice
-from calibro_jax._inference.fitted_model import FittedModel
-from calibro_jax._results.changes import dates_of, spelled_stretch
+from calibro_jax._data.pairing import named_series
+from calibro_jax._errors import InputError, did_you_mean
+from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
+from calibro_jax._results.changes import dates_of
 from calibro_jax._results.corrected_forecast import fitted_addition, term_of, with_term
 from calibro_jax._results.forecast import Added, Forecast, fitted_paths
 from calibro_jax._results.held_out import HeldOut, held_out_series
-from calibro_jax._results.metered import tables
-from calibro_jax._results.metered.events import LOAD, Events, find_events, slopes_of
+from calibro_jax._results.metered import tables, warnings
+from calibro_jax._results.metered.events import Events, find_events, slopes_of
 from calibro_jax._results.metered.regression import regressed
 from calibro_jax._results.metered.typical_year import in_a_typical_year
 from calibro_jax._results.prediction import new_conditions
@@ -25,28 +26,28 @@ from calibro_jax._results.savings import doubts_about
 from calibro_jax._results.totals import per_step
 from calibro_jax._runtime.threads import fitting
 
-_NEARLY_A_YEAR = 300  # days: a shorter baseline has not seen every season
-
 
 def _baseline(
-    model: FittedModel, held: HeldOut, fitted: str | None
+    model: FittedModel, held: HeldOut, series: FittedSeries
 ) -> tuple[Forecast, Added | None]:
     """With any correction that has earned a weight and can be driven, and that at the fitted steps."""
-    plain = Forecast.of(model, held)
-    named = [each for each in model.series if each.name == fitted]
-    plain = replace(plain, source=named[0], alike=False) if named else plain
-    units = {each.unit for each in (plain.source.measured, held.measured) if each and each.unit}
-    plain = replace(plain, alike=plain.alike or len(named or model.series) == 1 and len(units) < 2)
-    if not plain.alike:
-        raise InputError(
-            f"{held.name!r} is not a quantity that was fitted, so there is no baseline for it. Give it the name "
-            f"and the unit of one of {[each.name for each in model.series]}."
-        )
+    plain = replace(Forecast.of(model, held), source=series, alike=True)
     if (term := term_of(plain)) is not None and term.weight > 0:
         with contextlib.suppress(InputError):
             if np.isfinite((corrected := with_term(plain, term, None)[0]).mean).all():
                 return corrected, fitted_addition(term)
     return plain, None
+
+
+def _real_use(series: FittedSeries) -> np.ndarray:
+    """The fitted readings (N,), with any holidays that were set aside as spikes, since the later ones count too."""
+    read = np.where(series.measured._usable, series.measured.observed, np.nan)
+    for each in series.record.suspects:
+        if each.column is None and each.reason == "spike":
+            values = each.values - series.record.subtracted
+            real = (values > 0) & (values < tables.GROSS * series.fitted_values[each.rows])
+            read[each.rows[real]] = values[real]
+    return read
 
 
 def baseline_sums(forecast: Forecast, added: Added | None, weights: Any) -> np.ndarray:
@@ -56,16 +57,15 @@ def baseline_sums(forecast: Forecast, added: Added | None, weights: Any) -> np.n
     So no bias of the fit passes for a saving, and the doubt about the level is that of two periods' errors.
     """
     series, later = forecast.source, forecast.paths()
-    before, usable = (
+    before, read = (
         fitted_paths(forecast.model, series, len(later.simulated), added),
-        series.measured._usable,
+        _real_use(series),
     )
+    usable = np.isfinite(read)
     sums = before.followed_by(later).sums(sparse.block_diag([1.0 * usable[None], weights], "csr"))
     sizes = (np.abs(each.transform.restore(each.simulated.mean(0))) for each in (before, later))
     level, shares = usable @ next(sizes), weights @ next(sizes)
-    return sums[:, 1:] + np.outer(
-        series.measured.observed[usable].sum() - sums[:, 0], shares / level
-    )
+    return sums[:, 1:] + np.outer(read[usable].sum() - sums[:, 0], shares / level)
 
 
 def _event_table(forecast: Forecast, events: Events, weights: np.ndarray) -> pd.DataFrame:
@@ -85,48 +85,10 @@ def _event_table(forecast: Forecast, events: Events, weights: np.ndarray) -> pd.
     )
 
 
-def _event_notices(
-    held: HeldOut, events: Events, table: pd.DataFrame, unit: str | None
-) -> Iterator[Notice]:
-    for change, row in zip(events.changes, table.itertuples()):
-        names = [
-            name if name == LOAD else f"a change of {name!r}"
-            for name in (change.parameter, *change.alike)
-        ]
-        message = (
-            f"The use of {held.name!r} {'rose' if row.use > 0 else 'fell'} by {abs(row.share):.0%} "
-            f"{spelled_stretch(change, held.index)}, as by {' or '.join(names)}. That makes "
-            f"{abs(row.use):.3g}{f' {unit}' if unit else ''}, which `adjusted` leaves out and `mean` does not. "
-            "Find out what happened, and use `adjusted` only if it was no part of the retrofit."
-        )
-        yield Notice("event", message, float(row.use))
-
-
-def _period_notices(
-    forecast: Forecast, later: Measurements, counted: np.ndarray
-) -> Iterator[Notice]:
-    fitted, name = forecast.source.measured, forecast.held.name
-    if lacking := int(np.sum(~counted)):
-        message = (
-            f"{lacking} of the {len(counted)} steps of {name!r} have no reading, so the baseline and the saving "
-            "are those of the other steps alone."
-        )
-        yield Notice("gaps", message, float(lacking))
-    if (days := tables.days_of(fitted, fitted._usable)) < min(
-        _NEARLY_A_YEAR, tables.days_of(later, counted) / 1.5
-    ):
-        message = (
-            f"The baseline of {name!r} was fitted to only {days:.0f} days, so its error in other seasons is unknown, "
-            "and the interval may be too narrow. Fit a whole year."
-        )
-        yield Notice("short_baseline", message, days)
-    yield from tables.overlap_notices(name, tables.overlap(fitted, later))
-
-
 def _saving(
-    model: FittedModel, held: HeldOut, typical: Any, alone: bool, fitted: str | None
+    model: FittedModel, held: HeldOut, typical: Any, alone: bool, series: FittedSeries
 ) -> tables.SeriesSaving:
-    (forecast, added), later = _baseline(model, held, fitted), held.measured
+    (forecast, added), later = _baseline(model, held, series), held.measured
     assert later is not None
     if "peak" in (later.aggregate, forecast.source.measured.aggregate):
         raise InputError(
@@ -156,8 +118,10 @@ def _saving(
     more |= tables.regression_figures([plainly], row["measured"])
     table = _event_table(forecast, events, weights)
     notices = [
-        *_event_notices(held, events, table, unit),
-        *_period_notices(forecast, later, counted),
+        *warnings.reading_notices(forecast, later, weights, row, unit),
+        *warnings.event_notices(held, events, table, unit),
+        *warnings.period_notices(forecast, later, counted),
+        *warnings.lacking_conditions(forecast, later),
         *new_conditions(forecast)[1],
         *(each for each in held.notices if each.code != "gaps"),
         *held.extrapolation_notices(model.sample(256)),
@@ -166,13 +130,47 @@ def _saving(
     return tables.SeriesSaving({"unit": unit} | row | more, months, cumulative, table, notices)
 
 
+def _fitted_series(model: FittedModel, name: str, later: Measurements) -> FittedSeries:
+    """The one of that name, or the only one, or the only one in that unit."""
+    by_unit = [each for each in model.series if later.unit and each.measured.unit == later.unit]
+    found = [
+        each for each in model.series if each.name == name or len(model.series) == 1
+    ] or by_unit
+    if len(found) != 1:
+        names = [each.name for each in model.series]
+        raise InputError(
+            f"No series {name!r} was fitted, so it has no baseline. {did_you_mean(name, names)}"
+        )
+    return found[0]
+
+
+def _in_fitted_unit(later: Measurements, series: FittedSeries) -> Measurements:
+    ours, theirs = series.measured.unit, later.unit
+    if not ours or not theirs or ours == theirs:
+        return later
+    try:
+        scale, shift = units.conversion(
+            theirs, ours, 0, later.heat_content or series.measured.heat_content
+        )
+    except InputError as error:
+        raise InputError(
+            f"The reporting period is in {theirs!r}, and its baseline {series.name!r} in {ours!r}. {error}"
+        ) from None
+    on_scale = {None: scale, "sqrt": np.sqrt(scale), "log": 1.0}[later.transform]
+    noise = None if later.noise_sd is None else on_scale * later.noise_sd
+    converted = {"unit": ours, "heat_content": series.measured.heat_content}
+    return later._with(observed=scale * later.observed + shift, noise_sd=noise, **converted)
+
+
 def metered(
     model: FittedModel, runs: Any, later: Any, typical: Any = None, fitted: str | None = None
 ) -> dict[str, tables.SeriesSaving]:
     """By series. ``runs`` and ``typical`` are ensembles or JAX functions. ``fitted`` may name the baseline's series."""
+    later = named_series(later)
+    baselines = {name: _fitted_series(model, fitted or name, each) for name, each in later.items()}
+    later = {name: _in_fitted_unit(each, baselines[name]) for name, each in later.items()}
     with fitting():
-        found = held_out_series(model, runs, later)
         return {
-            name: _saving(model, held, typical, len(found) == 1, fitted)
-            for name, held in found.items()
+            name: _saving(model, held, typical, len(later) == 1, baselines[name])
+            for name, held in held_out_series(model, runs, later).items()
         }

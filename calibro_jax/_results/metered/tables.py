@@ -15,6 +15,7 @@ from calibro_jax._results.totals import calendar_shares, figures, shares_within
 from calibro_jax._time.clock import SECONDS_PER_DAY, seconds_per_step
 
 _MOST_POINTS = 120  # of a cumulative saving
+GROSS = 4.0  # Use that differs from the model's by this factor is more likely in another unit.
 EVENT_COLUMNS = [
     "series",
     "start",
@@ -133,6 +134,13 @@ def over_time(
         {key: float(each[0]) for key, each in saving_figures(whole, read).items()},
         by_month[periods.months.sum(1) > 0],
         pd.DataFrame(running, periods.ends.rename("time")),
+    )
+
+
+def is_gross(measured: Any, modelled: Any) -> Any:
+    """Whether totals differ by over that factor."""
+    return (np.abs(measured) > GROSS * np.abs(modelled)) | (
+        np.abs(modelled) > GROSS * np.abs(measured)
     )
 
 
