@@ -254,6 +254,16 @@ def _diagnostics(
             misfit = jnp.sum((r.weight * misses[index]) ** 2) / r.noise_sd**2
             if isinstance(error, model_error.BillsError):
                 misfit = jnp.sum((misses[index] / (_BILLS_SHARE * seen.models[index].typical)) ** 2)
+                # A model that is far too low misses by no more than the bills themselves, so its own size counts.
+                read, fitted = (
+                    jnp.abs(each).sum() for each in (r.observed, r.observed - misses[index])
+                )
+                misfit *= (
+                    jnp.maximum(
+                        seen.models[index].power * read / (fitted + 1e-6 * read + 1e-300), 1
+                    )
+                    ** 2
+                )
         square += precision @ (jnp.sum(factors**2, axis=1) + rest)
         misfits.append(misfit / r.count)
     return jnp.sqrt(square), jnp.sqrt(jnp.max(jnp.array(misfits)))

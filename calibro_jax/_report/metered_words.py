@@ -84,7 +84,7 @@ def basis(saved: MeteredSavings) -> list[str]:
             terms = (
                 f"a level for each type of day and change points in {on}"
                 if on
-                else "only a level for each type of day"
+                else "only levels, since no boundary condition improved on those"
             )
             lines.append(
                 f"The regression of {name!r} has {terms}. Its interval is that of ASHRAE Guideline 14."

@@ -26,6 +26,8 @@ _DOUBTS = {
     "outside_envelope": "the runs do not reach the measurements",
     "unit_mismatch": "the runs and the measurements seem to be in different units",
     "parameter_changed": "a parameter changed during the record",
+    "misses_total": "the total that was measured is missed",
+    "worse_than_least_squares": "the error is far above that of least squares",
     "low_ess": "the posterior has too few draws",
 }
 

@@ -8,7 +8,6 @@ import pandas as pd
 from scipy import ndimage
 
 from calibro_jax._data.measurements import Measurements
-from calibro_jax._data.noise import MAD_TO_SD
 from calibro_jax._errors import Notice
 from calibro_jax._results.changes import spelled_stretch, spelled_time
 from calibro_jax._results.forecast import Forecast
@@ -17,10 +16,8 @@ from calibro_jax._results.metered import tables
 from calibro_jax._results.metered.events import LOAD, Events
 
 _NEARLY_A_YEAR = 300  # days: a shorter baseline has not seen every season
-_STRAY_SDS, _NEIGHBOURS = (
-    8.0,
-    7,
-)  # A reading is stray if it lies so far from the median saving of so many.
+_NEIGHBOURS = 7  # readings, about whose median saving each one's is judged
+_STRAY = 5.0  # times as far from it as nine readings in ten lie: weekends are among those
 
 
 def _amount(value: float, unit: str | None) -> str:
@@ -85,7 +82,7 @@ def reading_notices(
         return
     miss = (later.observed - forecast.held.transform.restore(forecast.mean))[counted]
     away = miss - ndimage.median_filter(miss, _NEIGHBOURS, mode="mirror")
-    stray = np.abs(away) > _STRAY_SDS * MAD_TO_SD * np.median(np.abs(away))
+    stray = np.abs(away) > _STRAY * np.quantile(np.abs(away), 0.9)
     if abs(effect := float(weights[counted] @ (stray * away))) > row["sd"] / 2:
         farthest = spelled_time(later._index[counted[np.abs(away).argmax()]], later._index)
         message = (
