@@ -38,6 +38,7 @@ _LOUDER, _SPIKE = 1.25, 3.0
 # Where the model is still wrong: the factor on the odds against a change, and the share of the errors' variance that
 # each may leave, in all or in means over a part of the record. They were chosen on real meters, wells and rivers.
 _DOUBTED, _MOST_LEFT, _RUNNING = 20.0, 0.5, 24
+_HOPELESS = 10.0  # Where it leaves so many times the lasting error that it takes, no change could be credible.
 _ALIKE = 0.1  # A parameter that is this likely to be the one that changed is named too.
 _DRIFT_WAVES, _WANDERING_WAVES = 6, 12  # as free columns, to find the noise that would go with them
 
@@ -206,7 +207,10 @@ def _next_change(model: _Model, candidates: np.ndarray) -> tuple[_Model, Change]
     looks = scan.first_look(model.regression.projected(model.regression.white_noise()))
     if not looks[0][0] > needed - _COARSE_DATES:
         return None
-    noise = model.regression.noise(scan.columns(looks[0][1]))
+    noise = model.regression.noise(column := scan.columns(looks[0][1]))
+    before, after = (model.regression.white_noise(*each).white_variance for each in ([], [column]))
+    if after - noise.white_variance > _HOPELESS * (before - after):
+        return None
     projected = model.regression.projected(noise)
     if not (looks := scan.first_look(projected))[0][0] > needed - _COARSE_DATES:
         return None

@@ -23,6 +23,7 @@ SAVED_FITS = [
     ("release-0.3", "format-4/counts"),
     ("release-0.3", "format-4/metered"),
     ("release-0.3", "format-4/fleet"),
+    ("release-0.3", "format-4/changed"),
 ]
 
 
@@ -133,6 +134,13 @@ def test_a_format_2_fit_opens_with_its_runs_its_transform_and_its_local_emulator
     assert len(runs) + len(runs.failed) == fit.search.runs and fit.measured.transform == "log"
     assert fit._model.series[0].overview is not None
     np.testing.assert_allclose(fit.emulator(best), own, rtol=1e-3)
+
+
+def test_format_4_keeps_a_change_and_what_a_forecast_needs_of_the_correction():
+    fit = cj.load(surface.FIXTURES / "format-4" / "changed.nc")
+    (change,), (term,) = fit._model.series[0].error.changes, fit._model.correction.terms
+    assert change.parameter == "b" and fit.changes()["start_high"].item() == toy.TIME[30]
+    assert change.amount == pytest.approx(0.5, abs=0.1) and term.amplitudes.min() > 0 < term.memory
 
 
 def test_format_3_opens_whole():

@@ -162,6 +162,13 @@ def test_the_example_from_its_tables_to_its_report(tmp_path, capsys):
     for name in ("study.toml", "home.py", "make_data.py"):
         shutil.copy(Path(__file__).parents[2] / "examples" / "fleet" / name, tmp_path)
     runpy.run_path(str(tmp_path / "make_data.py"))["write"](tmp_path, 20)
+    bills = pd.read_csv(tmp_path / "bills.csv", dtype=str)
+    lower = bills.assign(use=0.8 * pd.to_numeric(bills["use"], errors="coerce"))
+    lower.to_csv(tmp_path / "later.csv", index=False)
+    study = (tmp_path / "study.toml").read_text()
+    later = study[study.index("[measurements.") : study.index("[models.")]
+    later = later.replace("electricity", "later").replace("bills.csv", "later.csv")
+    (tmp_path / "study.toml").write_text(f'{study}{later}reporting_period_of = "electricity"')
     out = tmp_path / "results"
     command = ["run", str(tmp_path / "study.toml"), "--simulate", "--quiet", "--out", str(out)]
     assert main(command) == 0
@@ -172,6 +179,9 @@ def test_the_example_from_its_tables_to_its_report(tmp_path, capsys):
     each = pd.read_csv(out / "tables" / "savings_by_member.csv", dtype={"member": str})
     assert each["member"][0] == "001" and each["mean"].sum() == pytest.approx(saving["mean"], 0.02)
     assert len(cj.load(out / "home.nc")) == 19
+    metered = results["metered_savings"]["series"]["later"]
+    assert metered["share"] == pytest.approx(0.2, abs=0.01) and metered["members"] == 19
+    assert len(pd.read_csv(out / "tables" / "metered_by_member.csv")) == 19
     assert main(command) == 0 and "not fitted again: home" in capsys.readouterr().out
 
 
