@@ -16,6 +16,7 @@ import calibro_jax as cj
 from calibro_jax import _cli, plots, reference, testbox
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
+RESULTS = (cj.Fit, cj.Emulator, cj.Fleet, cj.MeteredSavings)
 
 
 def _parameters(function):
@@ -31,6 +32,8 @@ def _members(value):
     """Each public attribute of a class or an instance, with its parameters if it is a method."""
     names = [name for name in dir(value) if not name.startswith("_")]
     kind = value if inspect.isclass(value) else type(value)
+    if kind is cj.MeteredSavings:  # What it has from a DataFrame changes with pandas.
+        return dict.fromkeys(sorted(set(names) - set(dir(kind.__base__))))
     names += [name for name in ("__call__", "__len__") if name in dir(kind)]
     found = {name: inspect.getattr_static(value, name, None) for name in names}
     return {n: _parameters(m) if inspect.isfunction(m) else None for n, m in found.items()}
@@ -70,7 +73,7 @@ def names():
     for module in (cj, plots, reference, testbox):
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
-            made_by_users = callable(value) and value not in (cj.Fit, cj.Emulator, cj.Fleet)
+            made_by_users = callable(value) and value not in RESULTS
             is_error = inspect.isclass(value) and issubclass(value, Exception)
             found[path] = _parameters(value) if made_by_users and not is_error else None
             if inspect.isclass(value) and not is_error:

@@ -35,7 +35,7 @@ def accepts_the_same_calls(old, new):
     """Old parameters keep their place and default, and any new one is optional."""
     if old and all(name.startswith("_") for name, *_ in old):
         return True  # A result that only the library can construct.
-    positional = [p for p in old if p[1] != "KEYWORD_ONLY"]
+    positional = [p for p in old if p[1] not in ("KEYWORD_ONLY", "VAR_KEYWORD")]
     added = [p for p in new if p not in old]
     return (
         new[: len(positional)] == positional
@@ -48,6 +48,9 @@ def test_the_check_of_signatures_sees_each_kind_of_break():
     a, b = ["a", "POSITIONAL_OR_KEYWORD", None], ["b", "POSITIONAL_OR_KEYWORD", "1"]
     seed = ["seed", "KEYWORD_ONLY", "0"]
     assert accepts_the_same_calls([a, seed], [a, b, seed])
+    rest = ["options", "VAR_KEYWORD", None]
+    assert accepts_the_same_calls([a, seed, rest], [a, b, seed, rest])
+    assert not accepts_the_same_calls([a, seed, rest], [a, seed])
     for new in ([a], [b, a, seed], [a, ["seed", "KEYWORD_ONLY", "1"]], [a, [*b[:2], None], seed]):
         assert not accepts_the_same_calls([a, seed], new)
 
