@@ -3,7 +3,7 @@
 Start with `calibrate`. Names are imported when first used, so importing the package is quick and
 changes no setting. M counts the runs, N the steps, P the parameters and S the boundary conditions.
 
-The examples assume `jax`, `np`, `sys`, and these names:
+The examples assume `jax`, `np`, `pd`, `sys`, and these names:
 
     import calibro_jax as cj
     from calibro_jax import plots, reference, testbox

@@ -18,7 +18,7 @@ class MeteredSavings(pd.DataFrame):
     typical year, if one was given, and ``regression`` is by a change-point regression.
 
     Example:
-        >>> columns = ["baseline", "measured", "mean", "low", "high"]
+        >>> months = cj.metered_savings(fit, runs, measured).months
     """
 
     _metadata = ["_by_series"]  # noqa: RUF012

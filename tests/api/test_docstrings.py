@@ -3,6 +3,8 @@
 import inspect
 import re
 
+import pandas as pd
+
 import calibro_jax as cj
 from calibro_jax import plots, reference, testbox
 
@@ -14,7 +16,8 @@ def public_callables():
             if inspect.isfunction(value):
                 yield value
             elif inspect.isclass(value) and not issubclass(value, Exception):
-                for key in dir(value):
+                borrowed = dir(pd.DataFrame) if issubclass(value, pd.DataFrame) else []
+                for key in set(dir(value)) - set(borrowed):
                     member = inspect.getattr_static(value, key)
                     member = getattr(member, "fget", getattr(member, "func", member))
                     if inspect.isfunction(member) and (key == "__call__" or key[0] != "_"):

@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 
 import calibro_jax as cj
 from calibro_jax import plots, reference, testbox
@@ -27,6 +28,7 @@ def test_examples_run(fit, sealed_fit, runs, measured, weather, tmp_path, monkey
         "cj": cj,
         "jax": jax,
         "np": np,
+        "pd": pd,
         "sys": sys,
         "plots": plots,
         "reference": reference,
