@@ -96,7 +96,8 @@ def summarise(rows: pd.DataFrame) -> list[dict]:
     )
 
     def gain(values):
-        return f"{values.mean():+.3f}" + f" ({values.min():+.3f})" * (len(values) > 1)
+        worst = f" ({np.sum(values < -0.02)} under −0.02, down to {values.min():+.2f})"
+        return f"{values.median():+.3f}" + worst * (len(values) > 1)
 
     def held(values):
         ends = f" ({values.min():.0%} to {values.max():.0%})"
@@ -110,7 +111,10 @@ def summarise(rows: pd.DataFrame) -> list[dict]:
             "Corrected, over plain": gain(each["corrected"] - each["plain"]),
             "In the plain band": held(each["plain band"]),
             "In the corrected band": held(each["corrected band"]),
-            "Totals held": f"{each['plain total'].sum():.0f} of {each['plain total'].count()}",
+            "Totals held, plain and corrected": (
+                f"{each['plain total'].sum():.0f} and {each['corrected total'].sum():.0f}"
+                f" of {each['plain total'].count()}"
+            ),
             "With a change": int(np.sum(each["changes"] > 0)),
         }
         for kind, each in rows.groupby(kinds, sort=False)
