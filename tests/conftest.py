@@ -1,5 +1,6 @@
 """Shared cases. Most tests use one small shape, so that they share their compiled programs."""
 
+import contextlib
 import os
 import tempfile
 from dataclasses import replace
@@ -20,6 +21,11 @@ _scratch = None if "CALIBRO_JAX_CACHE" in os.environ else tempfile.TemporaryDire
 if _scratch:
     os.environ["CALIBRO_JAX_CACHE"] = _scratch.name
 os.environ["MPLBACKEND"] = "Agg"
+
+# On its first import of the day, ArviZ 0.23 writes a file, and of two workers that do so at once, one
+# fails. By then the other has written it, so the next import works.
+with contextlib.suppress(FileNotFoundError):
+    import arviz  # noqa: F401
 
 threadpool_limits(1, "blas")  # Each worker has one core.
 
