@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import special, stats
 
 import calibro_jax as cj
 
@@ -96,3 +96,33 @@ def scores(fleet, truth):
     return pd.DataFrame(
         {"held": inside.groupby(level=1).mean(), "error": error.groupby(level=1).mean() ** 0.5}
     )
+
+
+def exact_coverage(case, share=0.05, steps=150):
+    """By parameter, the share of central 95% intervals that hold the truth under the likeliest population, with
+    the simulator and the size of the errors known. It shows how far chance alone takes one fleet from 95%.
+
+    It is the EM algorithm on a fixed set of points, and shares no code with the library.
+    """
+    normal = special.ndtri(stats.qmc.Sobol(4, rng=0).random(2**15))
+    scores = MEAN + 1.2 * SD * normal
+    z, likelihoods = from_scores(scores), []
+    bare, per_area = (
+        np.pad(daily(each, area).cumsum(1), ((0, 0), (1, 0))).T.copy()
+        for each, area in ((z, 0.0), (z * [0, 1, 1, 1], 1.0))
+    )
+    for measured, area, edges in zip(case.measured.values(), case.inputs["area"], case.edges):
+        use = np.diff(bare[edges] + area * per_area[edges], axis=0)
+        misses = (measured.observed[:, None] / use - 1) / share
+        likelihoods.append(special.softmax(-np.sum(misses**2 / 2 + np.log(use), axis=0)))
+    likelihoods, mean, covariance = np.array(likelihoods), MEAN, np.diag(SD**2)
+    for _ in range(steps):
+        log_density = stats.multivariate_normal.logpdf(scores, mean, covariance)
+        prior = special.softmax(log_density + np.sum(normal**2, axis=1) / 2)
+        weights = prior * (1 / (likelihoods @ prior) @ likelihoods) / len(likelihoods)
+        mean, covariance = weights @ scores, np.cov(scores.T, aweights=weights, ddof=0)
+    ranks = [
+        each * prior @ (z < true) / (each @ prior)
+        for each, true in zip(likelihoods, case.truth.to_numpy())
+    ]
+    return np.mean(np.abs(np.array(ranks) - 0.5) < 0.475, axis=0)

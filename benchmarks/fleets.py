@@ -1,6 +1,6 @@
 """Fleets of simulated homes, and the calibrator: speed, coverage, causes, and NumPyro's NUTS beside them.
 
-python -m benchmarks.fleets [--parts speed large coverage nuts race causes calibrator] [--first-seed 10]
+python -m benchmarks.fleets [--parts speed large thousands coverage nuts race causes calibrator] [--first-seed 10]
 """
 
 import argparse
@@ -8,10 +8,12 @@ import resource
 import threading
 import time
 import warnings
+from collections import Counter
 from contextlib import contextmanager
 
 import jax
 import numpy as np
+import pandas as pd
 
 import calibro_jax as cj
 from benchmarks import fleet_homes
@@ -74,7 +76,23 @@ def speed(seed, sizes=(1000,)):
         }
 
 
-def coverage(seed):
+def thousands(seed, fleets=5):
+    """Members lean on one population, so the coverage of a single fleet scatters."""
+    for each in range(seed, seed + fleets):
+        case = homes(1000, each)
+        exact = pd.DataFrame({"held": fleet_homes.exact_coverage(case)})
+        yield {"Seed": each, "Ours": _held(scores(fit(case), case.truth)), "Exact": _held(exact)}
+
+
+def _saving_off(fleet, case):
+    """In its own sds."""
+    saved = cj.savings(fleet, None, {"insulated": {"loss": lambda loss: 0.9 * loss}}).iloc[0]
+    z, area = case.truth.to_numpy(), case.inputs["area"].to_numpy()
+    true = np.sum(fleet_homes.daily(z, area) - fleet_homes.daily(z * [1, 0.9, 1, 1], area))
+    return (saved["mean"] - true) / saved["sd"]
+
+
+def coverage(seed, fleets=4):
     """Also whether the fleet's saving holds the true one."""
     errors = {
         "5%": {},
@@ -83,20 +101,23 @@ def coverage(seed):
         "5%, and 5% that all share": {"lasting": 0.05},
     }
     for name, settings in errors.items():
-        case = homes(300, seed, **settings)
-        pooled, alone = fit(case), fit(case, pool=False)
-        ours, theirs = scores(pooled, case.truth), scores(alone, case.truth)
-        saved = cj.savings(pooled, None, {"insulated": {"loss": lambda loss: 0.9 * loss}}).iloc[0]
-        z, area = case.truth.to_numpy(), case.inputs["area"].to_numpy()
-        true = np.sum(fleet_homes.daily(z, area) - fleet_homes.daily(z * [1, 0.9, 1, 1], area))
+        cases = [homes(300, each, **settings) for each in range(seed, seed + fleets)]
+        pooled, alone = ([fit(case, pool=pool) for case in cases] for pool in (True, False))
+        ours, theirs = (
+            sum(scores(fleet, case.truth) for fleet, case in zip(each, cases)) / fleets
+            for each in (pooled, alone)
+        )
         cut = 1 - ours["error"] / theirs["error"]
+        codes = Counter(each.code for fleet in pooled for each in fleet.warnings)
         yield {
             "Error of a bill": name,
             "Truth held": _held(ours),
             "Alone": _held(theirs),
             "Pooling cuts the error by": f"{cut.min():.0%} to {cut.max():.0%}",
-            "Saving off, sd": f"{(saved['mean'] - true) / saved['sd']:+.1f}",
-            "Warnings": ", ".join(each.code for each in pooled.warnings) or "none",
+            "Saving off, sd": ", ".join(
+                f"{_saving_off(*pair):+.1f}" for pair in zip(pooled, cases)
+            ),
+            "Warnings": ", ".join(f"{code} ({count})" for code, count in codes.items()) or "none",
         }
 
 
@@ -222,6 +243,7 @@ def calibrator(seed, compared=12):
 PARTS = {
     "speed": speed,
     "large": lambda seed: speed(seed, (1000, 10_000)),
+    "thousands": thousands,
     "coverage": coverage,
     "nuts": against_nuts,
     "race": race,

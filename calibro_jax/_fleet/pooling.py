@@ -32,8 +32,9 @@ from calibro_jax._sampling.modes import LaplaceMode, mixture_on, search_modes
 _BLOCKS = ((64, 16), (256, 8), (np.inf, 4))
 _ROUND_PILOTS, _RETRY_PILOTS = 2, 10
 _MOST_ROUNDS = 10
-# The rounds end once no mean moves by this share of the posterior sd, nor any sd by this share of itself.
-_SETTLED_MEAN, _SETTLED_SD = 0.5, 0.1
+# The rounds end once no mean or sd of the population moves by this share of its posterior sd, nor the width of
+# any member's prior by this share of itself. In a very large fleet, a part of the latter is near enough.
+_SETTLED_MOVE, _SETTLED_WIDTH = 0.5, 0.1
 # In sds of the cavities: how far a round may move an error's mean or widen any population, and how wide the
 # population's draws may be. A τ near zero has a posterior that reaches furthest beyond its own RMS.
 _LONGEST_STEP, _WIDEST_DRAW = 1.5, 3.0
@@ -267,20 +268,25 @@ class _Block:
             self.moments,
             predictive_moments(self.draws, self.weights, self.regressors),
         )
-        if not before:
-            return False
-        (old, _, old_between), (new, unsure, between) = before, self.moments
-        unsure = np.diagonal(unsure, axis1=1, axis2=2)
-        widths = (
-            np.log(
-                (np.diag(between) + unsure)
-                / (np.diag(old_between) + np.diagonal(before[1], axis1=1, axis2=2))
+        return bool(before) and self._is_still(*before)
+
+    def _is_still(self, old: np.ndarray, old_unsure: np.ndarray, old_between: np.ndarray) -> bool:
+        """Since those `predictive_moments`."""
+        new, unsure, between = self.moments
+        unsure, old_unsure = (np.diagonal(each, axis1=1, axis2=2) for each in (unsure, old_unsure))
+        between, old_between = np.diag(between), np.diag(old_between)
+        sds = np.linalg.norm(self.draws.root, axis=2)
+        unsure_sd = self.weights @ (sds - self.weights @ sds) ** 2
+        # A member's prior is as wide as the population and the doubt about it together.
+        widening = np.log((between + unsure) / (old_between + old_unsure)) / 2
+        still = (
+            ((new - old) ** 2 < _SETTLED_MOVE**2 * unsure + (_SETTLED_WIDTH / 2) ** 2 * between)
+            & (np.abs(widening) < _SETTLED_WIDTH)
+            & (
+                (np.sqrt(between) - np.sqrt(old_between)) ** 2
+                <= _SETTLED_MOVE**2 * unsure_sd + (_SETTLED_WIDTH / 4) ** 2 * between
             )
-            / 2
         )
-        # What matters to a member is its prior, which is as wide as the population and the doubt about it together.
-        allowed = _SETTLED_MEAN**2 * unsure + (_SETTLED_SD / 2) ** 2 * np.diag(between)
-        still = ((new - old) ** 2 < allowed) & (np.abs(widths) < _SETTLED_SD)
         return bool(still[:, : self.judged].all())
 
     def cavities(self, sites: Sites) -> Normal:

@@ -1,4 +1,4 @@
-"""The members' standardised residuals side by side, and how much of them they have in common."""
+"""The members' standardised residuals side by side."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,8 +10,6 @@ from calibro_jax._calibrator.bands import Band
 from calibro_jax._calibrator.problem import BILLS, Record, SeriesSettings
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._time.clock import SECONDS_PER_YEAR
-
-_CHANCE_SDS = 3.0  # A correlation counts by as much as it exceeds this many standard errors.
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,36 +79,3 @@ class Residuals:
             if each is not None and name in each.boundary:
                 found[row, : len(each)] = each.boundary[name]
         return np.where(self.seen, found, np.nan)
-
-
-def common_share(parts: Sequence[Residuals]) -> float:
-    """The correlation between two members' residuals at the same time, less what chance explains.
-
-    Where there are no dates, the same time is the same step.
-    """
-    step = np.median(np.concatenate([each.step_seconds for each in parts]))
-    values, bins, lagged = [], [], 0.0
-    for each in parts:
-        several = each.seen & (each.seen.sum(1, keepdims=True) > 1)
-        scaled = each.values / np.sqrt(
-            np.sum(each.values**2, 1, keepdims=True)
-            / np.maximum(each.seen.sum(1, keepdims=True), 1)
-            + 1e-300
-        )
-        times = np.where(
-            np.isnan(each.seconds), np.arange(scaled.shape[1]), np.floor(each.seconds / step)
-        )
-        values.append(scaled[several])
-        bins.append(times[several])
-        lagged += np.sum(scaled[:, 1:] * scaled[:, :-1])
-    scaled, owners = np.concatenate(values), np.unique(np.concatenate(bins), return_inverse=True)[1]
-    counts = np.bincount(owners)
-    if not (pairs := float(counts @ (counts - 1))):
-        return 0.0
-    share = (np.sum(np.bincount(owners, scaled) ** 2) - scaled @ scaled) / pairs
-    memory = min(
-        (lagged / len(scaled)) ** 2, 0.99
-    )  # Errors that last leave fewer independent times.
-    return float(
-        np.clip(share - _CHANCE_SDS * np.sqrt(2 / pairs * (1 + memory) / (1 - memory)), 0, 1)
-    )

@@ -16,12 +16,13 @@ from calibro_jax._data.measurements import Measurements
 from calibro_jax._errors import InputError
 from calibro_jax._fleet import all_shared
 from calibro_jax._fleet.causes import find_causes
+from calibro_jax._fleet.common_errors import CommonError, common_error
 from calibro_jax._fleet.member_fits import Executor, Passes, rows_of, run_here
 from calibro_jax._fleet.member_notes import member_notes
 from calibro_jax._fleet.pooling import Pooled, each_alone, is_sound, pool
 from calibro_jax._fleet.population import Layout, predictive_moments
 from calibro_jax._fleet.records import Fitted, FittedBatch, FleetModel, PooledPopulation
-from calibro_jax._fleet.residuals import Residuals, common_share
+from calibro_jax._fleet.residuals import Residuals
 from calibro_jax._fleet.sites import spectral, times
 from calibro_jax._sampling.weights import resample
 from calibro_jax._version import versions
@@ -129,10 +130,10 @@ def _fitted_batches(
     return batches, residuals
 
 
-def _common_errors(
-    pooled: Pooled, regressors: np.ndarray, share: float, generator: np.random.Generator
-) -> np.ndarray:
-    """Draws (K, D) of how far the population's mean is off, if this ``share`` of their error is common to the members.
+def _common_moves(
+    pooled: Pooled, regressors: np.ndarray, common: CommonError, generator: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draws (K, D) of how far a common error puts the population's mean off, and how each member follows (n, D, D).
 
     The population was fitted as if their errors were independent, and so cancelled.
     """
@@ -141,24 +142,28 @@ def _common_errors(
     scatter = pooled.sites.information(mean, between)[2]
     together = spectral(scatter, lambda values: np.sqrt(np.maximum(values, 0))).sum(0)
     typical = unsure[np.argmin(np.sum(regressors**2, axis=1))]
-    return (
-        np.sqrt(share)
-        * generator.standard_normal((_POPULATION_DRAWS, len(between)))
-        @ together
-        @ typical
-    )
+    normal = generator.standard_normal((_POPULATION_DRAWS, len(between)))
+    if np.isfinite(common.freedom):
+        normal /= np.sqrt(generator.chisquare(common.freedom, (len(normal), 1)) / common.freedom)
+    following = np.linalg.inv(np.eye(len(between)) + between @ pooled.sites.precision)
+    return np.sqrt(common.share) * normal @ together @ typical, following
 
 
 def _population(
-    pooled: Pooled, covariates: tuple[np.ndarray, ...], share: float, generator: np.random.Generator
+    pooled: Pooled,
+    covariates: tuple[np.ndarray, ...],
+    common: CommonError,
+    generator: np.random.Generator,
 ) -> PooledPopulation:
     assert pooled.sites is not None
     (first, *others), weights = pooled.populations, pooled.weights[0]
     first = rows_of(first, resample(np.log(weights + 1e-300), _POPULATION_DRAWS, generator))
-    errors = _common_errors(pooled, covariates[2], share, generator)
-    first.coefficients[:, 0] += errors
-    positions, shared = pooled.fits.positions[0], ~first.root[0].any(1)
-    positions[pooled.belongs] += (shared * errors[: positions.shape[1]]).astype(np.float32)
+    moves, following = _common_moves(pooled, covariates[2], common, generator)
+    first.coefficients[:, 0] += moves
+    positions = pooled.fits.positions[0]
+    moves = moves[: positions.shape[1]] - moves[: positions.shape[1]].mean(0)
+    for place in np.flatnonzero(pooled.belongs):
+        positions[place] += (moves @ following[place].T).astype(np.float32)
     return PooledPopulation(
         first.coefficients,
         first.root,
@@ -223,11 +228,11 @@ def fit_fleet(source: Source, data: FleetData, settings: FleetSettings) -> Fleet
         pulls,
         names,
     )
-    common = {name: common_share(parts) for name, parts in residuals.items()}
+    common = {name: common_error(parts, settings.pool) for name, parts in residuals.items()}
     # A likelihood that the user names is taken at its word. The emulator's error is the same for all in any case.
     emulated = np.mean(pooled.fits.emulator_error[pooled.belongs] ** 2)
-    share = max([0.0, *(common[found.names[index]] for index in problem.automatic)])
-    share += (1 - share) * emulated / (len(names) + emulated)
+    share, freedom = max([CommonError(), *(common[found.names[k]] for k in problem.automatic)])
+    allowed = CommonError(share + (1 - share) * emulated / (len(names) + emulated), freedom)
     return FleetModel(
         seed=settings.seed,
         priors=source.priors,
@@ -243,7 +248,9 @@ def fit_fleet(source: Source, data: FleetData, settings: FleetSettings) -> Fleet
         reasons=found.reasons,
         notes=member_notes(pooled, rows, found.notes, names),
         batches=tuple(batches),
-        population=_population(pooled, standard, share, generator) if pooled.populations else None,
+        population=_population(pooled, standard, allowed, generator)
+        if pooled.populations
+        else None,
         positions=pooled.fits.positions,
         cavities=cavity,
         log_evidences=pooled.fits.log_evidences.sum(1),
@@ -252,7 +259,7 @@ def fit_fleet(source: Source, data: FleetData, settings: FleetSettings) -> Fleet
         emulator_errors=pooled.fits.emulator_error,
         belongs=pooled.belongs,
         log_odds=pooled.log_odds,
-        common_error=max(common.values()),
+        common_error=max(common.values()).share,
         causes=causes,
         log_evidence=pooled.log_evidence,
         notices=(

@@ -49,6 +49,17 @@ def test_it_finds_the_members_their_population_and_the_cause_and_names_the_bad_o
         fleet["h1"]
 
 
+def test_an_error_that_all_share_widens_the_saving_and_a_gross_member_has_no_say():
+    case = fleet_homes.homes(COUNT, lasting=0.08)
+    case.measured["h0"] = case.measured["h0"]._with(observed=1000 * case.measured["h0"].observed)
+    found = cj.calibrate_fleet(RUNS, case.measured, inputs=case.inputs)
+    assert found.members.loc["h0", "status"] == "set apart"
+    assert "common_errors" in {each.code for each in found.warnings}
+    saved = cj.savings(found, None, {"smaller": {"loss": lambda loss: 0.9 * loss}}).iloc[0]
+    # Thirteen months' errors of 8% leave 2.2% in any total, however many members there are.
+    assert saved["sd"] / saved["mean"] > 0.022
+
+
 def test_pooling_cuts_the_error_and_wins_the_comparison(fleet, homes):
     alone = cj.calibrate_fleet(RUNS, homes.measured, inputs=homes.inputs, pool=False)
     ours, theirs = (
