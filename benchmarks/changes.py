@@ -19,16 +19,36 @@ from benchmarks.trust import STEPS, WORLDS, Experiment
 NEAR = 0.05  # of the record: a date that is off by no more is right
 
 
+def _spread(trial: Experiment) -> np.ndarray:
+    return np.ptp(list(trial.world.priors.values()), axis=1) / 12**0.5
+
+
+def _slopes(trial: Experiment) -> np.ndarray:
+    """(P, N), per prior sd."""
+    moved = np.array(list(trial.truth.values())) + 1e-4 * np.diag(_spread(trial))
+    return (trial.simulate(trial.truth, moved, {}) - trial.clean) / 1e-4
+
+
 def _own_sd(trial: Experiment, name: str, start: int) -> float:
-    values, spread = (
-        np.array(list(trial.truth.values())),
-        np.ptp(list(trial.world.priors.values()), axis=1) / 12**0.5,
-    )
-    slopes = (trial.simulate(trial.truth, values + 1e-4 * np.diag(spread), {}) - trial.clean) / 1e-4
+    slopes, spread = _slopes(trial), _spread(trial)
     index = list(trial.truth).index(name)
     columns = np.vstack([slopes, (np.arange(STEPS) >= start) * slopes[index]]) / trial.noise_sd
-    precision = columns @ columns.T + np.diag(np.append(np.ones(len(values)), 0))
+    precision = columns @ columns.T + np.diag(np.append(np.ones(len(spread)), 0))
     return spread[index] * np.sqrt(np.linalg.inv(precision)[-1, -1])
+
+
+def told_of_a_step(trial: Experiment, observed: np.ndarray) -> tuple[str, int]:
+    """The parameter and the date of least squares, linearised at the truth and told that there is one step."""
+    slopes = _slopes(trial)
+    frame = np.linalg.qr(slopes.T)[0]
+    left = observed - trial.clean - frame @ (frame.T @ (observed - trial.clean))
+    starts = np.arange(STEPS // 4, 3 * STEPS // 4)
+    columns = slopes[:, None] * (np.arange(STEPS) >= starts[:, None])
+    gains = (columns @ left) ** 2 / (
+        np.sum(columns**2, 2) - np.sum((columns @ frame) ** 2, 2) + 1e-300
+    )
+    index, start = np.unravel_index(gains.argmax(), gains.shape)
+    return list(trial.truth)[index], starts[start]
 
 
 def stepped(trial: Experiment, size: float, sds: pd.Series | None = None):
@@ -62,7 +82,9 @@ def _job(job: tuple[str, int]) -> list[dict]:
     for case, size in steps.items():
         name, start, observed = stepped(trial, *size)
         found = trial.fit(runs, observed).changes()
+        theirs, date = told_of_a_step(trial, observed)
         row = {"case": case, "reported": len(found) > 0}
+        row["least squares, told"] = theirs == name and abs(date - start) <= NEAR * STEPS
         if len(found):
             first = found.iloc[0]
             dated = abs(time.get_loc(first["start"]) - start) <= NEAR * STEPS

@@ -20,7 +20,7 @@ import pandas as pd
 from scipy import ndimage, optimize, signal
 
 import calibro_jax as cj
-from benchmarks import aeration, battery, catchment
+from benchmarks import aeration, battery, catchment, truck
 from benchmarks.common import float64, hardware, in_processes, markdown
 from calibro_jax import testbox
 from calibro_jax._atomic import write_atomically
@@ -91,6 +91,17 @@ WORLDS = {
             "no warming": ({"warming": 0.0}, "Temp"),
             "no probe lag": ({"probe_lag": 1e-3}, "Air"),
             "wrong liquor strength": ({"liquor_strength": 1.0}, "Liquor"),
+        },
+    ),
+    "truck": World(
+        truck.journey,
+        jax.jit(jax.vmap(truck.speed, (0, None))),
+        truck.PRIORS,
+        {"idle_power": (-10.0, 10.0)},
+        {
+            "no wind": ({"exposure": 0.0}, "Wind"),
+            "no engine lag": ({"engine_lag": 1e-3}, "Throttle"),
+            "wrong retarder force": ({"retarder": 4.5}, "Retarder"),
         },
     ),
 }
@@ -266,7 +277,7 @@ def _log10_factor(one: cj.Fit, other: cj.Fit) -> float:
 
 def code_version() -> str:
     """A hash of the package, of this study and of the libraries under them."""
-    files = __file__, catchment.__file__, battery.__file__, aeration.__file__
+    files = __file__, catchment.__file__, battery.__file__, aeration.__file__, truck.__file__
     study = [Path(file).read_bytes() for file in files]
     return digest_of(source_digest(), versions(), study)[:12]
 

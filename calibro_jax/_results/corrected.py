@@ -13,6 +13,7 @@ from calibro_jax._inference.correction_records import MissingTerm
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._results.corrected_forecast import corrected_forecast, fitted_addition
 from calibro_jax._results.forecast import Forecast, fitted_paths
+from calibro_jax._results.forecast_bias import with_bias
 from calibro_jax._results.forecast_errors import Paths
 from calibro_jax._results.held_out import HeldOut, held_out_series
 from calibro_jax._results.prediction import (
@@ -87,7 +88,7 @@ def _held_out(model: FittedModel, held: HeldOut, boundary: Any) -> Prediction:
     plain, physical = Forecast.of(model, held), Forecast.of(model.corrected, held)
     # Nothing is known of what a quantity that was never fitted lacks, so the physical parameters say most of it.
     forecast, notices = corrected_forecast(plain, boundary) if plain.alike else (physical, [])
-    found = prediction_of(forecast)
+    found = prediction_of(forecast := with_bias(forecast))
     term = _added(held.transform, physical.simulated, forecast.mean - physical.simulated)
     return replace(found, table=found.table.assign(term=term), warnings=(*found.warnings, *notices))
 

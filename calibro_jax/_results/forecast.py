@@ -83,6 +83,7 @@ class Forecast:
     source: FittedSeries  # the fitted series that says most about it
     alike: bool  # whether that is of the same quantity
     added: Added | None = None
+    biases: tuple[np.ndarray, ...] = ()  # each (N,), that a standard normal amount of it may add
 
     @classmethod
     def of(cls, model: FittedModel, held: HeldOut) -> "Forecast":
@@ -195,7 +196,10 @@ class Forecast:
         if not self.alike:
             size = np.sqrt(self.error_variance / self.errors.process.variance) + 0 * size
         noise = _stated_noise(held.measured) if self.alike else None
-        drawn = about(self.simulated, drawn, self.added)
+        drawn, generator = about(self.simulated, drawn, self.added), np.random.default_rng(1)
+        for each in self.biases:
+            amounts = generator.standard_normal((count, 1))
+            drawn += (amounts - amounts.mean()) * each
         found = with_errors(self.source, self.errors, drawn, place, size, noise)
         return replace(found, transform=held.transform)
 

@@ -17,6 +17,7 @@ from calibro_jax._inference.choice import prediction_variance
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._results import totals
 from calibro_jax._results.forecast import Forecast, fitted_paths
+from calibro_jax._results.forecast_bias import level_notices, with_bias
 from calibro_jax._results.forecast_errors import Paths
 from calibro_jax._results.held_out import held_out_series
 from calibro_jax._results.predictive import draws_for, held_out_bands
@@ -228,7 +229,8 @@ def prediction_of(forecast: Forecast) -> Prediction:
     """In the user's units, with its warnings."""
     model, held, measured = forecast.model, forecast.held, forecast.held.measured
     observed, unit = (np.nan, None) if measured is None else (measured.observed, measured.unit)
-    moments = forecast.mean, forecast.variance, forecast.error_variance
+    errors = forecast.error_variance + sum(each**2 for each in forecast.biases)
+    moments = forecast.mean, forecast.variance, errors
     table = banded(held.index, *moments, observed, held.transform.restore)
     if named := forecast.alike and forecast.source.measured._is_named:
         table = table.assign(**_named_bands(forecast))
@@ -239,7 +241,7 @@ def prediction_of(forecast: Forecast) -> Prediction:
         *held.notices,
         *held.extrapolation_notices(model.sample(256)),
         *forecast.notices(),
-        *unlike,
+        *(unlike or level_notices(forecast)),
     )
     found = Prediction(
         table,
@@ -258,4 +260,6 @@ def predict_held_out(model: FittedModel, runs: Any, measured: Any) -> dict[Any, 
     """Each series of another experiment: those ``measured``, or else all that the runs give."""
     with fitting():
         found = held_out_series(model, runs, measured)
-        return {name: prediction_of(Forecast.of(model, held)) for name, held in found.items()}
+        return {
+            name: prediction_of(with_bias(Forecast.of(model, held))) for name, held in found.items()
+        }

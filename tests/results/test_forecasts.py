@@ -119,6 +119,34 @@ def test_bands_suit_the_value_stay_above_zero_and_new_conditions_are_named():
     assert found.extrapolated["2022-07"].mean() > 0.8 and not found.extrapolated["2022-01"].any()
 
 
+def test_a_model_that_misses_forecasts_as_least_squares_does():
+    columns, slow = np.column_stack([np.ones(len(COLD)), COLD]), errors(7, 5, memory=15)
+    slow -= columns @ np.linalg.lstsq(columns[:365], slow["2021"])[0]
+    plain = house({"base": 2.1, "loss": 3.5})  # so near a bound that a wide posterior leaves it
+    fit = houses.fit(measured(plain + slow, "2021", outliers="keep"))
+    assert fit.summary().loc["base", "mean"] > 2.6
+    found = fit.predict(houses.runs("2022")).table["mean"]
+    assert found.to_numpy() == pytest.approx(plain["2022"], abs=0.2)
+
+
+def test_a_total_is_no_surer_than_the_fitted_one_was_right():
+    use = house({"base": -2, "loss": 3.5}) + errors(7)  # beyond the prior's reach
+    fit = houses.fit(measured(use, "2021", outliers="keep"))
+    total = fit.predict(houses.runs(), measured(use, "2022")).total()
+    assert total["mean"] - total["observed"] > 400 and total["low"] < total["observed"]
+
+
+def test_a_level_that_the_fit_never_had_is_less_sure_only_where_the_model_misses():
+    colder = cj.design(houses.PRIORS, 24)
+    outputs = [(house(p) + 8 * p["loss"])["2022"] for p in colder.to_dict("records")]
+    colder = cj.Ensemble(colder, outputs, houses.PRIORS, unit="kWh")
+    missing = houses.fit(measured(house(TRUE) + errors(8, 4, memory=3), "2021"))
+    for fit, misses in ((baseline(), False), (missing, True)):
+        usual, found = fit.predict(houses.runs("2022")), fit.predict(colder)
+        assert ("extrapolated" in codes(found)) == misses and "extrapolated" not in codes(usual)
+        assert (found.total()["sd"] > 3 * usual.total()["sd"]) == misses
+
+
 def test_a_trend_fades_beyond_the_record_and_says_so():
     use = house(TRUE) - 7 * np.arange(len(COLD)) / 365 + errors(3, 0.3)
     fit, later = houses.fit(measured(use, "2021")), measured(house(TRUE), "2023")

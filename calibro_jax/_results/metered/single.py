@@ -16,6 +16,7 @@ from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._results.changes import dates_of
 from calibro_jax._results.corrected_forecast import fitted_addition, term_of, with_term
 from calibro_jax._results.forecast import Added, Forecast, fitted_paths
+from calibro_jax._results.forecast_bias import with_untested_level
 from calibro_jax._results.held_out import HeldOut, held_out_series
 from calibro_jax._results.metered import tables, warnings
 from calibro_jax._results.metered.events import Events, find_events, slopes_of
@@ -56,7 +57,7 @@ def baseline_sums(forecast: Forecast, added: Added | None, weights: Any) -> np.n
     Each draw has errors in the fitted period too, and is moved by as much as it then misses that period's total.
     So no bias of the fit passes for a saving, and the doubt about the level is that of two periods' errors.
     """
-    series, later = forecast.source, forecast.paths()
+    series, later = forecast.source, with_untested_level(forecast).paths()
     before, read = (
         fitted_paths(forecast.model, series, len(later.simulated), added),
         _real_use(series),
