@@ -229,7 +229,10 @@ class Scan:
                 )
             stretch, rows, gains = self._along(projected, stretch, "start")
             lagging = by_lag()
-            own, stretch = lagging[lags.index(lag)], stretch._replace(lag=lags[lagging.argmax()])
+            own, lasted = lagging[lags.index(lag)], np.ptp(self.place[stretch.start : stretch.end])
+            # Under a lag that outlasts the stretch, the size of the change would never have been seen.
+            lagging[[lasted < each < np.inf for each in lags]] = -np.inf
+            stretch = stretch._replace(lag=lags[lagging.argmax()])
             if stretch.lag == lag:
                 break
         total = special.logsumexp(gains) + special.logsumexp(lagging) - own - np.log(2 * len(lags))

@@ -67,6 +67,14 @@ def test_noise_a_drift_and_a_missing_cause_are_no_change(error):
     ]
 
 
+def test_a_change_in_the_last_days_is_no_larger_than_what_was_read():
+    ramp = np.clip(np.arange(len(COLD)) - 354, 0, 10) * 0.6
+    found = houses.fit(
+        measured(house(TRUE) + ramp + errors(9, 0.3), "2021", outliers="keep")
+    ).changes()
+    assert 3 < found["after"].iloc[0] - found["before"].iloc[0] < 6.5
+
+
 def test_parameters_that_act_alike_are_both_named():
     priors = {"walls": (0.5, 2), "roof": (0.5, 2)}
     design, cold = cj.design(priors, 24), COLD["2021"].to_numpy()
