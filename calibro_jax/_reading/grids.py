@@ -56,7 +56,8 @@ def _split_on_spaces(line: str) -> list[str]:
     return cells
 
 
-def _split(lines: list[str], delimiter: str) -> tuple[list[list[str]], list[int]]:
+def split_lines(lines: list[str], delimiter: str) -> tuple[list[list[str]], list[int]]:
+    """Each row's cells, and its line number."""
     if delimiter == " ":
         return [_split_on_spaces(line) for line in lines], list(range(1, len(lines) + 1))
     reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
@@ -69,7 +70,7 @@ def _find_delimiter(lines: list[str], path: Path, settings: TableSettings) -> st
     sample = [line[:2000] for line in filled[len(filled) // 2 :: max(1, len(filled) // 40)]]
 
     def score(delimiter: str) -> float:
-        rows = [_split([line], delimiter)[0][0] for line in sample]
+        rows = [split_lines([line], delimiter)[0][0] for line in sample]
         if Counter(map(len, rows)).most_common(1)[0][0] < 2:
             return 0.0
         cells = [cell for row in rows for cell in row]
@@ -98,7 +99,7 @@ def _find_delimiter(lines: list[str], path: Path, settings: TableSettings) -> st
                 f"{path}: {sample[0]!r} could be two columns, or one number with a decimal comma. Set "
                 '`decimal` to "," or ".".'
             )
-        if len(_split(titles[-1:], ",")[0][0]) == 1:
+        if len(split_lines(titles[-1:], ",")[0][0]) == 1:
             return "\t"
     return best
 
@@ -109,12 +110,13 @@ def _is_comment(line: str, delimiter: str) -> bool:
     )
 
 
-def _text_grid(text: str, path: Path, settings: TableSettings, most: int | None) -> Grid:
+def text_grid(text: str, path: Path, settings: TableSettings, most: int | None) -> Grid:
+    """As `read_grid`, of a file's text."""
     if most is not None and text.count("\n") > most + _SPARE_ROWS:
         *head, rest = text.split("\n", _HEAD_ROWS)
         unread = sum(1 for _ in islice(re.finditer(r"(?m)^(?![#%!]|//).*?\d", rest), most))
         if unread + _HEAD_ROWS > most + _SPARE_ROWS:
-            return replace(_text_grid("\n".join(head), path, settings, None), unread=unread)
+            return replace(text_grid("\n".join(head), path, settings, None), unread=unread)
     lines = text.split("\n")
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0])
     plain = [line for line in lines[bool(declared) :] if line.strip() and not _COMMENT.match(line)]
@@ -129,7 +131,7 @@ def _text_grid(text: str, path: Path, settings: TableSettings, most: int | None)
         skipped = {
             i for i, line in enumerate(lines) if _is_comment(line, delimiter) or declared and i == 0
         }
-        rows, numbers = _split(
+        rows, numbers = split_lines(
             ["" if i in skipped else line for i, line in enumerate(lines)], delimiter
         )
     except csv.Error as error:
@@ -141,7 +143,9 @@ def _text_grid(text: str, path: Path, settings: TableSettings, most: int | None)
     before = [lines[i] for i in sorted(skipped) if i < start and not (declared and i == 0)]
     # NumPy writes its header as a comment. A lone "#" is a column's own name.
     comment = (
-        _split([re.sub(r"^\s*(#|//|%|!)+ +", "", before[-1])], delimiter)[0][0] if before else None
+        split_lines([re.sub(r"^\s*(#|//|%|!)+ +", "", before[-1])], delimiter)[0][0]
+        if before
+        else None
     )
     return Grid([row for row, _ in kept], [number for _, number in kept], delimiter, comment)
 
@@ -209,4 +213,4 @@ def read_grid(
         raise InputError(
             f"{path} is an old Excel file or is compressed. Save it as xlsx or plain CSV."
         )
-    return _text_grid(decode(content, path, settings.encoding, notes), path, settings, most)
+    return text_grid(decode(content, path, settings.encoding, notes), path, settings, most)

@@ -14,6 +14,7 @@ from calibro_jax._reading.layout import simplified
 from calibro_jax._reading.settings import TableSettings
 from calibro_jax._reading.table import Table
 from calibro_jax._reading.times import Timed, raw_times, with_times
+from calibro_jax._reading.wide_tables import table_of_numbers
 from calibro_jax._runtime.limits import check_limit, limit_of
 from calibro_jax._time.clock import as_time, is_time
 
@@ -54,7 +55,7 @@ def read_parameters(
     columns = [
         i
         for i in range(table.width)
-        if i not in labels and (table.names[i] or any(table.cells[:, i]))
+        if i not in labels and (table.names[i] or not table.is_empty(i))
     ]
     columns = sorted({*table.without_remarks([i for i in columns if i not in names]), *names})
     if not columns:
@@ -120,7 +121,8 @@ def _forward(timed: Timed) -> Timed:
 def _one_table(
     source: OutputSource, labels: pd.Index, settings: TableSettings, notes: list[str]
 ) -> pd.DataFrame:
-    table, runs = Table(source.path, settings, notes), len(labels)
+    table = table_of_numbers(source.path, settings, notes, [*source.time, *source.shared_time])
+    runs = len(labels)
     if source.standard_time:
         table.grid = replace(table.grid, utc_offset="standard")
     times = table.time_columns(source.time)
@@ -142,14 +144,11 @@ def _one_table(
     by_row = _by_label(list(table.cells[:, tags[-1]]), labels) if tags else None
     in_rows = len(table) == runs and not times
 
-    def matrix() -> np.ndarray:
-        return np.column_stack([table.numbers(column) for column in columns])
-
     timed = (
         len(table) == runs + 1
         and not table.has_header
         and not in_columns
-        and _is_time_header(matrix()[0])
+        and _is_time_header(table.matrix(columns)[0])
     )
     way = source.runs_in
     if way is None and in_columns and in_rows:
@@ -167,9 +166,13 @@ def _one_table(
         table.check_alignment()
         found = _forward(with_times(table, times, events=True))
         table, time, stamp = found.table, found.time, found.stamp
-        values, places, own = matrix().T, by_column, [table.names[i] for i in columns]
+        values, places, own = table.matrix(columns).T, by_column, [table.names[i] for i in columns]
     else:
-        values, places, own = matrix(), by_row, list(table.cells[:, tags[-1]]) if tags else []
+        values, places, own = (
+            table.matrix(columns),
+            by_row,
+            list(table.cells[:, tags[-1]]) if tags else [],
+        )
         if timed:
             values, places, time = values[1:], None, pd.Index(values[0], name="time")
         elif stamped:
@@ -181,7 +184,9 @@ def _one_table(
     if places is not None and 2 * len(values) > runs:
         if not np.array_equal(places, np.arange(runs)):
             notes.append(f"{source.path}: its runs were matched to the parameters by their labels.")
-        values = np.where(places[:, None] >= 0, values[places], np.nan)
+        if not np.array_equal(places, np.arange(len(values))):
+            values = values[places]
+            values[places < 0] = np.nan
     if len(values) != runs:
         raise InputError(
             f"{source.path} has {len(table)} rows and {len(columns)} columns of values, but there are "
@@ -195,7 +200,7 @@ def _one_table(
     if time is not None:
         time = as_time(time, f"The time in {source.path}")
         time = time if is_time(time) and time.name else time.rename("time")
-    outputs = pd.DataFrame(values, columns=time)
+    outputs = pd.DataFrame(values, labels, time, copy=False)
     outputs.attrs = {"unit": units.pop() if len(units) == 1 else None, "stamp": stamp}
     return outputs
 
@@ -280,4 +285,4 @@ def read_outputs(
     """The outputs in the order of the runs' labels, in a form that `Ensemble` takes."""
     if _RUN.search(str(source.path)):
         return _file_per_run(source, labels, settings, notes)
-    return _one_table(source, labels, settings, notes).set_axis(labels)
+    return _one_table(source, labels, settings, notes)

@@ -12,7 +12,7 @@ import pandas as pd
 from calibro_jax._errors import InputError, did_you_mean
 from calibro_jax._reading import numbers
 from calibro_jax._reading.dates import is_date, month_number, parse_dates
-from calibro_jax._reading.grids import read_grid
+from calibro_jax._reading.grids import Grid, read_grid
 from calibro_jax._reading.headers import split_unit, without_last_bracket
 from calibro_jax._reading.layout import find_layout, simplified
 from calibro_jax._reading.programs import as_plain_table
@@ -30,6 +30,7 @@ class Table:
 
     ``wanted`` are names that it should have, and ``texts`` those of any columns whose data are words.
     With over ``most`` rows, only the first are read. ``key`` is a column in which every row has a name.
+    A ``grid`` is read in place of the file.
     """
 
     def __init__(
@@ -41,10 +42,11 @@ class Table:
         most: int | None = None,
         texts: Collection[str] = (),
         key: str | None = None,
+        grid: Grid | None = None,
     ) -> None:
         self.path, self.settings, self.notes = path, settings, notes
         self.grid = grid = as_plain_table(
-            read_grid(path, settings, notes, most), path, settings, notes
+            grid or read_grid(path, settings, notes, most), path, settings, notes
         )
         self._wanted = wanted
         self.dated: Collection[
@@ -158,8 +160,20 @@ class Table:
     def numbers(self, column: int) -> np.ndarray:
         """A column's values, with NaN where one is missing. A mark of 0 also masks 0.00."""
         values, decimal = self.plain_numbers(column, self.settings.missing), self._decimal(column)
+        return np.where(np.isin(values, self.missing_numbers(decimal)), np.nan, values)
+
+    def missing_numbers(self, decimal: str) -> list[float]:
+        """Those of the user's marks for a missing value that are numbers."""
         marks = (numbers.parse(m, decimal if "," in m else ".") for m in self.settings.missing)
-        return np.where(np.isin(values, [m for m in marks if m is not None]), np.nan, values)
+        return [mark for mark in marks if mark is not None]
+
+    def matrix(self, columns: Sequence[int]) -> np.ndarray:
+        """`numbers` of several columns, side by side."""
+        return np.column_stack([self.numbers(column) for column in columns])
+
+    def is_empty(self, column: int) -> bool:
+        """Whether it holds nothing."""
+        return not any(self.cells[:, column])
 
     def plain_numbers(self, column: int, missing: Collection[str] = ()) -> np.ndarray:
         """A column's values, with no number taken for a mark."""
@@ -252,5 +266,5 @@ class Table:
         return [
             i
             for i in range(self.width)
-            if i not in others and (self.names[i] or any(self.cells[:, i]))
+            if i not in others and (self.names[i] or not self.is_empty(i))
         ]
