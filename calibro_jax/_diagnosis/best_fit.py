@@ -8,6 +8,7 @@ import numpy as np
 
 from calibro_jax._emulator.surrogate import EXTRAPOLATION_COST, Direct, Emulated, Surrogate
 from calibro_jax._model.observation import Observation
+from calibro_jax._model.padding import padded_emulator
 from calibro_jax._priors.prior_table import PriorTable
 from calibro_jax._runtime.arrays import DIFFERENCE, Array, pad
 from calibro_jax._runtime.least_squares import Expansion, expansion, least_squares
@@ -73,7 +74,7 @@ def find_best_fit(
     ]
     low, span = ranges[0], ranges[1] - ranges[0]
     discrete = np.zeros(len(low), bool) if priors is None else priors.discrete
-    surrogates = [jax.device_put(o.surrogate) for o in observations]
+    surrogates = [jax.device_put(padded_emulator(o.surrogate)) for o in observations]
     width = observations[0].surrogate.width
 
     local = [not isinstance(s, Direct) and len(s.trusted_variance) > 0 for s in surrogates]
@@ -82,8 +83,11 @@ def find_best_fit(
     def at(unit: np.ndarray) -> BestFit:
         z, chain = _allowed(priors, low + span * unit, span)
         parts = [jax.device_get(program(surrogate, pad(z, width))) for surrogate in surrogates]
-        misses = [o.observed - mean for o, (mean, *_) in zip(observations, parts)]
-        slopes = [np.nan_to_num(jacobian[:, : len(z)]) @ chain for _, jacobian, *_ in parts]
+        misses = [o.observed - mean[: len(o.weight)] for o, (mean, *_) in zip(observations, parts)]
+        slopes = [
+            np.nan_to_num(jacobian[: len(o.weight), : len(z)]) @ chain
+            for o, (_, jacobian, *_) in zip(observations, parts)
+        ]
         return BestFit(
             z,
             [miss - f @ (s @ miss) for miss, f, s in zip(misses, free, solvers)],

@@ -71,6 +71,8 @@ def posterior_term(
     if error is not None and simulated is not None:
         variance = prediction_variance(measured, error, simulated)
     whitener = None if error is None else _whitener(readings, error)
+    if error is None and likelihood_for_evidence(measured) == AUTO_BILLS:
+        whitener = np.eye(len(measured))  # Their program then has its final shapes from the start.
     projection = Projection.of(readings.weight, basis, surrogate.basis, amplitudes, whitener)
     if measured._as_published:
         return Term(surrogate, readings, Published(projection, variance))

@@ -6,6 +6,7 @@ import numpy as np
 
 from calibro_jax._emulator.surrogate import Blended, Direct, Emulated
 from calibro_jax._model.observation import Term
+from calibro_jax._model.padding import padded_bills
 from calibro_jax._model.problem import Problem, log_density
 from calibro_jax._priors.prior_table import PriorTable
 from calibro_jax._sampling.costs import CALIBRATION
@@ -37,9 +38,12 @@ def _bytes_per_chain(term: Term) -> float:
     return 8 * 4 * (sum(each.processes.decay.size for each in _emulators(term)) + steps * columns)
 
 
-def target_of(priors: PriorTable, terms: Iterable[Term]) -> Target:
-    """The posterior of the likelihoods' own parameters and the simulator's. Its integral is the evidence."""
-    terms = tuple(terms)
+def target_of(priors: PriorTable, terms: Iterable[Term], padded: bool = True) -> Target:
+    """The posterior of the likelihoods' own parameters and the simulator's. Its integral is the evidence.
+
+    Unless it is ``padded``, its data have each series' own number of steps.
+    """
+    terms = tuple(map(padded_bills, terms) if padded else terms)
     problem, count = Problem(priors.padded(terms[0].surrogate.width), terms), len(priors.kind)
     own = sum(term.likelihood.own_count for term in terms)
     emulators = [each for term in terms for each in _emulators(term)]

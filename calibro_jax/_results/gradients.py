@@ -132,7 +132,9 @@ def evidence_gradient(model: FittedModel) -> EvidenceGradient:
         )
         run = replace(model.posterior, positions=np.hstack([*own, model.posterior.positions]))
     with fitting():
-        gradients = _expected_gradient(target_of(model.priors.table, terms), run, _measurements)
+        gradients = _expected_gradient(
+            target_of(model.priors.table, terms, padded=False), run, _measurements
+        )
         for each, series, term in zip(gradients, model.series, terms):
             if series.measured._as_published:
                 by_observed, by_noise = _outside_basis(series, term, model.best_fit)
