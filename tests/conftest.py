@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 import calibro_jax as cj
 from calibro_jax import testbox
 from calibro_jax._inference.settings import Settings
-from tests import toy
+from tests import lowering, toy
 
 # The workers and any subprocess inherit these, and so share one new cache of compiled programs.
 _scratch = None if "CALIBRO_JAX_CACHE" in os.environ else tempfile.TemporaryDirectory()
@@ -34,6 +34,9 @@ if _shift := int(os.environ.get("CALIBRO_JAX_TEST_SEED", "0")):
     Settings.stream = lambda self, stage: _stream(
         replace(self, seed=self.seed + 1000 * _shift), stage
     )
+
+if jax.__version_info__ >= (0, 12):  # Once is enough, and this costs a minute.
+    lowering.check_every_program()
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import jax
 import numpy as np
+import pytest
 
 import calibro_jax as cj
 from benchmarks import fleet_homes
@@ -18,6 +19,7 @@ from calibro_jax._emulator import hyperparameters
 from calibro_jax._fleet.member_fits import fit_member
 from calibro_jax._inference.choice import evidence_term
 from calibro_jax._runtime.threads import fitting
+from tests import lowering
 
 
 def test_every_compiled_stage_lowers_for_cuda_without_a_callback(fit, paper_fit, monkeypatch):
@@ -60,6 +62,12 @@ def test_every_compiled_stage_lowers_for_cuda_without_a_callback(fit, paper_fit,
             text = jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module()
             calls = " ".join(re.findall(r"custom_call @(\w+)", text))
             assert "stablehlo.while" in text and not re.search("callback|lapack", calls)
+
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="It is checked on the newer JAX")
+def test_the_programs_of_a_default_fit_were_lowered_as_they_were_compiled(fit, sealed_fit):
+    for part in ("Widened", "Drift", "WithMissingTerm", "_linearise", "_value_and_gradient"):
+        assert any(part in kind for kind in lowering.LOWERED), part
 
 
 def test_a_fleets_program_lowers_for_cuda_without_a_callback(monkeypatch):
