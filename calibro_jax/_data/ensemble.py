@@ -326,7 +326,12 @@ class Ensemble:
             said = f"{name!r} is {design[name].iloc[0]:g} in every run, so it cannot be calibrated."
             if name in stated or len(constant) == design.shape[1]:
                 raise InputError(f"{said} Vary it in the runs, or remove it and its prior.")
-            self._notices.append(Notice("constant_parameter", f"{said} It was left out."))
+            self._notices.append(
+                Notice(
+                    "constant_parameter",
+                    f"{said} It was left out. Vary it in the runs if it is to be fitted.",
+                )
+            )
         return design.drop(columns=constant)
 
     def __len__(self) -> int:

@@ -22,6 +22,7 @@ def envelope_notices(
         return []
     message = (
         f"{outside:.0%} of the measurements of {name!r} lie outside the range of all the runs. "
+        "No parameters within the priors can fit those. "
         "Check the units and the alignment in time, then widen the priors or add what the "
         "model lacks."
     )

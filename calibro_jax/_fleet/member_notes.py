@@ -37,7 +37,8 @@ def _notes(pooled: Pooled, place: int, names: Sequence[str]) -> Iterator[Notice]
     elif pooled.misfits[place] and not pooled.populations:
         yield Notice(
             "poor_fit",
-            "The model misses it far more than it misses the others. Check its readings.",
+            "The model misses it far more than it misses the others, so its values may be wrong. "
+            "Check its readings.",
         )
     if fits.doubts.beyond[place]:
         message = (

@@ -10,6 +10,7 @@ import pandas as pd
 from matplotlib import dates, font_manager, rcParams
 from matplotlib.figure import Figure
 
+from calibro_jax._data.measurements import DEFAULT_NAME
 from calibro_jax._errors import InputError
 
 BLUE, ORANGE, GREY, RED = "#2b6ca3", "#d9730d", "#8a8f98", "#c0262d"
@@ -32,6 +33,11 @@ def label(name: object, unit: str | None = None) -> str:
     text = str(name) if len(str(name)) <= _LONGEST_LABEL else str(name)[: _LONGEST_LABEL - 1] + "…"
     text = f"{text} ({unit})" if unit else text
     return (text if _new_figure.get() is None else _drawable(text)).replace("$", r"\$")
+
+
+def value_label(name: str, unit: str | None) -> str:
+    """For an axis of a series. One that the user did not name goes by its unit."""
+    return label(unit) if unit and name == DEFAULT_NAME else label(name, unit)
 
 
 def _drawable(text: str) -> str:

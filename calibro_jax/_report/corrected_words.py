@@ -47,7 +47,7 @@ def describe_correction(model: FittedModel) -> list[str]:
     lines = [
         "To run the simulator as it is, use the best-fitting parameters. They make up for its "
         "fault as far as they can.",
-        "To learn about the real thing, use the corrected ones (`fit.corrected`). They allow for the "
+        "To learn about the real thing, use `fit.corrected`. They allow for the "
         "term that the simulator lacks, so on their own they fit worse.",
     ]
     for series, term in terms_of(model):

@@ -16,7 +16,16 @@ from calibro_jax._diagnosis.confirmation import Cause
 from calibro_jax._errors import InputError, did_you_mean
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._priors.joint_priors import chances_of
-from calibro_jax._report.axes import BLUE, GREY, ORANGE, axes_for, label, label_time, tidy
+from calibro_jax._report.axes import (
+    BLUE,
+    GREY,
+    ORANGE,
+    axes_for,
+    label,
+    label_time,
+    tidy,
+    value_label,
+)
 from calibro_jax._report.record_figures import mark_left_out
 from calibro_jax._results import tables
 from calibro_jax._results.comparison import compare_models
@@ -59,11 +68,11 @@ def prediction(predicted: Prediction, ax: Any = None) -> Axes | np.ndarray:
         table["observed"],
         ".",
         color="black",
-        ms=2.5 if len(table) < 2000 else 0.8,
+        ms=float(np.clip(60 / np.sqrt(len(table)), 0.8, 9)),
         label="measured",
     )
     mark_left_out(top, time, predicted._record)
-    top.set_ylabel(label(predicted.name, predicted.unit))
+    top.set_ylabel(value_label(predicted.name, predicted.unit))
     top.legend(
         loc="lower left",
         bbox_to_anchor=(0, 1),

@@ -8,17 +8,20 @@ import pandas as pd
 from calibro_jax._errors import InputError
 from calibro_jax._fleet.records import FleetModel
 from calibro_jax._report import fleet_figures, fleet_words
+from calibro_jax._report.client_tables import worth_section
 from calibro_jax._report.embedding import embedded
 from calibro_jax._report.member_list import member_list, sorting_script
 from calibro_jax._report.metered_page import metered_section
 from calibro_jax._report.metered_table import MeteredSavings
+from calibro_jax._report.savings_words import once, warnings_of
+from calibro_jax._report.settings import ReportSettings
 from calibro_jax._report.templating import template
 from calibro_jax._results.fleet import tables
 
 _MOST_PARAMETERS = 12  # columns of the members' table: more would not be read
 _AGREEMENT = (
     "Readings (grey), each member's mean (blue), and any members that are set apart (red). "
-    "On the line, the model matches the measurement."
+    "On the line, the model matches the measurement. These readings were fitted, so a forecast will err by more."
 )
 
 
@@ -60,7 +63,7 @@ def _shown(model: FleetModel, members: pd.DataFrame) -> pd.DataFrame:
 def render_fleets(
     models: Mapping[str, FleetModel],
     comparison: pd.DataFrame,
-    title: str,
+    settings: ReportSettings,
     files: Sequence[str] = (),
     notes: Sequence[str] = (),
     savings: pd.DataFrame | None = None,
@@ -73,17 +76,22 @@ def render_fleets(
         )
     model = models[comparison.index[0]]
     members = tables.members(model)
+    answer = fleet_words.fleet_answer(models, comparison, members)
     caption = "The prior (grey), the members' posterior means (blue)"
     caption += ", the population (orange)" * (model.population is not None)
     caption += ", and any members that are set apart (red)."
     errors = "Measured minus simulated, with 95% intervals. Above zero, the model is too low."
     return template("fleet_report.html").render(
-        title=title,
+        title=settings.title,
+        text=settings.paragraphs,
         script=sorting_script(),
-        answer=fleet_words.fleet_answer(models, comparison, members),
+        answer=answer,
+        warnings=once(*answer.warnings, *warnings_of(savings, metered)),
+        savings_pass=answer.passes,
+        worth=worth_section(savings, metered, settings.rates),
         ranking=fleet_words.ranking_table(models, comparison),
         fit_figures=[embedded(_AGREEMENT, fleet_figures.agreement, model)],
-        population=fleet_words.population_table(model),
+        population=fleet_words.population_table(model, settings),
         population_note=fleet_words.describe_population(model),
         population_figures=[embedded(caption, fleet_figures.population, model)],
         error=fleet_words.describe_causes(model),
@@ -91,13 +99,13 @@ def render_fleets(
         cause_figures=[embedded(errors, fleet_figures.effects, model)]
         if any(cause.shape is not None for cause in model.causes)
         else [],
-        savings=fleet_words.fleet_savings_rows(savings),
+        savings=fleet_words.fleet_savings_rows(savings, answer.passes),
         savings_notes=fleet_words.describe_fleet_savings(savings, models),
         members=member_list(_shown(model, members)),
         others=[
             (
                 name,
-                fleet_words.population_table(models[name]),
+                fleet_words.population_table(models[name], settings),
                 fleet_words.listed(models[name].notices),
             )
             for name in comparison.index[1:]

@@ -8,16 +8,16 @@ import pandas as pd
 
 from calibro_jax._errors import Notice
 from calibro_jax._fleet.records import FleetCause, FleetModel
+from calibro_jax._report.client_tables import before
 from calibro_jax._report.savings_words import amounts, savings_rows
+from calibro_jax._report.settings import ReportSettings
 from calibro_jax._report.words import p_value, ranking
+from calibro_jax._results.acceptance import Check
 from calibro_jax._results.fleet import tables
-from calibro_jax._results.fleet.prediction import predict_fitted
+from calibro_jax._results.fleet.acceptance import fleet_acceptance
 
-_POOR_SHARE = 0.5  # of the readings' variance: a model that explains less does not follow them
-_ENOUGH_READINGS = 6  # for a member's own readings to show how they vary
-_MOST_LOST = (
-    0.2  # of the members: with more set apart or failed, the rest may not speak for the fleet
-)
+# Of the members: with more set apart or failed, the rest may not speak for the fleet.
+_MOST_LOST = 0.2
 
 
 @dataclass(frozen=True)
@@ -25,48 +25,12 @@ class FleetAnswer:
     """What the report says first, of the best variant."""
 
     headline: str
+    passes: bool
+    checks: tuple[Check, ...]
     counts: str
-    fit: list[str]
     ranking: str  # empty for a single variant
+    next_steps: list[str]
     warnings: list[tuple[str, str]]
-
-
-def _following(name: str, unit: str | None, table: pd.DataFrame) -> tuple[float, str]:
-    """The share of a series' variance that the model explains, and a sentence about its misses."""
-    member = pd.factorize(table.index.get_level_values(0))[0]
-    observed, miss = table["observed"].to_numpy(), (table["observed"] - table["mean"]).to_numpy()
-    count = np.bincount(member)
-    level, square = np.bincount(member, observed) / count, np.bincount(member, miss**2)
-    spread = np.bincount(member, (observed - level[member]) ** 2)
-    rmse, own = np.sqrt(square / count), (count >= _ENOUGH_READINGS) & (spread > 0)
-    if own.mean() >= 0.5:
-        explained, of = np.median(1 - square[own] / spread[own]), "a typical member's readings"
-    else:
-        explained, of = (
-            1 - square.sum() / (len(observed) * observed.var() or np.nan),
-            "all the readings",
-        )
-    text = f"It misses a typical member's {name} by {np.median(rmse):.3g}{f' {unit}' if unit else ''} (RMSE)"
-    if observed.min() >= 0 and level.min() > 0:
-        text += f", which is {np.median(rmse / level):.1%} of its mean"
-    if np.isfinite(explained):
-        text += f", and explains {np.floor(100 * max(explained, 0)):.0f}% of the variance of {of}"
-    inside = table["observed"].between(table["low"], table["high"]).mean()
-    return float(
-        explained
-    ), f"{text}. The 95% bands hold {inside:.0%} of the {len(table):,} readings."
-
-
-def _fit(model: FleetModel, members: pd.DataFrame) -> dict[str, tuple[float, str]]:
-    """By series, over the members that belong."""
-    fitted, found = members.index[members["status"] == tables.FITTED], {}
-    for name, each in predict_fitted(model).items():
-        table = each.table[each.table.index.get_level_values(0).isin(fitted)].dropna(
-            subset=["observed", "mean"]
-        )
-        if len(table):
-            found[name] = _following(name, each.unit, table)
-    return found
 
 
 def cause_name(model: FleetModel, cause: FleetCause) -> str:
@@ -76,19 +40,37 @@ def cause_name(model: FleetModel, cause: FleetCause) -> str:
     )
 
 
-def _headline(model: FleetModel, fit: Mapping[str, tuple[float, str]], share_fitted: float) -> str:
+def _causes(model: FleetModel) -> list[str]:
     confirmed = (cause for cause in model.causes if cause.confirmed)
-    causes = list(dict.fromkeys(" or ".join([each.name, *each.alike][:3]) for each in confirmed))
-    if any(notice.code == "misses_total" for notice in model.notices):
-        return "The model does not follow the members: it misses their total."
-    if poor := [name for name, (explained, _) in fit.items() if explained < _POOR_SHARE]:
-        return f"The model explains little of how the members' {' and '.join(poor)} varies."
+    return list(dict.fromkeys(" or ".join([each.name, *each.alike][:3]) for each in confirmed))
+
+
+def _next_steps(model: FleetModel, passes: bool, share_fitted: float) -> list[str]:
+    codes = {notice.code for notice in model.notices}
+    steps = ["Do not use this model for savings or forecasts yet."] * (not passes)
+    steps += [f"Improve how the model responds to {name}." for name in _causes(model)[:1]]
+    if codes & {"misses_total", "population_at_bound"}:
+        steps.append("Check the units, and widen the ranges that the members lie at the edge of.")
+    if share_fitted < 1:
+        steps.append(
+            "Check the data of the members that failed or were set apart. The table says why."
+        )
+    if not passes and len(steps) == 1:
+        steps.append("Check the members' dates and weather, and then add what the model lacks.")
+    return steps or [
+        "These data ask for no change. Test the model on a period that it has not seen."
+    ]
+
+
+def _headline(model: FleetModel, passes: bool, share_fitted: float) -> str:
+    if not passes:
+        return "The model does not follow the members."
     whom = (
         "the members"
         if share_fitted >= 1 - _MOST_LOST
         else f"the {share_fitted:.0%} of the members that did not fail and were not set apart"
     )
-    if causes:
+    if causes := _causes(model):
         named = ", ".join(causes[:3]) + " and more" * (len(causes) > 3)
         return f"The model follows {whom}, but its errors go with {named}."
     return f"The model follows {whom}."
@@ -110,16 +92,8 @@ def describe_counts(members: pd.DataFrame) -> str:
 
 
 def listed(notices: tuple[Notice, ...]) -> list[tuple[str, str]]:
-    """Warnings for a page, where the tables have no Python names."""
-    return [
-        (
-            each.code,
-            each.message.replace("`fleet.members`", "The table of members").replace(
-                "`fleet.attribution`", "The table of causes"
-            ),
-        )
-        for each in dict.fromkeys(notices)
-    ]
+    """Each one's code and message."""
+    return [(each.code, each.message) for each in dict.fromkeys(notices)]
 
 
 def fleet_answer(
@@ -127,16 +101,17 @@ def fleet_answer(
 ) -> FleetAnswer:
     """``members`` are those of the best variant."""
     model = models[comparison.index[0]]
-    fit = _fit(model, members)
+    found, share = fleet_acceptance(model), (members["status"] == tables.FITTED).mean()
     return FleetAnswer(
-        _headline(model, fit, (members["status"] == tables.FITTED).mean()),
-        describe_counts(members),
-        [text for _, text in fit.values()]
-        + ["These figures are of the readings that were fitted. A forecast will err by more."],
-        " ".join([*ranking(comparison), f"All else here is of {comparison.index[0]}."])
+        headline=_headline(model, found.passes, share),
+        passes=found.passes,
+        checks=found.checks,
+        counts=describe_counts(members),
+        ranking=" ".join([*ranking(comparison), f"All else here is of {comparison.index[0]}."])
         if len(models) > 1
         else "",
-        listed((*comparison.attrs["warnings"], *model.notices)),
+        next_steps=_next_steps(model, found.passes, share),
+        warnings=listed((*comparison.attrs["warnings"], *model.notices)),
     )
 
 
@@ -164,11 +139,13 @@ def _with_interval(row: pd.Series, name: str) -> str:
     return "{} ({} to {})".format(*amounts([row[name], low, high], (high - low) / 2))
 
 
-def population_table(model: FleetModel) -> pd.DataFrame:
+def population_table(model: FleetModel, settings: ReportSettings | None = None) -> pd.DataFrame:
     """A row per parameter."""
+    prior = before(model.priors)
     rows = [
         {
-            "parameter": name,
+            "parameter": settings.label(name) if settings else name,
+            "before": prior[name],
             "typical member": _with_interval(row, "median"),
             "sd between members": "shared by all"
             if name in model.shared
@@ -179,11 +156,8 @@ def population_table(model: FleetModel) -> pd.DataFrame:
                 else _with_interval(row, f"per_{key}")
                 for key in model.covariates
             },
-            "prior": prior,
         }
-        for (name, row), prior in zip(
-            tables.population(model).iterrows(), model.priors.descriptions
-        )
+        for name, row in tables.population(model).iterrows()
     ]
     return pd.DataFrame(rows)
 
@@ -195,7 +169,10 @@ def describe_population(model: FleetModel) -> str:
             "Each member was fitted alone, so these only describe the members' own estimates, which their priors "
             "still pull on. In brackets are 95% intervals."
         )
-    text = "The members were fitted together, as draws from one population. In brackets are 95% intervals."
+    text = (
+        "The members were fitted together, as draws from one population. "
+        '"Before" is what was assumed, with its range. The other brackets are 95% intervals.'
+    )
     return text + " The sd is what the covariates leave unexplained." * bool(model.covariates)
 
 
@@ -237,24 +214,27 @@ def cause_table(model: FleetModel) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["candidate", "confirmed", "p", "members"])
 
 
-def fleet_savings_rows(savings: pd.DataFrame | None) -> pd.DataFrame:
+def fleet_savings_rows(savings: pd.DataFrame | None, passes: bool) -> pd.DataFrame:
     """A row per retrofit and series."""
-    rows = savings_rows(savings)
-    return rows if savings is None else rows.assign(members=[f"{n:,}" for n in savings["members"]])
+    rows = savings_rows(savings, passes)
+    if savings is None or savings["members"].nunique() == 1:
+        return rows
+    return rows.assign(members=[f"{n:,}" for n in savings["members"]])
 
 
 def describe_fleet_savings(
     savings: pd.DataFrame | None, models: Mapping[str, FleetModel]
 ) -> list[str]:
-    """What the table rests on, and its warnings."""
+    """What the table rests on."""
     if savings is None:
         return []
     days, name = savings["days"].dropna().round().unique(), savings.attrs.get("model")
     over = f" and {days[0]:,.0f} days" if len(days) == 1 else ""
     of = f", under {name}" if name and len(models) > 1 else ""
     lines = [
-        f"Amounts are summed over the members{over}{of}, and levels are averaged. The intervals allow for the errors "
-        "that members share. They take each retrofit to work as it is modelled, and any occupants to behave as before."
+        f"Amounts are summed over {savings['members'].max():,} members{over}{of}, and levels are averaged. The "
+        "intervals allow for the errors that members share. They take each retrofit to work as it is modelled, and "
+        "any occupants to behave as before."
     ]
     if model := models.get(name or "") or (
         next(iter(models.values())) if len(models) == 1 else None
@@ -263,4 +243,4 @@ def describe_fleet_savings(
             lines.append(f"They include the {apart:,} set apart, whose own savings are doubtful.")
         if model.reasons:
             lines.append(f"They leave out the {len(model.reasons):,} that failed.")
-    return lines + [f"[{each.code}] {each.message}" for each in savings.attrs.get("warnings", ())]
+    return lines

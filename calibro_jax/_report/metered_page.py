@@ -7,13 +7,24 @@ import numpy as np
 import pandas as pd
 
 from calibro_jax._report import metered_words
-from calibro_jax._report.axes import BLUE, GREY, ORANGE, axes_for, label, label_time, tidy
+from calibro_jax._report.axes import (
+    BLUE,
+    GREY,
+    ORANGE,
+    axes_for,
+    label,
+    label_time,
+    tidy,
+    value_label,
+)
 from calibro_jax._report.embedding import embedded
 from calibro_jax._report.metered_table import MeteredSavings
 from calibro_jax._results.metered.tables import SeriesSaving
 
 _BAR = pd.Timedelta(days=11)
-_CAPTION = "The saving of {} as it adds up, with its 95% band and any events (shaded), and each month's use."
+_CAPTION = (
+    "The saving{} as it adds up, with its 95% band and any events (shaded), and each month's use."
+)
 
 
 def saving_over_time(name: str, saving: SeriesSaving, ax: Any = None) -> Any:
@@ -41,7 +52,7 @@ def saving_over_time(name: str, saving: SeriesSaving, ax: Any = None) -> Any:
             error_kw={"lw": 0.8},
         )
         bars.bar(first + _BAR, months["measured"], _BAR, color=BLUE, label="measured")
-        bars.set_ylabel(label(name, unit))
+        bars.set_ylabel(value_label(name, unit))
         bars.legend(
             loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize="small"
         )
@@ -59,10 +70,13 @@ def metered_section(saved: MeteredSavings | None) -> dict[str, Any] | None:
         "table": metered_words.saving_rows(saved),
         "notes": metered_words.basis(saved),
         "figures": [
-            embedded(_CAPTION.format(name), partial(saving_over_time, name), each)
+            embedded(
+                _CAPTION.format(f" of {name}" * (len(saved) > 1)),
+                partial(saving_over_time, name),
+                each,
+            )
             for name, each in saved._by_series.items()
         ],
-        "warnings": [(notice.code, notice.message) for notice in saved.warnings],
         "events": metered_words.event_rows(saved),
         "months": metered_words.month_rows(saved),
     }

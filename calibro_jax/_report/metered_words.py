@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calibro_jax._data.measurements import DEFAULT_NAME
 from calibro_jax._report.metered_table import MeteredSavings
 from calibro_jax._report.savings_words import amounts
+from calibro_jax._results.acceptance import called
 
 TITLE = "Metered savings"
 _FEW_READINGS = 48
@@ -28,6 +30,7 @@ def _share(share: float) -> str:
 
 
 def _with_unit(name: str, row: Mapping[str, Any]) -> str:
+    name = "use" if name == DEFAULT_NAME else name
     return f"{name} ({row['unit']})" if row["unit"] else name
 
 
@@ -58,7 +61,9 @@ def answer(saved: MeteredSavings) -> list[str]:
         over = f" over {row['days']:,.0f} days" if np.isfinite(row["days"]) else ""
         over += f" and {row['members']:,} members" if "members" in row else ""
         text = (
-            f"Of {name!r}, {measured}{unit} was measured{over}, against a baseline of {baseline}. The saving is "
+            f"{name}: "
+            * (name != DEFAULT_NAME)
+            + f"{measured}{unit} was measured{over}, against a baseline of {baseline}. The saving is "
             f"{mean}{unit}{_share(row['share'])}, with a 95% interval of {low} to {high}."
         )
         text += " That cannot be told from no saving." * bool(row["low"] < 0 < row["high"])
@@ -87,15 +92,15 @@ def basis(saved: MeteredSavings) -> list[str]:
                 else "only levels, since no boundary condition improved on those"
             )
             lines.append(
-                f"The regression of {name!r} has {terms}. Its interval is that of ASHRAE Guideline 14."
+                f"The regression of {called(name)} has {terms}. Its interval is that of ASHRAE Guideline 14."
             )
         else:
             lines.append(
-                f"There is no regression of {name!r}, since the two periods' steps or types of day differ."
+                f"There is no regression of {called(name)}, since the two periods' steps or types of day differ."
             )
         if each.members is None and len(each.cumulative) < _FEW_READINGS:
             lines.append(
-                f"So few readings of {name!r} can show only a gross event. Ask whether there was any."
+                f"So few readings of {called(name)} can show only a gross event. Ask whether there was any."
             )
     return lines
 
@@ -104,7 +109,7 @@ def headline(saved: MeteredSavings) -> str:
     """Of the first series."""
     row = saved._series(None)[1].row
     if any(notice.code == "unlikely_saving" for notice in saved.warnings):
-        return "The saving cannot be trusted yet: see the first warning."
+        return "The saving cannot be trusted yet: see the warnings."
     if row["low"] < 0 < row["high"]:
         return "The meter shows no clear saving."
     amount = f"{_spelled(row, 'mean')[0].lstrip('-')} {row['unit'] or ''}".strip()
@@ -144,9 +149,9 @@ def month_rows(saved: MeteredSavings) -> pd.DataFrame:
             baseline, measured, mean, low, high = amounts([row[key] for key in keys], precision)
             figures = baseline, measured, mean + _share(row["share"]), f"{low} to {high}"
             rows.append((_with_unit(name, each.row), f"{month:%b %Y}", *figures))
-    return pd.DataFrame(
-        rows, columns=["series", "month", "baseline", "measured", "saving", "95% interval"]
-    )
+    columns = ["series", "month", "baseline", "measured", "saving", "95% interval"]
+    table = pd.DataFrame(rows, columns=columns)
+    return table if len(saved) > 1 else table.drop(columns="series")
 
 
 def in_short(saved: MeteredSavings | None) -> tuple[pd.DataFrame, list[str]]:

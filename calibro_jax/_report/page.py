@@ -8,23 +8,46 @@ import pandas as pd
 
 from calibro_jax._data.noise import noise_prior
 from calibro_jax._inference.fitted_model import FittedModel
-from calibro_jax._report import corrected_words, figures, simulator_words, term_figures, words
+from calibro_jax._report import (
+    client_tables,
+    corrected_words,
+    figures,
+    simulator_words,
+    term_figures,
+    words,
+)
+from calibro_jax._report.agreement import agreement
 from calibro_jax._report.embedding import embedded
 from calibro_jax._report.guideline_words import describe_guideline, guideline_rows
 from calibro_jax._report.metered_page import metered_section
 from calibro_jax._report.metered_table import MeteredSavings
-from calibro_jax._report.savings_words import describe_savings, savings_rows, spelled_total
+from calibro_jax._report.savings_words import (
+    describe_savings,
+    once,
+    savings_rows,
+    spelled_total,
+    warnings_of,
+)
+from calibro_jax._report.settings import ReportSettings
 from calibro_jax._report.templating import template
 from calibro_jax._results import tables
+from calibro_jax._results.acceptance import called
 from calibro_jax._results.corrected import terms_of
 from calibro_jax._results.noise import describe_likelihood
 from calibro_jax._results.prediction import Prediction, predict_fitted
+from calibro_jax._results.savings import is_supported
 from calibro_jax._results.sensitivity import Sobol
+from calibro_jax._time.clock import is_monthly
 
 
 def _section(
-    name: str, model: FittedModel, held_out: Mapping[str, Prediction], sobol: Mapping[str, Sobol]
+    name: str,
+    model: FittedModel,
+    held_out: Mapping[str, Prediction],
+    sobol: Mapping[str, Sobol],
+    best: bool,
 ) -> dict[str, Any]:
+    """The fit of the ``best`` variant to a log is already shown above."""
     series, causes = model.series, tables.attribution(model)
     explaining = []
     if causes["r2"].notna().any():
@@ -71,7 +94,9 @@ def _section(
         "warnings": [(notice.code, notice.message) for notice in notices],
         "error": words.describe_error(model),
         "fits": [
-            embedded(f"The fit to {s.name}.", figures.prediction, predict_fitted(s)) for s in series
+            embedded(f"The fit to {called(s.name)}.", figures.prediction, predict_fitted(s))
+            for s in series
+            if not best or is_monthly(s.measured.time)
         ],
         "record": [
             f"{s.name}: " * (len(series) > 1) + note for s in series for note in s.record.notes
@@ -148,7 +173,7 @@ def _inputs(models: Mapping[str, FittedModel]) -> pd.DataFrame:
 def render(
     models: Mapping[str, FittedModel],
     comparison: pd.DataFrame,
-    title: str,
+    settings: ReportSettings,
     held_out: Mapping[str, Mapping[str, Prediction]],
     sobol: Mapping[str, Mapping[str, Sobol]],
     files: Sequence[str] = (),
@@ -157,20 +182,33 @@ def render(
     metered: MeteredSavings | None = None,
 ) -> str:
     """The whole page."""
-    record = models[comparison.index[0]]
+    best, answer = models[comparison.index[0]], words.answer(models, comparison)
+    sections = [
+        _section(name, models[name], held_out.get(name, {}), sobol[name], rank == 0)
+        for rank, name in enumerate(comparison.index)
+    ]
+    of_savings = warnings_of(savings, metered)
+    supported = is_supported(savings, answer.passes)
     return template("report.html").render(
-        title=title,
-        answer=words.answer(models, comparison),
+        title=settings.title,
+        text=settings.paragraphs,
+        answer=answer,
+        agreement=agreement(best),
+        parameters=client_tables.parameter_rows(best, settings),
+        parameter_note=client_tables.parameter_note(best),
+        savings=savings_rows(savings, supported),
+        savings_notes=describe_savings(savings),
+        savings_pass=supported,
+        metered=metered_section(metered),
+        worth=client_tables.worth_section(savings, metered, settings.rates),
         comparison=words.comparison_table(models, comparison),
+        warnings=once(*answer.warnings, *sections[0]["warnings"], *of_savings),
         evidence=[embedded("Beyond the dotted line, decisively worse.", figures.evidence, models)]
         if len(models) > 1
         else [],
-        sections=[_section(n, models[n], held_out.get(n, {}), sobol[n]) for n in comparison.index],
-        savings=savings_rows(savings),
-        savings_notes=describe_savings(savings),
+        sections=sections,
         inputs=_inputs(models),
-        metered=metered_section(metered),
         files=files,
         notes=notes,
-        record=record,
+        record=best,
     )

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from calibro_jax._data.measurements import DEFAULT_NAME
 from calibro_jax._results.prediction import Prediction, amount_total
 
 TITLE = "Savings"
@@ -37,8 +38,8 @@ def spelled_total(prediction: Prediction) -> str:
     return f"{mean} {found.attrs['unit']} ({low} to {high})"
 
 
-def savings_rows(savings: pd.DataFrame | None) -> pd.DataFrame:
-    """A row per retrofit and series."""
+def savings_rows(savings: pd.DataFrame | None, passes: bool = True) -> pd.DataFrame:
+    """A row per retrofit and series. Unless the model ``passes``, it can give no chance of anything."""
     rows = []
     for (retrofit, series), row in () if savings is None else savings.iterrows():
         figures = [row[key] for key in ("baseline", "mean", "low", "high", "target")]
@@ -47,7 +48,8 @@ def savings_rows(savings: pd.DataFrame | None) -> pd.DataFrame:
         rows.append(
             {
                 "retrofit": retrofit,
-                "series": series + (f" ({row['unit']})" if isinstance(row["unit"], str) else ""),
+                "series": ("use" if series == DEFAULT_NAME else series)
+                + (f" ({row['unit']})" if isinstance(row["unit"], str) else ""),
                 "baseline": baseline,
                 "saving": _with_share(mean, row["share"]),
                 "95% interval": f"{low} to {high}",
@@ -57,11 +59,30 @@ def savings_rows(savings: pd.DataFrame | None) -> pd.DataFrame:
                 "chance of beating it": _chance(row["chance"], row["draws"]),
             }
         )
-    return pd.DataFrame(rows)
+    if savings is None or passes and savings["target"].any():
+        return pd.DataFrame(rows)
+    table = pd.DataFrame(rows).drop(columns="target")
+    chance = table.pop("chance of beating it")
+    return table.assign(**{"chance of a saving": chance}) if passes else table
+
+
+def warnings_of(*tables: pd.DataFrame | None) -> list[tuple[str, str]]:
+    """The codes and messages of savings, planned or metered."""
+    own = (
+        getattr(each, "warnings", None) or each.attrs.get("warnings", ())
+        for each in tables
+        if each is not None
+    )
+    return [(notice.code, notice.message) for notices in own for notice in notices]
+
+
+def once(*warnings: tuple[str, str]) -> list[tuple[str, str]]:
+    """For a page, which says at its top and beside the savings whether the model fails."""
+    return [each for each in dict.fromkeys(warnings) if each[0] != "model_fails"]
 
 
 def describe_savings(savings: pd.DataFrame | None) -> list[str]:
-    """What the table rests on, and its warnings."""
+    """What the table rests on."""
     if savings is None:
         return []
     days = savings["days"].dropna().round().unique()
@@ -72,4 +93,4 @@ def describe_savings(savings: pd.DataFrame | None) -> list[str]:
         "unknown of the parameters. They take each retrofit to work as it is modelled, and the "
         "occupants to behave as before."
     )
-    return [basis, *(f"[{n.code}] {n.message}" for n in savings.attrs.get("warnings", ()))]
+    return [basis]

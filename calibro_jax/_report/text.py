@@ -18,6 +18,7 @@ from calibro_jax._report.metered_table import MeteredSavings
 from calibro_jax._report.simulator_words import describe_simulator
 from calibro_jax._results import tables
 from calibro_jax._results.noise import describe_likelihood
+from calibro_jax._results.savings import is_supported
 
 
 def bullets(title: str, lines: list[str]) -> list[str]:
@@ -26,6 +27,11 @@ def bullets(title: str, lines: list[str]) -> list[str]:
         textwrap.fill(line, 100, initial_indent="  - ", subsequent_indent="    ") for line in lines
     )
     return ["\n".join([title, *wrapped])] if lines else []
+
+
+def coded(warnings: list[tuple[str, str]]) -> list[str]:
+    """Each after its code."""
+    return [f"[{code}] {message}" for code, message in warnings]
 
 
 def _written(*frames: pd.DataFrame) -> list[str]:
@@ -96,21 +102,24 @@ def describe_study(
         if name != comparison.index[0]
     ]
     parts = [
-        textwrap.fill(f"{answer.headline} {answer.certainty}", 100),
-        words.comparison_table(models, comparison).to_string(index=False),
+        *bullets(
+            textwrap.fill(f"{answer.headline} {answer.certainty}", 100),
+            [each.finding for each in answer.checks],
+        ),
+        *_written(words.comparison_table(models, comparison)[: None if others else 0]),
         *_tables(models[comparison.index[0]]),
         *_likelihood(models[comparison.index[0]]),
-        *bullets("What is left of its error", answer.error),
+        *bullets("What is left of its error", words.describe_error(models[comparison.index[0]])),
         *bullets("The simulator itself", describe_simulator(models[comparison.index[0]])),
         *_guideline(models[comparison.index[0]]),
         *titled(
             savings_words.TITLE,
-            savings_words.savings_rows(savings),
-            savings_words.describe_savings(savings),
+            savings_words.savings_rows(savings, is_supported(savings, answer.passes)),
+            savings_words.describe_savings(savings) + coded(savings_words.warnings_of(savings)),
         ),
         *titled(metered_words.TITLE, *metered_words.in_short(metered)),
-        *bullets("What to try next", answer.next_steps),
-        *bullets("Warnings", [f"[{code}] {message}" for code, message in answer.warnings]),
+        *bullets("What to do next", answer.next_steps),
+        *bullets("Warnings", coded(answer.warnings)),
         *bullets("The other variants", others),
     ]
     return printable("\n\n".join(parts))

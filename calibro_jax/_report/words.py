@@ -11,6 +11,7 @@ from calibro_jax._diagnosis.confirmation import Cause
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._priors.constraints import names_in
 from calibro_jax._results import tables
+from calibro_jax._results.acceptance import Check, acceptance, called, the_fit
 from calibro_jax._results.changes import describe_change
 from calibro_jax._results.diagnostics import upgrade
 from calibro_jax._results.noise import noise_table
@@ -21,6 +22,7 @@ from calibro_jax._time.clock import spelled_steps
 
 _WEEKDAYS = ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"]
 _MOST_STRETCHES = 40  # in a table for reading
+_FEWEST_FOR_A_CAUSE = 24  # bills: in two years, each season is seen twice
 _SMALLEST_P = 1e-12  # Further out, a p-value is that of the error model's tail, not the data's.
 
 
@@ -29,8 +31,10 @@ class Answer:
     """What a reader needs first."""
 
     headline: str
-    certainty: str
-    error: list[str]
+    passes: bool
+    checks: tuple[Check, ...]
+    certainty: str  # empty for a single variant
+    findings: list[str]  # the causes, changes and faults of the record
     next_steps: list[str]
     warnings: list[tuple[str, str]]
 
@@ -89,16 +93,19 @@ def noise_rows(model: FittedModel) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
+def _findings(series: FittedSeries) -> list[str]:
+    lines = [f"The measurements {fault.finding}." for fault in series.error.faults]
+    lines += [describe_change(series, change) for change in series.error.changes or ()]
+    return lines + [_effect(cause, series) for cause in series.error.causes if cause.confirmed]
+
+
 def describe_error(model: FittedModel) -> list[str]:
     """How large the remaining error is, and what drives it."""
     lines = []
     for series in model.series:
-        size = f"The error of {series.name} is {_quantity(rmse(series), series)} (RMSE)."
-        causes = [cause for cause in series.error.causes if cause.confirmed]
-        faults = [f"The measurements {fault.finding}." for fault in series.error.faults]
-        faults += [describe_change(series, change) for change in series.error.changes or ()]
-        if causes or faults:
-            lines += [size, *faults, *(_effect(cause, series) for cause in causes)]
+        size = f"{the_fit(series.name)} has an RMSE of {_quantity(rmse(series), series)}."
+        if findings := _findings(series):
+            lines += [size, *findings]
         elif series.error.structured:
             blame = (
                 "no boundary condition explains it"
@@ -106,19 +113,27 @@ def describe_error(model: FittedModel) -> list[str]:
                 else "no boundary conditions were given to explain it"
             )
             lines.append(f"{size} It is more than noise, but {blame}.")
-        elif series.error.too_short or series.error.covariance is not None:
+        elif series.error.covariance is not None:
+            few = series.measured._usable.sum() < _FEWEST_FOR_A_CAUSE
+            lines.append(
+                f"{size} The intervals allow for an error of {series.error.share:.0%} in a typical period, which "
+                "partly lasts from one to the next."
+                + " So few periods cannot rule out any cause of error."
+                * bool(few)
+            )
+        elif series.error.too_short:
             lines.append(f"{size} The series is too short to tell whether that is more than noise.")
         else:
             lines.append(f"{size} It looks like noise.")
     return lines
 
 
-def _next_steps(model: FittedModel) -> list[str]:
+def _next_steps(model: FittedModel, passes: bool) -> list[str]:
     codes, steps = {notice.code for notice in model.notices}, []
     faults = [(series, fault) for series in model.series for fault in series.error.faults]
-    steps += [f"Mend the record of {s.name} first. {fault.remedy}" for s, fault in faults]
+    steps += [f"Mend the record of {called(s.name)} first. {fault.remedy}" for s, fault in faults]
     if codes & {"worse_than_least_squares", "misses_total"} and not faults:
-        steps.append("Do not rely on this fit yet: see the first warning.")
+        steps.append("Widen the ranges of the parameters, or add runs: the first warning says why.")
     if "parameter_changed" in codes:
         steps.append("Fit the stretches before and after the change apart, or leave one out.")
     if "outside_envelope" in codes and not faults:
@@ -137,44 +152,67 @@ def _next_steps(model: FittedModel) -> list[str]:
         steps.append("Fit again with the likelihood that the warning names.")
     if codes & {"emulator_coarse", "runs_exhausted"}:
         steps.append("Add runs near the posterior: the emulator is what limits the result.")
+    if not passes:
+        mend = [
+            "Check the dates, the units and the weather of the measurements, and whether the use changed "
+            "during them. Then add what the model lacks, and calibrate it again."
+        ]
+        return ["Do not use this model for savings or forecasts yet.", *(steps or mend)]
     if not steps and any(series.error.structured for series in model.series):
         steps.append(
-            "Look for sensor drift, a wrong initial state, or a condition that was not logged."
+            "Some of the error is more than noise. Look for sensor drift, a wrong initial state, or a "
+            "condition that was not logged."
         )
-    return steps or ["These data ask for no change. Test the model on a held-out period."]
+    return steps or [
+        "These data ask for no change. Test the model on a period that it has not seen."
+    ]
 
 
 def ranking(comparison: pd.DataFrame) -> tuple[str, str]:
-    """Which variant to keep, and how sure that is."""
-    best = comparison.index[0]
-    headline, certainty = f"{best} is calibrated.", "There is no other variant to compare it with."
-    if len(comparison) > 1:
-        rival, row = comparison.index[1], comparison.iloc[1]
-        factor = f"log10 Bayes factor {row['log10_bayes_factor']:.2f}, "
-        factor += f"95% interval {row['hdi_low']:.2f} to {row['hdi_high']:.2f}"
-        if row["verdict"] in ("inconclusive", "weak"):
-            headline = f"The data cannot choose between {best} and {rival}."
-            certainty = (
-                f"The evidence for {best} is {row['verdict']} ({factor}). Keep the simpler one."
-            )
-        else:
-            headline = f"Keep {best}."
-            certainty = (
-                f"The evidence for it over the runner-up, {rival}, is {row['verdict']} ({factor})."
-            )
-    return headline, certainty
+    """Which of several variants to keep, and how sure that is."""
+    (best, rival), row = comparison.index[:2], comparison.iloc[1]
+    factor = f"log10 Bayes factor {row['log10_bayes_factor']:.2f}, "
+    factor += f"95% interval {row['hdi_low']:.2f} to {row['hdi_high']:.2f}"
+    if row["verdict"] in ("inconclusive", "weak"):
+        return (
+            f"The data cannot choose between {best} and {rival}.",
+            f"The evidence for {best} is {row['verdict']} ({factor}). Keep the simpler one.",
+        )
+    return (
+        f"Keep {best}.",
+        f"The evidence for it over the runner-up, {rival}, is {row['verdict']} ({factor}).",
+    )
+
+
+def _headline(model: FittedModel, passes: bool, comparison: pd.DataFrame) -> tuple[str, str]:
+    """And how sure the choice of a variant is."""
+    fault = ", but it has a known fault" * any(_findings(each) for each in model.series)
+    verdict = f"follows the measurements{fault}" if passes else "does not follow the measurements"
+    if len(comparison) == 1:
+        return f"The model {verdict}.", ""
+    best, (choice, certainty) = comparison.index[0], ranking(comparison)
+    if not passes:
+        return f"The best variant, {best}, {verdict}.", certainty
+    return f"{choice} {'It' if choice.startswith('Keep') else best} {verdict}.", certainty
 
 
 def answer(models: Mapping[str, FittedModel], comparison: pd.DataFrame) -> Answer:
-    """Which variant to keep, how sure that is, what is wrong with it, and what to try."""
-    model, (headline, certainty) = models[comparison.index[0]], ranking(comparison)
-    notices = (*comparison.attrs["warnings"], *model.notices)
+    """Whether the best variant follows the measurements, what is wrong with it, and what to do."""
+    model = models[comparison.index[0]]
+    found, notices = acceptance(model), (*comparison.attrs["warnings"], *model.notices)
+    headline, certainty = _headline(model, found.passes, comparison)
     return Answer(
-        headline,
-        certainty,
-        describe_error(model),
-        _next_steps(model),
-        [(n.code, n.message) for n in notices],
+        headline=headline,
+        passes=found.passes,
+        checks=found.checks,
+        certainty=certainty,
+        findings=[
+            f"{series.name}: " * (len(model.series) > 1) + line
+            for series in model.series
+            for line in _findings(series)
+        ],
+        next_steps=_next_steps(model, found.passes),
+        warnings=[(n.code, n.message) for n in dict.fromkeys(notices)],
     )
 
 

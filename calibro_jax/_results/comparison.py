@@ -159,7 +159,8 @@ def compare_models(models: Mapping[str, FittedModel]) -> pd.DataFrame:
         message = (
             f"The variants set aside different readings, so the evidence of {', '.join(map(repr, anew))} "
             "was computed again on the same ones: without those that any found suspect, unless "
-            "another's runs bear them out."
+            "another's runs bear them out. "
+            "The comparison is fair. To choose the readings yourself, use `exclude`."
         )
         notices.append(Notice("suspect_readings", message, float(len(anew))))
     unsure = [name for name in ranked if any(w.code == "low_ess" for w in models[name].notices)]
@@ -187,7 +188,8 @@ def compare_models(models: Mapping[str, FittedModel]) -> pd.DataFrame:
         if ratio > _DISAGREEING_RMSE:
             message = (
                 f"{ranked[0]!r} has the most evidence, but {ratio:.2f} times the RMSE of {name!r}: "
-                "it follows fast changes better and the level worse. Look at both residuals, and "
+                "it follows fast changes better and the level worse. "
+                "So neither is better in every way. Look at both residuals, and "
                 "try a variant that has what each does well."
             )
             notices.append(Notice("rmse_disagrees", message, ratio))

@@ -115,7 +115,7 @@ def _notices(plain: Forecast, term: TermForecast, added: np.ndarray) -> list[Not
     if unknown := int(np.isnan(added).sum()):
         message = (
             f"At {unknown} steps a boundary condition has a gap, so the missing term of {name!r} "
-            "is unknown there, and the corrected prediction is NaN."
+            "is unknown there, and the corrected prediction is NaN. Fill the gaps, or use the plain one."
         )
         found.append(Notice("gaps", message, float(unknown)))
     causes, left = term.shapes.causes, fading(term.shapes.fitted.time, plain.held.index).mean()

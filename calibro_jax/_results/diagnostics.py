@@ -38,8 +38,7 @@ _TRUNCATION_WEIGHT = 4**2  # What lies outside the basis matters from a quarter 
 _BLURRING = 2.0  # An emulator's squared error at one place is seldom more times its variance.
 _MEAN_RMSE = 1.25  # over the best fit's: beyond the 15% that widening may add
 _MOST_NAMED_SINGLY = 3  # uninformed parameters; more share one warning
-_FEWEST_FOR_A_CAUSE = 24  # bills: in two years, each season is seen twice
-_FEW_BILLS = 60  # Beyond five years, the residual says more of the error than its prior does.
+_ALL_SEASONS = 320  # days: eleven bills still see every season
 _NOTABLE_ERROR = 0.3  # noise sd: a smaller slow error adds under 10% to the variance
 
 
@@ -61,7 +60,7 @@ def _corrected_advice(model: FittedModel) -> str:
     if model.correction is None:
         return ""
     names = ", ".join(map(repr, unidentified(model)))
-    left = f"It leaves {names} unidentified" if names else "It leaves none of them unidentified"
+    left = f"They leave {names} unidentified" if names else "They leave none of them unidentified"
     return f"For their physical values, use the intervals of `fit.corrected`, which allow for the fault. {left}. "
 
 
@@ -86,6 +85,15 @@ def _is_like_its_prior(model: FittedModel) -> np.ndarray:
     return even | model.priors.table.discrete
 
 
+def is_uninformed(model: FittedModel) -> np.ndarray:
+    """True for each parameter whose posterior is hardly other than its prior."""
+    priors, (mean, covariance) = model.priors, moments(model.draws, model.posterior.weights)
+    kept, moved = (
+        np.array([np.sqrt(np.diag(covariance)), np.abs(mean - priors.mean)]) / priors.spread
+    )
+    return (kept > _UNINFORMED_SD) & (moved < _UNINFORMED_SHIFT) & _is_like_its_prior(model)
+
+
 def runs_to_resolve(model: FittedModel, share: float) -> int:
     """Roughly how many runs in all would bring the emulator's error down from ``share`` to a half."""
     training = model.series[0].overview or model.series[0].training
@@ -99,8 +107,7 @@ def _parameter_notices(model: FittedModel, coarse: float) -> Iterator[Notice]:
     priors = model.priors
     mean, covariance = moments(model.draws, model.posterior.weights)
     sd = np.sqrt(np.diag(covariance))
-    kept, moved = sd / priors.spread, np.abs(mean - priors.mean) / priors.spread
-    uninformed = (kept > _UNINFORMED_SD) & (moved < _UNINFORMED_SHIFT) & _is_like_its_prior(model)
+    kept, uninformed = sd / priors.spread, is_uninformed(model)
     if (held := _held(model)).any():
         names = ", ".join(repr(name) for name, taken in zip(priors.names, held) if taken)
         message = (
@@ -118,7 +125,8 @@ def _parameter_notices(model: FittedModel, coarse: float) -> Iterator[Notice]:
         )
         yield Notice("unresolved_parameters", message, float(uninformed.sum()))
         uninformed[:] = False
-    for index, (name, side) in enumerate(zip(priors.names, piled_bounds(model))):
+    sides = piled_bounds(model)
+    for index, (name, side) in enumerate(zip(priors.names, sides)):
         low, high = priors.ranges[:, index]
         if side is not None:
             bound = priors.support[int(side == "upper"), index]
@@ -132,25 +140,38 @@ def _parameter_notices(model: FittedModel, coarse: float) -> Iterator[Notice]:
                 if shift
                 else "Try a variant without it."
             )
-            message = f"{name!r} is piled against its {side} bound, {bound:.4g}. {step}"
-            yield Notice("at_bound", message, float(bound))
-        elif uninformed[index]:
             message = (
-                f"The data hardly inform {name!r}: its posterior keeps {min(kept[index], 1):.0%} of "
-                "the prior's sd. Fix it at a known value, or measure something that depends on it."
+                f"{name!r} is piled against its {side} bound, {bound:.4g}. Its true value may lie beyond, "
+                f"with other parameters making up for that. {step}"
             )
-            yield Notice("uninformed", message, float(kept[index]))
+            yield Notice("at_bound", message, float(bound))
+    if (uninformed := uninformed & np.equal(sides, None)).any():  # type: ignore[call-overload]
+        names = ", ".join(repr(name) for name, wide in zip(priors.names, uninformed) if wide)
+        message = (
+            f"The data hardly inform {names}: at least {min(kept[uninformed].min(), 1):.0%} of the prior's sd is "
+            "left. Such an estimate only repeats what you assumed. Fix the parameter at a known value, or "
+            "measure something that depends on it."
+        )
+        yield Notice("uninformed", message, float(kept[uninformed].min()))
+    yield from _trade_offs(model, covariance)
+
+
+def _trade_offs(model: FittedModel, covariance: np.ndarray) -> Iterator[Notice]:
+    priors, sd = model.priors, np.sqrt(np.diag(covariance))
     with np.errstate(invalid="ignore", divide="ignore"):
         correlation = covariance / np.outer(sd, sd) * np.outer(*[~priors.table.discrete] * 2)
-    for first, second in zip(*np.nonzero(np.triu(np.abs(correlation) > _TRADE_OFF, 1))):
-        if any({first, second} <= group for group in priors.joint_groups):
-            continue
+    pairs = {
+        f"{priors.names[first]!r} and {priors.names[second]!r}": float(correlation[first, second])
+        for first, second in zip(*np.nonzero(np.triu(np.abs(correlation) > _TRADE_OFF, 1)))
+        if not any({first, second} <= group for group in priors.joint_groups)
+    }
+    if pairs:
+        said = " ".join(f"{pair} trade off (correlation {r:+.2f})." for pair, r in pairs.items())
         message = (
-            f"{priors.names[first]!r} and {priors.names[second]!r} trade off (correlation "
-            f"{correlation[first, second]:+.2f}): the data fix a combination of them far better "
-            "than either. Measure one separately, or add a series that tells them apart."
+            f"{said} The data fix a combination of such a pair far better than either. Measure one "
+            "separately, or add a series that tells them apart."
         )
-        yield Notice("trade_off", message, float(correlation[first, second]))
+        yield Notice("trade_off", message, max(pairs.values(), key=abs))
 
 
 def _emulator_variance(model: FittedModel, series: FittedSeries) -> tuple[float, float]:
@@ -229,14 +250,13 @@ def _bill_notices(series: FittedSeries) -> Iterator[Notice]:
             'their sum was fitted. If the read was real, set outliers="keep".'
         )
         yield Notice("estimated_read", message, float(step))
-    count = int(measured._usable.sum())
-    message = (
-        f"{series.name!r} has only {count} periods, which cannot show all of the model's error. The "
-        f"intervals allow for {error.share:.0%} in a typical one, partly lasting from one to the next."
-    )
-    if count < _FEWEST_FOR_A_CAUSE and not any(cause.confirmed for cause in error.causes):
-        message += " They are too few to rule out any cause of error. Add a second year, or daily readings."
-    if count <= _FEW_BILLS:
+    steps = measured._dated_steps()
+    days = np.inf if steps is None else (steps.right.max() - steps.left.min()).days
+    if days < _ALL_SEASONS and (count := int(measured._usable.sum())):
+        message = (
+            f"The {count} periods of {series.name!r} span only {days} days. The model is untested in the "
+            "other seasons, so a year's use or saving may lie outside its interval. Fit a whole year."
+        )
         yield Notice("short_series", message, float(count))
 
 
@@ -268,7 +288,8 @@ def _series_notices(model: FittedModel, series: FittedSeries) -> Iterator[Notice
     for group in dict.fromkeys(tuple(sorted((c.boundary, *c.alike))) for c in confirmed if c.alike):
         message = (
             f"{' and '.join(map(repr, group))} are too alike in these data to tell which causes the "
-            f"error of {name!r}. Try an upgrade for each, or measure while they differ."
+            f"error of {name!r}. Either may be what the model lacks. Try a variant for each, or measure "
+            "while they differ."
         )
         yield Notice("alike_causes", message, float(len(group)))
     if not blurred and error.unexplained_sd > _NOTABLE_ERROR * np.sqrt(error.white_variance):
@@ -278,8 +299,8 @@ def _series_notices(model: FittedModel, series: FittedSeries) -> Iterator[Notice
                 "This likelihood takes the errors as independent, so the intervals are too narrow. "
             )
         message = (
-            f"{name!r} has a structured error of sd {series.stretch * error.unexplained_sd:.2g} that no boundary "
-            f"condition explains. {widened}Look for sensor drift, a wrong initial state, or a "
+            f"The error of {name!r} has a slow part, with an sd of {series.stretch * error.unexplained_sd:.2g}, "
+            f"that no boundary condition explains. {widened}Look for sensor drift, a wrong initial state, or a "
             "condition that was not passed."
         )
         yield Notice("unexplained_error", message, series.stretch * error.unexplained_sd)
@@ -296,8 +317,8 @@ def _series_notices(model: FittedModel, series: FittedSeries) -> Iterator[Notice
 def fault_notice(name: str, fault: RecordFault) -> Notice:
     """The warning for a fault of the record."""
     message = (
-        f"The measurements of {name!r} {fault.finding}. {fault.remedy} Until then, do not rely on "
-        "the parameters."
+        f"The measurements of {name!r} {fault.finding}. So the parameters cannot be relied on. "
+        f"{fault.remedy}"
     )
     return Notice(fault.code, message, fault.size)
 

@@ -9,7 +9,7 @@ from calibro_jax._results.verification import best_estimate, best_row
 from calibro_jax._screening.record import with_suspects
 from calibro_jax._time import clock
 
-_LIMITS = {"monthly": (0.15, 0.05), "hourly": (0.30, 0.10)}  # of CV(RMSE), and of NMBE's size
+LIMITS = {"monthly": (0.15, 0.05), "hourly": (0.30, 0.10)}  # of CV(RMSE), and of NMBE's size
 _FITTED = 1  # The p of n - p. For a simulation, the usual practice counts one parameter.
 _LONGEST_MONTH = 40 * 24 * clock.HOUR  # between a monthly bill's five weeks and two months
 
@@ -22,7 +22,7 @@ def _interval(series: FittedSeries) -> str | None:
     return "hourly" if step is not None and step <= 1.01 * clock.HOUR else None
 
 
-def _best_series(model: FittedModel) -> tuple[list[np.ndarray], str]:
+def best_series(model: FittedModel) -> tuple[list[np.ndarray], str]:
     """Each series (N,) at the best estimate and on the fitted scale, and what gave them."""
     runs = model.confirming
     if runs is not None and runs.roles and runs.values:
@@ -51,7 +51,7 @@ def _judged(series: FittedSeries, best: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 def guideline14(model: FittedModel) -> pd.DataFrame:
     """A row per series. The figures are fractions, and NMBE is positive where the model is too low."""
-    (values, from_all), runs, rows = _best_series(model), model.confirming, {}
+    (values, from_all), runs, rows = best_series(model), model.confirming, {}
     for index, (series, best) in enumerate(zip(model.series, values)):
         (observed, miss), interval, source = _judged(series, best), _interval(series), from_all
         rmse, bias, count = np.sqrt(np.mean(miss**2)), miss.mean(), len(miss)
@@ -62,7 +62,7 @@ def guideline14(model: FittedModel) -> pd.DataFrame:
         share = count / (count - _FITTED) if count > _FITTED else np.nan
         level = abs(observed.mean()) or np.nan
         cv_rmse, nmbe = rmse * np.sqrt(share) / level, bias * share / level
-        limits = _LIMITS.get(str(interval), (np.nan, np.nan))
+        limits = LIMITS.get(str(interval), (np.nan, np.nan))
         rows[series.name] = {
             "cv_rmse": cv_rmse,
             "nmbe": nmbe,

@@ -81,7 +81,8 @@ def _level_notices(series: FittedSeries) -> Iterator[Notice]:
         stated = noise_prior(series.measured).sd
         message = (
             f"The noise sd of {name!r} was stated as {stated:.3g}, but the residual shows about "
-            f"{ratio * stated:.3g}. Check the sensor's figure, or leave noise_sd out."
+            f"{ratio * stated:.3g}. So the intervals rest on a wrong level. "
+            "Check the sensor's figure, or leave noise_sd out."
         )
         yield Notice("noise_mismatch", message, ratio * stated)
     elif not too_quiet:

@@ -14,6 +14,7 @@ from calibro_jax._data.aggregation import outputs_over
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._errors import InputError, Notice, did_you_mean
 from calibro_jax._inference.fitted_model import FittedModel
+from calibro_jax._results.acceptance import acceptance
 from calibro_jax._sampling.estimate import ENDS_95
 from calibro_jax._time import clock
 from calibro_jax._time.periods import DAY, checked_periods, steps_of
@@ -24,20 +25,32 @@ _DOUBTS = {
     "simulator_disagrees": "the simulator does not bear the fit out",
     "biased_parameters": "the parameters make up for a fault of the model",
     "outside_envelope": "the runs do not reach the measurements",
-    "unit_mismatch": "the runs and the measurements seem to be in different units",
     "parameter_changed": "a parameter changed during the record",
-    "misses_total": "the total that was measured is missed",
-    "worse_than_least_squares": "the error is far above that of least squares",
     "low_ess": "the posterior has too few draws",
 }
 
 
 def doubts_about(model: FittedModel, ignored: Collection[str] = ()) -> list[Notice]:
-    """A warning if the fit has any that bear on a saving."""
+    """A warning if the model does not follow its measurements, or has any warning that bears on a saving."""
+    if failed := [each.finding for each in acceptance(model).checks if not each.passes]:
+        message = (
+            f"The model does not follow the measurements. {' '.join(failed)} So its savings may lie far outside "
+            "their intervals. Mend the model before you quote them."
+        )
+        return [Notice("model_fails", message)]
     codes = {notice.code for notice in model.notices} - set(ignored)
     doubts = [text for code, text in _DOUBTS.items() if code in codes]
-    message = f"The savings are no surer than the fit, in which {', and '.join(doubts)}. See its warnings."
+    message = (
+        f"In this fit, {', and '.join(doubts)}. So the savings are less sure than their intervals say. "
+        "Act on the fit's warnings first."
+    )
     return [Notice("doubtful_savings", message)] * bool(doubts)
+
+
+def is_supported(savings: pd.DataFrame | None, passes: bool) -> bool:
+    """Whether a table of savings comes from a model that follows its measurements, given whether the best does."""
+    codes = {each.code for each in (() if savings is None else savings.attrs.get("warnings", ()))}
+    return passes and "model_fails" not in codes
 
 
 def interval(values: np.ndarray) -> tuple[float, float]:

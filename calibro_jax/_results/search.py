@@ -85,8 +85,8 @@ def search_notices(model: FittedModel) -> Iterator[Notice]:
         yield Notice("runs_exhausted", message, record.error)
     if unused := [repr(name) for name, dead in zip(model.priors.names, record.unused) if dead]:
         message = (
-            f"Changing {', '.join(unused)} left the simulator's output exactly as it was. Check that "
-            "it reads each parameter under the name that the priors give it."
+            f"Changing {', '.join(unused)} left the simulator's output exactly as it was. So nothing can be "
+            "learnt of that. Check that it reads each parameter under the name that the priors give it."
         )
         yield Notice("unused_parameter", message, float(len(unused)))
 

@@ -211,7 +211,8 @@ def verification_notices(model: FittedModel) -> Iterator[Notice]:
     if failed := [role for role in runs.failed if role != "mean"]:
         message = (
             f"{len(failed)} of the {len(runs.failed) + len(runs.roles)} confirming runs failed"
-            f"{', that at the best estimate among them' * ('best' in failed)}. Their logs say why."
+            f"{', that at the best estimate among them' * ('best' in failed)}. So the fit is not fully "
+            "confirmed, and may lie where the simulator does not work. Read their logs."
         )
         yield Notice("confirming_run_failed", message, float(len(failed)))
     rough = model.search is not None and model.search.noise > max(1, model.search.error)

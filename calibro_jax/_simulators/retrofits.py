@@ -81,7 +81,8 @@ class Question:
             )
         message = (
             f"The retrofit {name!r} does not take {', '.join(map(repr, lost))}. That is right only "
-            "for what it replaces: anything else has its uncalibrated value, which distorts the saving."
+            "for what it replaces: anything else has its uncalibrated value, which distorts the saving. "
+            "Give the retrofit every parameter that it keeps."
         )
         return [Notice("retrofit_lacks_parameters", message, float(len(lost)))]
 

@@ -13,11 +13,13 @@ from calibro_jax._errors import Notice
 from calibro_jax._fleet.records import FleetModel
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._results import tables
+from calibro_jax._results.acceptance import Acceptance, acceptance
 from calibro_jax._results.changes import change_table
 from calibro_jax._results.corrected import term_size, terms_of
 from calibro_jax._results.diagnostics import unidentified
 from calibro_jax._results.expectation import expected_rmse
 from calibro_jax._results.fleet import tables as of_fleet
+from calibro_jax._results.fleet.acceptance import fleet_acceptance
 from calibro_jax._results.guideline import guideline14
 from calibro_jax._results.metered.tables import SeriesSaving
 from calibro_jax._results.noise import likelihood_name, noise_table
@@ -49,6 +51,10 @@ def _rows(table: pd.DataFrame) -> list[dict[str, Any]]:
 
 def _warning(notice: Notice) -> dict[str, Any]:
     return {"code": notice.code, "message": notice.message, "figure": notice.figure}
+
+
+def _acceptance(found: Acceptance) -> dict[str, Any]:
+    return {"passes": found.passes, "checks": list(map(vars, found.checks))}
 
 
 def _verification(model: FittedModel) -> dict[str, Any] | None:
@@ -106,6 +112,7 @@ def _entry(model: FittedModel, held_out: Mapping[str, Prediction]) -> dict[str, 
     }
     warnings = dict.fromkeys([*model.notices, *(w for p in held_out.values() for w in p.warnings)])
     return {
+        "acceptance": _acceptance(acceptance(model)),
         "parameters": dict(zip(model.priors.names, _rows(tables.summary(model)))),
         "corrected": _corrected(model),
         "likelihood": {s.name: _likelihood(model, s) for s in series},
@@ -139,12 +146,13 @@ def results_json(
     held_out: Mapping[str, Mapping[str, Prediction]],
     savings: pd.DataFrame | None = None,
     metered: Mapping[str, SeriesSaving] | None = None,
+    worth: pd.DataFrame | None = None,
 ) -> str:
     """The whole file."""
     first = next(iter(models.values()))
     entries = {name: _entry(model, held_out.get(name, {})) for name, model in models.items()}
     head = {"method": first.method, "seed": first.seed, "versions": first.versions}
-    return _whole(head | {"models": entries}, comparison, savings, metered)
+    return _whole(head | {"models": entries}, comparison, savings, metered, worth)
 
 
 def _fleet_entry(model: FleetModel) -> dict[str, Any]:
@@ -154,6 +162,7 @@ def _fleet_entry(model: FleetModel) -> dict[str, Any]:
     for (member, name), row in zip(summary.index, _rows(summary)):
         own[member][name] = row
     return {
+        "acceptance": _acceptance(fleet_acceptance(model)),
         "pool": model.population is not None,
         "shared": model.shared,
         "covariates": model.covariates,
@@ -186,12 +195,13 @@ def fleet_results_json(
     comparison: pd.DataFrame,
     savings: pd.DataFrame | None = None,
     metered: Mapping[str, SeriesSaving] | None = None,
+    worth: pd.DataFrame | None = None,
 ) -> str:
     """The whole file, of a fleet. Its models are under ``fleets``, since ``models`` promises other keys."""
     first = next(iter(models.values()))
     head = {"method": "robust", "seed": first.seed, "versions": first.versions, "models": {}}
     entries = {name: _fleet_entry(model) for name, model in models.items()}
-    return _whole(head | {"fleets": entries}, comparison, savings, metered)
+    return _whole(head | {"fleets": entries}, comparison, savings, metered, worth)
 
 
 def _metered(saving: SeriesSaving) -> dict[str, Any]:
@@ -207,7 +217,12 @@ def _whole(
     comparison: pd.DataFrame,
     savings: pd.DataFrame | None,
     metered: Mapping[str, SeriesSaving] | None,
+    worth: pd.DataFrame | None,
 ) -> str:
+    passes = {
+        name: each["acceptance"]["passes"]
+        for name, each in (entries["models"] or entries["fleets"]).items()
+    }
     content = {
         "format": FORMAT,
         **entries,
@@ -217,12 +232,16 @@ def _whole(
     if savings is not None:
         content["savings"] = {
             "model": savings.attrs["model"],
+            "model_passes": passes[savings.attrs["model"]],
             "rows": savings.reset_index().to_dict("records"),
             "warnings": [_warning(notice) for notice in savings.attrs["warnings"]],
         }
     if metered:
         content["metered_savings"] = {
             "model": comparison.index[0],
+            "model_passes": passes[comparison.index[0]],
             "series": {name: _metered(each) for name, each in metered.items()},
         }
+    if worth is not None and len(worth):
+        content["worth"] = worth.to_dict("records")
     return json.dumps(_strict(content), indent=1, allow_nan=False) + "\n"

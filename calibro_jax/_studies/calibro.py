@@ -7,6 +7,7 @@ from calibro_jax._errors import InputError
 from calibro_jax._reading.logs import SeriesSource
 from calibro_jax._reading.runs import OutputSource
 from calibro_jax._reading.settings import TableSettings
+from calibro_jax._report.settings import ReportSettings
 from calibro_jax._studies.study_file import Study, Variant
 
 
@@ -64,5 +65,8 @@ def calibro_study(options: Namespace) -> Study:
         for n, p in zip(names, _items(options.sims, count, "-s"))
     }
     return Study(
-        options.name, series, (Variant(options.name, options.inputs, outputs, settings),), []
+        ReportSettings(options.name),
+        series,
+        (Variant(options.name, options.inputs, outputs, settings),),
+        [],
     )

@@ -99,7 +99,7 @@ def check_study(study: Study, out: Path) -> str:
         series.append(CheckedSeries(given, files, source.holdout, given._condition_units, prepared))
     described = [models[variant.name] for variant in study.variants]
     once = list(dict.fromkeys(warnings)), list(dict.fromkeys(study.notes))
-    checked = Checked(study.title, series, described, *once)
+    checked = Checked(study.report.title, series, described, *once)
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file. Give --out a folder.")
     try:

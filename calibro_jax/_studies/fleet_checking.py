@@ -32,7 +32,7 @@ def check_fleet_study(study: Study, out: Path) -> str:
             models.append(describe_runs(part.name, runs) + known)
             warnings += runs._notices
     checked = CheckedFleet(
-        study.title,
+        study.report.title,
         inputs.records.measured,
         inputs.records.members.numbers,
         models,

@@ -19,6 +19,7 @@ from calibro_jax._report.fleet_page import render_fleets
 from calibro_jax._report.fleet_text import describe_fleets
 from calibro_jax._results.fleet.comparison import compare_fleets
 from calibro_jax._results.fleet.warnings import with_warnings
+from calibro_jax._results.worth import worth
 from calibro_jax._runtime.progress import progress_bar
 from calibro_jax._runtime.threads import fitting
 from calibro_jax._simulators.digests import digest_of
@@ -36,6 +37,7 @@ from calibro_jax._studies.fleet_inputs import (
 from calibro_jax._studies.fleet_records import FleetRecords
 from calibro_jax._studies.fleet_retrofitting import fleet_questions, study_savings, with_runs
 from calibro_jax._studies.metering import fleet_metered, read_reporting_periods, write_metered
+from calibro_jax._studies.report_keys import unused_keys
 from calibro_jax._studies.study_file import Study, Variant
 from calibro_jax._version import __version__
 
@@ -189,15 +191,20 @@ def run_fleet_study(
             study.notes.append(refusal)
 
     metered = fleet_metered(models[comparison.index[0]], later)
-    write_atomically(out / "results.json", fleet_results_json(models, comparison, savings, metered))
     saved = write_metered(out / "tables", metered)
+    valued = worth(savings, saved, study.report.rates)
+    write_atomically(
+        out / "results.json", fleet_results_json(models, comparison, savings, metered, valued)
+    )
     write_csv(comparison, out / "tables" / "comparison.csv")
     write_tables_of(models, out / "tables")
     write_or_remove(out / "tables", {"savings": savings, "savings_by_member": by_member})
-    notes, report = list(dict.fromkeys(study.notes)), out / "report.html"
+    parameters = [name for each in models.values() for name in each.priors.names]
+    notes = [*dict.fromkeys(study.notes), *unused_keys(study.report, parameters, savings, saved)]
+    report = out / "report.html"
     write_atomically(
         report,
-        render_fleets(models, comparison, study.title, files_of(study), notes, savings, saved),
+        render_fleets(models, comparison, study.report, files_of(study), notes, savings, saved),
     )
     if refusal is not None:
         raise InputError(f"{refusal} All else is in {report}.")

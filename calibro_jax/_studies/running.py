@@ -21,15 +21,17 @@ from calibro_jax._results.comparison import compare_models
 from calibro_jax._results.prediction import predict_held_out
 from calibro_jax._results.proposals import propose_runs
 from calibro_jax._results.sensitivity import sobol_by_series
+from calibro_jax._results.worth import worth
 from calibro_jax._screening.preparation import prepare_record
 from calibro_jax._simulators.digests import digest_of
 from calibro_jax._simulators.fingerprint import fingerprint
 from calibro_jax._simulators.runner.cluster import map_on_cluster
 from calibro_jax._storage import manifest, saved_fit
-from calibro_jax._storage.csv_export import write_csv
+from calibro_jax._storage.csv_export import write_csv, write_or_remove
 from calibro_jax._storage.results_json import results_json
 from calibro_jax._studies.inputs import Inputs, read_inputs
 from calibro_jax._studies.metering import study_metered, write_metered
+from calibro_jax._studies.report_keys import unused_keys
 from calibro_jax._studies.retrofitting import study_savings, write_models
 from calibro_jax._studies.study_file import Study
 from calibro_jax._studies.tables import write_tables
@@ -133,14 +135,12 @@ def run_study(
     )
     best = comparison.index[0]
     metered = study_metered(study, models[best], inputs.ensembles[best], inputs.reporting)
-    write_atomically(
-        out / "results.json", results_json(models, comparison, held_out, savings, metered)
-    )
     saved = write_metered(out / "tables", metered)
-    if savings is None:
-        (out / "tables" / "savings.csv").unlink(missing_ok=True)
-    else:
-        write_csv(savings.reset_index(), out / "tables" / "savings.csv")
+    valued = worth(savings, saved, study.report.rates)
+    write_atomically(
+        out / "results.json", results_json(models, comparison, held_out, savings, metered, valued)
+    )
+    write_or_remove(out / "tables", {"savings": savings})
     sobol = {name: sobol_by_series(model) for name, model in models.items()}
     write_csv(comparison, out / "tables" / "comparison.csv")
     write_tables(out / "tables", models, held_out, sobol)
@@ -152,10 +152,11 @@ def run_study(
         f"{v.name}: " + ", ".join(map(str, [v.parameters, *(o.path for o in v.outputs.values())]))
         for v in study.variants
     ]
-    notes = list(dict.fromkeys(study.notes))
+    parameters = [name for each in models.values() for name in each.priors.names]
+    notes = [*dict.fromkeys(study.notes), *unused_keys(study.report, parameters, savings, saved)]
     write_atomically(
         out / "report.html",
-        render(models, comparison, study.title, held_out, sobol, files, notes, savings, saved),
+        render(models, comparison, study.report, held_out, sobol, files, notes, savings, saved),
     )
     closing = [f"Note: {note}" for note in notes]
     closing += [f"Unchanged, so not fitted again: {', '.join(reused)}."] * bool(reused)

@@ -18,6 +18,7 @@ from calibro_jax._priors.priors import Priors, make_priors
 from calibro_jax._reading.logs import SeriesSource
 from calibro_jax._reading.runs import OutputSource
 from calibro_jax._reading.settings import TableSettings
+from calibro_jax._report.settings import ReportSettings
 from calibro_jax._studies.fleet_keys import (
     POOLING_KEYS,
     FleetSource,
@@ -30,6 +31,7 @@ from calibro_jax._studies.fleet_keys import (
     refuse_without_fleet,
 )
 from calibro_jax._studies.prior_tables import priors_in
+from calibro_jax._studies.report_keys import report_settings
 from calibro_jax._studies.toml_fields import Fields, read_toml
 from calibro_jax._time.clock import STAMPS, TIME_UNITS
 from calibro_jax._time.periods import AGGREGATES
@@ -88,7 +90,7 @@ class Variant:
 class Study:
     """Everything that a run needs to know. ``notes`` collects what had to be guessed."""
 
-    title: str
+    report: ReportSettings
     series: tuple[SeriesSource, ...]
     variants: tuple[Variant, ...]
     notes: list[str]
@@ -370,7 +372,18 @@ def read_study(path: Path) -> Study:
     if top.get("format", int, default=FORMAT) > FORMAT:
         raise top.error(f"this calibro_jax reads study files up to format {FORMAT}. Upgrade it.")
     top.allow(
-        ["format", "title", "method", "seed", "files", "measurements", "models", "savings", "fleet"]
+        [
+            "format",
+            "title",
+            "method",
+            "seed",
+            "files",
+            "measurements",
+            "models",
+            "savings",
+            "fleet",
+            "report",
+        ]
     )
     top.table("files").allow(SETTINGS)
     defaults = table_settings(top.table("files"), TableSettings())
@@ -404,7 +417,7 @@ def read_study(path: Path) -> Study:
             f"two models or ensembles would keep their runs as {name!r}. Rename one."
         )
     return Study(
-        top.get("title", str, default=path.stem),
+        report_settings(top),
         tuple(_with_simulated_weather(each, variants) for each in series),
         variants,
         notes,

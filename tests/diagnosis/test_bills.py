@@ -4,6 +4,8 @@ import pytest
 from scipy import special, stats
 
 import calibro_jax as cj
+from calibro_jax._runtime import programs
+from tests import houses
 
 DAYS = pd.date_range("2023-06-01", "2024-07-31")
 OUTSIDE = pd.Series(10 + 12 * np.cos(2 * np.pi * (np.arange(len(DAYS)) - 45) / 365), DAYS)
@@ -47,7 +49,7 @@ def test_the_posterior_is_that_of_the_stated_covariance(billed):
     sd, chance = np.sqrt(weights @ (points - mean) ** 2), 4 / np.sqrt(billed.ess)
     assert np.all(np.abs(billed.summary()["mean"] - mean) < chance * sd)
     assert billed.summary()["sd"].to_numpy() == pytest.approx(sd, rel=chance)
-    assert "short_series" in {notice.code for notice in billed.warnings}
+    assert "short_series" not in {notice.code for notice in billed.warnings}
 
 
 def test_the_evidence_is_the_mean_density_over_the_priors(billed):
@@ -154,3 +156,12 @@ def test_a_fits_emulator_pairs_other_bills_by_their_periods(billed):
     later = pd.IntervalIndex.from_breaks(DAYS[READ_ON + 20])
     with pytest.raises(cj.InputError, match="only the 12 periods"):
         cj.calibrate(billed.emulator, bills(KWH, later))
+
+
+def test_another_count_of_bills_compiles_nothing():
+    use = houses.house(houses.TRUE) * np.exp(houses.errors(0, 0.1, memory=20))
+    houses.fit(houses.bills(use, "2021"))
+    known = set(programs._kept)
+    for last in ("2021-09", "2022-06"):
+        houses.fit(houses.bills(use, slice("2021-01", last)))
+    assert set(programs._kept) <= known

@@ -1,18 +1,12 @@
-import json
-import shutil
-import subprocess
-import time
-import urllib.request
-
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-import websocket
 
 import calibro_jax as cj
 from calibro_jax import plots
 from tests import toy
+from tests.browser import browser, needs_chromium
 
 SCRIPT, FORMULA, TEX = "<script>alert(1)</script>", "=1+1", "$x_{$"
 
@@ -47,74 +41,25 @@ def test_notebook_display_escapes_names(hostile):
     assert "<script>" not in html and "&lt;script&gt;" in html
 
 
-@pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
-def test_report_in_a_browser_at_phone_width(hostile, tmp_path):
+@needs_chromium
+def test_report_in_a_browser_on_a_phone_and_on_paper(hostile, tmp_path):
     fit, runs, measured = hostile
-    path = tmp_path / "report.html"
-    cj.write_report(
-        {SCRIPT: fit}, path, title=SCRIPT, predictions={SCRIPT: fit.predict(runs, measured)}
-    )
-    flags = ["--headless", "--no-sandbox", "--disable-gpu", "--disable-background-networking"]
-    flags += [
-        "--host-resolver-rules=MAP * ~NOTFOUND",
-        "--remote-debugging-port=0",
-        f"--user-data-dir={tmp_path}/profile",
-    ]
-    browser = subprocess.Popen(["chromium", *flags, "about:blank"], stderr=subprocess.DEVNULL)
-    try:
-        port_file, pages = tmp_path / "profile" / "DevToolsActivePort", []
-        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        for _ in range(600):
-            time.sleep(0.1)
-            if port_file.exists() and (port := port_file.read_text().split()):
-                with direct.open(f"http://127.0.0.1:{port[0]}/json") as response:
-                    if pages := [each for each in json.load(response) if each["type"] == "page"]:
-                        break
-        socket = websocket.create_connection(
-            pages[0]["webSocketDebuggerUrl"], 60, suppress_origin=True
-        )
-        events = []
-
-        def call(method, **parameters):
-            socket.send(json.dumps({"id": 1, "method": method, "params": parameters}))
-            while "id" not in (message := json.loads(socket.recv())):
-                events.append(message)
-            return message["result"]
-
-        for domain in ("Page", "Network", "Log", "Runtime"):
-            call(f"{domain}.enable")
-        call(
-            "Emulation.setDeviceMetricsOverride",
-            width=375,
-            height=700,
-            deviceScaleFactor=1,
-            mobile=True,
-        )
-        events.clear()
-        call("Page.navigate", url=path.as_uri())
-        while not any(event["method"] == "Page.loadEventFired" for event in events):
-            events.append(json.loads(socket.recv()))
-        probe = "[document.documentElement.scrollWidth, document.scripts.length, document.body.innerText, "
-        probe += "[...document.images].map(i => i.naturalWidth), getComputedStyle(document.body).fontSize]"
-        width, scripts, text, images, font = call(
-            "Runtime.evaluate", expression=probe, returnByValue=True
-        )["result"]["value"]
-        socket.close()
-    finally:
-        browser.terminate()
-        browser.wait()
-    assert width <= 375 and font == "16px" and scripts == 0 and len(images) >= 9 and all(images)
-    assert all(name in text for name in (SCRIPT, FORMULA, TEX)) and text.index(
-        "What to try next"
-    ) < text.index("Parameters")
-    trouble = {
-        "Log.entryAdded",
-        "Runtime.consoleAPICalled",
-        "Runtime.exceptionThrown",
-        "Page.javascriptDialogOpening",
-    }
-    assert not [event for event in events if event["method"] in trouble]
-    urls = [
-        e["params"]["request"]["url"] for e in events if e["method"] == "Network.requestWillBeSent"
-    ]
-    assert {url for url in urls if not url.startswith("data:")} == {path.as_uri()}
+    path, held_out = tmp_path / "report.html", {SCRIPT: fit.predict(runs, measured)}
+    own = {"title": SCRIPT, "text": f"`{SCRIPT}`", "labels": {TEX: SCRIPT}, "units": {TEX: "<b>"}}
+    cj.write_report({SCRIPT: fit}, path, predictions=held_out, **own)
+    cut_off = "[...document.querySelectorAll('html, .scroll')].filter(e => e.scrollWidth > e.clientWidth).length"
+    with browser(tmp_path) as page:
+        for width, media in (
+            (672, "print"),
+            (375, "screen"),
+        ):  # The first is A4 within its margins.
+            page.open(path, width, media)
+            text = page.value("document.body.innerText")
+            assert f"`{SCRIPT}`" in text and f"{SCRIPT} (<b>)" in text and FORMULA in text
+            assert text.index("What to do next") < text.index("The parameters")
+            assert "Sobol" not in text and ("For the modeller" in text) == (media == "screen")
+            page.value("document.querySelectorAll('details').forEach(e => e.open = true), 0")
+            assert "Sobol" in page.value("document.body.innerText") and page.value(cut_off) == 0
+            assert not page.trouble and page.fetched == {path.as_uri()}
+        images = page.value("[...document.images].map(i => i.naturalWidth)")
+        assert len(images) >= 9 and all(images) and page.value("document.scripts.length") == 0

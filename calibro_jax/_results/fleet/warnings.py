@@ -115,7 +115,7 @@ def with_warnings(model: FleetModel) -> FleetModel:
 
 
 def savings_notices(
-    model: FleetModel, each: str = "by_member=True gives each one's."
+    model: FleetModel, each: str = "Check each member's own saving, by `by_member=True`."
 ) -> tuple[Notice, ...]:
     """A warning if the fleet's saving counts doubtful members, lacks some, or rests on a model with a known fault."""
     apart = [row for row, place in model.places.items() if not model.belongs[place]]
@@ -127,7 +127,7 @@ def savings_notices(
         parts.append(
             f"Their errors go with {', '.join(causes)}, so the interval may be too narrow."
         )
-    message = f"The fleet's saving is only as good as its members' fits. {' '.join(parts)} {each}"
+    message = f"The fleet's saving is in doubt. {' '.join(parts)} {each}"
     return (
         (Notice("doubtful_savings", message, float(len(apart) + len(model.reasons))),)
         if parts

@@ -69,7 +69,8 @@ def _left_out(period: Period, name: str, kept: Mapping[int, Measurements]) -> It
         message = (
             f"{len(others)} members, such as {others[0]!r}, lack later readings of {name!r}, or a fit that comes "
             f"near their earlier ones. So the "
-            f"saving is that of the other {len(kept)}. If they differ from the rest, it is not the whole fleet's."
+            f"saving is that of the other {len(kept)}. If they differ from the rest, it is not the whole fleet's. "
+            "Check their readings."
         )
         yield Notice("members_left_out", message, float(len(others)))
 

@@ -50,7 +50,8 @@ def period_notices(
     if lacking := int(np.sum(~counted)):
         message = (
             f"{lacking} of the {len(counted)} steps of {name!r} have no reading, so the baseline and the saving "
-            "are those of the other steps alone."
+            "are those of the other steps alone. "
+            "Supply the readings if the whole period is wanted."
         )
         yield Notice("gaps", message, float(lacking))
     if (days := tables.days_of(fitted, fitted._usable)) < min(
@@ -75,8 +76,9 @@ def reading_notices(
     name, counted = forecast.held.name, np.flatnonzero(weights)
     if tables.is_gross(row["measured"], row["baseline"]):
         message = (
-            f"What was measured of {name!r} is {row['measured'] / row['baseline']:.2g} times its baseline, which few "
-            "retrofits bring about. Check that the readings, the runs and the conditions have the units of the fit."
+            f"What was measured of {name!r} is {row['measured'] / row['baseline']:.2g} times its baseline, which "
+            "few retrofits bring about. So the saving is most likely wrong. Check that the readings, the runs "
+            "and the conditions have the units of the fit."
         )
         yield Notice("unlikely_saving", message, float(row["share"]))
         return
