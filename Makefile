@@ -32,7 +32,7 @@ lint: $(VENV)/test.stamp
 	$(BIN)/lint-imports --no-cache
 
 docs: $(VENV)/test.stamp
-	$(BIN)/python docs/api_reference.py docs/reference
+	$(BIN)/python -m mkdocs build --quiet
 
 notebooks: $(VENV)/test.stamp
 	$(BIN)/python docs/run_notebooks.py notebooks/*.ipynb

@@ -16,7 +16,7 @@ import calibro_jax as cj
 from benchmarks.common import hardware, in_processes
 
 
-def _seconds(steps: int, size: int, runs: int, seed: int) -> dict:
+def timed_fit(steps: int, size: int, runs: int, seed: int) -> dict:
     x, generator = np.linspace(0, 1, steps), np.random.default_rng([steps, seed])
     priors = {f"p{j}": (0.5, 2.0) for j in range(size)}
 
@@ -47,7 +47,7 @@ def _job(job: tuple[int, range]) -> list[dict]:
         int(generator.integers(2, 9)),
     )
     runs = int(generator.integers(10 * size, 10 * size + 80))
-    return [_seconds(steps, size, runs, seed) for seed in [seeds.stop, *seeds]][1:]
+    return [timed_fit(steps, size, runs, seed) for seed in [seeds.stop, *seeds]][1:]
 
 
 def main() -> None:

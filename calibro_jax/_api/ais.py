@@ -89,6 +89,13 @@ def ais(
 ) -> AISResult:
     """Integrate a density by annealed importance sampling, in float64.
 
+    Four independent surveys look for modes. Each searches from 16 draws of the prior, and then from those
+    among 8,192 more at which the density falls on the way to every known mode. That takes some 70,000
+    evaluations, or about half of ``budget`` again if that is less. It finds a mode whose basin holds a
+    thousandth of the prior, however narrow the mode. If the surveys disagree, or find more than eight
+    separate modes, a warning says so. No sampler can vouch for a mode with a much smaller basin: give a prior
+    that is closer to it.
+
     Args:
         target: With ``prior``, a JAX function that gives the whole unnormalised log-density
             (the log prior plus the log likelihood). Without, a NumPyro model.

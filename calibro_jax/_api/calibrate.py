@@ -53,6 +53,11 @@ def calibrate(
 ) -> Fit:
     """Find the parameters' posterior, the causes of the remaining error, and the evidence.
 
+    A JAX function is traced when you pass it, so a fit keeps the simulator as it was then, whatever happens
+    later to the globals that it reads. The exception is a fit made with float64 enabled and then called in
+    float32, which traces the function again. JAX cannot hold one NumPy constant in both precisions, so if
+    your function has one and you run float32, passing it clears JAX's caches.
+
     Args:
         runs: An `Ensemble`, an `Emulator`, or a differentiable JAX function from the parameters (P,) to the
             series (N,), or to a dict of series. With ``max_runs``, any simulator that `simulate`

@@ -51,6 +51,22 @@ class Campaign:
     It is the search that `calibrate` makes with ``max_runs``. All of its state is in ``folder``, so
     any process may open it again, days later.
 
+    - A run fails, or will never come: Tell NaN or ``None``, or ``ask`` will keep giving it. A result that
+      comes later still replaces that.
+    - A result ends early, or has gaps where the others have none: It counts as failed, with a warning. Tell
+      it again once it is whole.
+    - A result comes twice: If the two differ, the first stands and ``told_twice`` warns.
+      ``replace=True`` overwrites it.
+    - Your input file rounds the parameters: Tell the rows with the rounded values, and those are used. A
+      difference of over 1% is refused, since it usually means that the rows are mixed up.
+    - The budget runs out before the search converges: Open the campaign with a larger ``max_runs``, and ask
+      again.
+    - The measurements change: Open it with the new ones. The search starts again from all the runs so far.
+    - The priors change: Use another folder, or pass ``campaign.fit().ensemble`` to ``calibrate`` with the new
+      ``priors``.
+
+    Any number of processes may tell at once. Those that ask at once take turns, and get the same open runs.
+
     Args:
         priors: As for `design`.
         measured: The `Measurements`, or a dict of them with the keys of the outputs. If they

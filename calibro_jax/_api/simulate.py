@@ -44,6 +44,23 @@ def simulate(
 ) -> Ensemble:
     """Run a simulator over its priors. Calling it again repeats no finished run.
 
+    A function runs in worker processes, which live from one run to the next. They take the caller's JAX
+    settings, such as float64, and reserve no GPU memory in advance. A hang or a crash costs one run and a new
+    worker. If a run changes the function's own data, such as a global array or a random generator, the
+    function is loaded anew for the next, so keep no cache in a global. State inside a compiled library is not
+    seen.
+
+    Each run records the modules and files of yours that Python opens for it, and is made again when one of
+    them changes. Installed packages, and files that the run also writes, do not count. Nor can it see what a
+    C library or another program opens (HDF5 and netCDF, for instance), or a new file in a folder that the
+    function lists. Name those in ``files``, which also copies them into each run's folder. Runs kept by
+    release 0.1 have no such record, so simulating makes them once more.
+
+    On a cluster, every run brings back its logs, ``eplusout.err`` among them, and a failed one its other
+    files of up to 1 MB too. Work of a worker that dies is done again. A run that kills every worker that
+    takes it has failed. A file that only the workers have is not watched for edits. If the cluster has no
+    worker, it says so and waits for as long as ``timeout``.
+
     Args:
         simulator: A `Command`, an `EnergyPlus` model, an `FMU`, or a function from a dict of
             parameters to a series or a dict of series. Each run has a folder of its own, in another process.

@@ -4,6 +4,11 @@ The parameters can take up most of any error in a dozen values, and what they le
 rest. So the error has a prior, which the residual adjusts. That error sets the posterior's width.
 Its centre is that of least squares with variances in proportion to the bills (quasi-Poisson), which
 keeps their total.
+
+A wide posterior would slide towards the middle of the priors, so its total is brought back as far as
+the bills decide it. If it still misses by 6% more than least squares does, the posterior is moved further,
+without being narrowed. That limit was chosen on the real homes, of which one needs it. The best estimate is
+near the posterior's mode, since the least-squares fit of so few values is extreme.
 """
 
 import functools

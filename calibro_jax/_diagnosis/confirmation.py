@@ -1,7 +1,20 @@
 """Which boundary conditions, or what of the calendar, cause the error that is left.
 
-Each is tested against an autocorrelated null. Causes are confirmed one at a time. Each further one
-must add to those before it, so that one which merely moves with the real cause is not blamed too.
+Take the residual at the least-squares fit, and remove a constant and what the parameters can explain. Model
+the rest as white noise plus an Ornstein–Uhlenbeck (OU) process in time. For each boundary condition, add a
+cubic of it (two harmonics of an angle) and copies of it through first-order lags of 2, 8 and 32 steps, and of
+128 and 512 in long records. Refit the noise by restricted maximum likelihood, and take the likelihood ratio.
+Without the refit, the OU process swallows the cause. The calendar is tested alike, by four harmonics of the
+day, a weekend with a day of its own, and a straight line.
+
+The level is 1%, with a Bonferroni correction over the conditions of all series. Causes are accepted one at a
+time, each tested given the earlier ones, so a condition that merely moves with the real cause is not blamed
+too. Two that can each replace the other are reported as ``alike``.
+
+A condition may also scale what a parameter does, as cold raises a cell's resistance. That error has either
+sign at any value of the condition. So a tenth of the level goes to a second test: the condition times the
+parameters' effects. Any error is largest where those effects are, so this test is calibrated on 24 copies of
+the condition, shifted and reversed in time. ``scales`` names up to three parameters, by forward selection.
 """
 
 from dataclasses import dataclass

@@ -9,6 +9,16 @@ Each cause has a group of its own: itself through first-order lags. Up to four m
 - ``paths``: the effects of the parameters through which the causes mostly act, as they are and
   delayed. Without these, a parameter that merely resembles the fault would pass for identified.
 - ``scaled``: the effect of a parameter that a cause scales, times that cause from an unknown level.
+
+A slow error and white noise take the rest. The amplitudes have log-normal priors about the size of the error
+that the best fit leaves. They are sampled with the simulator linearised and all else integrated out. Those
+priors were chosen on seeds 100 to 123 of the box and the catchment, and the terms for a cause that scales on
+those of the cell.
+
+An amplitude is learnt only from what the parameters cannot imitate, and the record says nothing of the rest.
+So the part of each group that lies within the parameters' reach has amounts and an amplitude of its own. That
+amplitude has the prior of the one that shows, times a log-normal factor with a median of 1 and an sd of 1 in
+its logarithm. The more of a shape the parameters can imitate, the more they are widened.
 """
 
 from dataclasses import dataclass, replace

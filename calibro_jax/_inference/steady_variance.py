@@ -2,6 +2,10 @@
 
 The variance takes three quarters of a prediction's time. If it adds a tenth to the noise's, summed
 over all components, it widens no sd by over 5%, and moves the evidence by about a tenth of a nat.
+
+The robust preset checks this on the left-out runs, over the priors and over the posterior. If
+all three hold, the posterior takes the left-out runs' variance everywhere, and the evidence leaves it out.
+``fit.log_density`` and predictions always have the true variance.
 """
 
 from dataclasses import replace

@@ -2,6 +2,13 @@
 
 A model is a function of the simulated series and the `Readings` that returns their distribution. What
 it draws with ``numpyro.sample`` are the likelihood's own parameters.
+
+The emulator's error is integrated out by Laplace's method, which is exact for normal errors. Where a
+distribution needs a positive mean, an emulated value below zero is raised to just above it. An emulator of
+counts that span several powers of ten is coarse where they are low, so prefer ``max_runs`` there. If the
+residual has a slow error, a likelihood of independent errors would rather blame the emulator for it, and
+would be drawn to wherever the emulator is least sure. In that case the emulator's variance counts for no more
+than it does at the best fit.
 """
 
 import contextlib

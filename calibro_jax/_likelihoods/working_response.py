@@ -2,6 +2,8 @@
 
 Each reading becomes a working response with an sd, as in the fitting of generalised linear models.
 The search, the emulator's basis, the least-squares fit and the tests of causes all run on those.
+For the tests, counts and censored readings become randomised quantile residuals, which are standard normal.
+``fit.corrected`` and R̃² rest on the same normal approximation.
 """
 
 from dataclasses import replace

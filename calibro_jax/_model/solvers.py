@@ -4,6 +4,15 @@ The scalable one interpolates the process from r of the steps, ``f ≈ Φ f(poin
 fixed. The series is then compressed once, to r sufficient statistics, and an evaluation costs one
 r × r factorisation however long the series is. Φ is the best linear interpolator for a mixture of
 kernels drawn from the posterior, found by pivoted Cholesky.
+
+The paper's complement H of K is never built: one Cholesky factorisation of the N × N covariance gives the
+same density. The scalable solver thins none of the measurements. Its rank starts at 128 and doubles until the log
+density is within 0.25 nat of twice the rank's. If that takes about as many points as there are steps, the
+exact solver takes over. At rank 1,024 it stops and warns (``solver_rank``).
+
+Under the robust preset the draws give R̃² and nothing else, and R̃² settles long before the density does. So
+with ``discrepancy="auto"`` a rank also passes if the next solver moves no R̃² by more than 0.025.
+``fit.discrepancy_log_density`` is still built at a rank that passes the density's own check.
 """
 
 from collections.abc import Callable

@@ -5,8 +5,10 @@ before it is needed, and is kept on disk without any setting of JAX's. It is for
 within `fitting`, and cannot be transformed.
 """
 
+import contextlib
 import functools
 import os
+import sys
 import threading
 import types
 from collections.abc import Callable
@@ -22,7 +24,7 @@ from calibro_jax._runtime.program_cache import load_program, store_program
 from calibro_jax._runtime.threads import cores, fitting, stop_if_abandoned
 from calibro_jax._version import source_digest
 
-_MOST_KEPT = 256  # in memory; each holds machine code, and perhaps a user's simulator
+_MOST_KEPT = 64  # in memory, at some megabytes each. A fit has up to twenty, and the rest come back from disk.
 _SOURCE = source_digest()  # of the code as it is being imported
 _kept: dict[Any, Future[jax.stages.Compiled]] = {}  # least recently used first
 _lock = threading.Lock()
@@ -78,8 +80,10 @@ class Program:
         with _lock:
             known = _kept.pop(key, None)
             future = _kept[key] = known or Future()
-            if len(_kept) > _MOST_KEPT:
+            if full := len(_kept) > _MOST_KEPT:
                 del _kept[next(iter(_kept))]
+        if full:
+            _release_dropped()
 
         def compile_it() -> None:
             try:
@@ -116,6 +120,16 @@ class Program:
             if source_digest.__wrapped__() == _SOURCE:  # or else it was edited or upgraded since
                 store_program(identity, program)
         return program
+
+
+def _release_dropped() -> None:
+    """A cache of JAX's keeps each traced program alive, and its machine code with it.
+
+    It is private, but ``jax.clear_caches`` would also make the user's own functions compile again.
+    """
+    for module in ("pxla", "partial_eval"):
+        with contextlib.suppress(KeyError, AttributeError):
+            sys.modules[f"jax._src.interpreters.{module}"]._dce_jaxpr.cache_clear()
 
 
 def _content(lowered: jax.stages.Lowered) -> tuple[Any, ...] | None:

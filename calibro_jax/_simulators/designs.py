@@ -85,6 +85,13 @@ def design(
 ) -> pd.DataFrame:
     """Parameters for ``runs`` runs, a row each, spread evenly over the priors.
 
+    Normals, log-normals and Dirichlets are exact. Any other multivariate prior is sampled as a mixture of
+    normals that resembles it, and its own density then weighs the draws, so a fit is exact too. ``log_density``,
+    ``numpyro_model`` and ArviZ's prior have the mixture, and a design has a normal with its moments.
+
+    A constraint must keep 0.5% of the prior's mass, and the rest is scaled to integrate to one. Put a name that has
+    spaces in backticks. Designs under constraints are Sobol's.
+
     Args:
         priors: Per name, a pair for a uniform prior, a `Choice` or any scalar NumPyro distribution.
             A tuple of names takes a multivariate one. See also `Fit.as_prior`.

@@ -90,7 +90,7 @@ def test_links_lead_somewhere(page):
 def test_every_warning_is_explained():
     source = "".join(path.read_text() for path in (ROOT / "calibro_jax").rglob("*.py"))
     codes = set(re.findall(r'Notice\(\s*"(\w+)"', source))
-    assert codes and codes <= set(re.findall(r"`(\w+)`", (ROOT / "docs/results.md").read_text()))
+    assert codes and codes <= set(re.findall(r"`(\w+)`", (ROOT / "docs/warnings.md").read_text()))
 
 
 def test_the_architecture_page_has_the_layers_that_are_enforced_and_names_what_exists():

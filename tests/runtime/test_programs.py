@@ -1,5 +1,6 @@
 """Compiled programs, in memory and on disk."""
 
+import gc
 import subprocess
 import sys
 import time
@@ -128,3 +129,15 @@ def test_the_last_rows_of_a_large_batch_are_right(kind, rows):
     with fitting():
         found = squares(matrix, batch)
     np.testing.assert_allclose(found, np.sum((batch @ matrix.T) ** 2, axis=1), 1e-3, 1e-4)
+
+
+def test_a_program_that_is_dropped_frees_its_machine_code(monkeypatch):
+    monkeypatch.setenv("CALIBRO_JAX_CACHE", "")
+    monkeypatch.setattr(programs, "_kept", {})
+    monkeypatch.setattr(programs, "_MOST_KEPT", 2)
+    gc.collect()
+    before = len(jax.devices()[0].client.live_executables())
+    for size in range(3, 15):
+        programs.Program(lambda x: x @ x)(np.ones(size))
+    gc.collect()
+    assert len(jax.devices()[0].client.live_executables()) <= before + 4

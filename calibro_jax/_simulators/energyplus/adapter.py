@@ -112,6 +112,20 @@ def _severe_errors(path: Path) -> str:
 class EnergyPlus(Simulator):
     """An EnergyPlus model.
 
+    The model may hold placeholders, which in epJSON may stand bare or in quotes. Files named by ``##include``
+    are read in, and other macros must be expanded first. Fields are named as in the ``Energy+.idd`` beside
+    the program, in epJSON too, as ``"Vertex 2 Z-coordinate"``. To multiply a blank field that has no default
+    is an error. At a monthly frequency only whole months are kept. A run period with a weekday and no year
+    keeps that weekday.
+
+    - A parameter that would change nothing in the model is refused before any run. So is a text that holds
+      ``,`` or ``;`` for an IDF.
+    - 29 February is simulated whenever the run period holds it. If the weather file lacks that day, the
+      28th's weather is repeated, with the warning ``leap_day_weather``.
+    - Each run's weekdays are checked against its dates, and ``wrong_weekday`` warns if they differ.
+    - The model's own reports and output controls are left out of an ensemble's runs. A run that succeeds
+      keeps only its series and its logs. For the full output, run the calibrated model.
+
     Args:
         template: An IDF or epJSON file, with or without placeholders such as ``{{wall_k}}``.
         weather: An EPW file.

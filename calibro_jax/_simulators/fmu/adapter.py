@@ -141,6 +141,20 @@ class FMU(Simulator):
     The parameters are its variables of the same names. It is a program, and each run has a process
     of its own.
 
+    - The FMU's time is 0 at the first date. Numeric times are its own.
+    - Inputs with a stated unit, as in a column named ``Te [°F]``, are converted if the FMU declares its own.
+      If it declares none, they are passed as they are. One with none is refused if the FMU wants kelvin and
+      it stays under 150. So is a gap. The unit ``"1"`` is a share, so 55% arrives as 0.55, and a
+      ``relativeQuantity`` is converted as a difference.
+    - An output belongs to the inputs of its own time, in both kinds of FMU, even if it depends on one
+      directly. Release 0.2 had such outputs a step off. Its stored runs are made again if the FMU declares
+      that dependence. If it does not, delete their folder.
+    - A step that the FMU discards fails that run at once.
+    - A wrong name, a variable that cannot be set and a missing input stop the job before any run.
+    - Integers, Booleans, texts and enumerations take a ``Choice``. Arrays are not supported.
+    - Under ``hold=False``, a co-simulation FMU that can only hold its inputs takes ten steps for each, unless
+      you set ``step``.
+
     Args:
         path: The file.
         outputs: A variable, a list of them, or a dict of those by series. Each comes at the inputs'
