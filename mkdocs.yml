@@ -10,7 +10,7 @@ theme:
   name: material
   font: false
   features: [navigation.sections, content.code.copy]
-plugins: [search, offline]
+plugins: [search]
 markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences, toc]
 validation:
   anchors: warn
