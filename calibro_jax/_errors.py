@@ -43,6 +43,11 @@ def warn(notices: Iterable[Notice]) -> None:
         warnings.warn(f"[{notice.code}] {notice.message}", CalibrationWarning, stacklevel=3)
 
 
+def rounded(value: float, digits: int = 3) -> str:
+    """To so many significant digits, and with an exponent only if it is tiny or vast."""
+    return f"{float(f'{value:.{digits}g}'):,.12g}"
+
+
 def printable(text: str) -> str:
     """Text without the control characters by which a name could steer a terminal."""
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text)

@@ -7,6 +7,7 @@ from pathlib import Path
 from platform import python_version
 
 __version__ = "0.3.0"
+_installed = functools.cache(metadata.version)
 
 
 @functools.cache
@@ -21,5 +22,5 @@ def source_digest() -> str:
 
 def versions() -> dict[str, str]:
     """The versions of this package, of Python and of the numerical libraries."""
-    libraries = {name: metadata.version(name) for name in ("jax", "numpy", "scipy", "optax")}
+    libraries = {name: _installed(name) for name in ("jax", "numpy", "scipy", "optax")}
     return {"calibro_jax": __version__, "python": python_version(), **libraries}

@@ -26,7 +26,7 @@ def write_report(
     path: str | os.PathLike[str],
     *,
     title: str = "Calibration",
-    predictions: Mapping[str, Prediction | Mapping[str, Prediction]] | None = None,
+    predictions: Prediction | Mapping[str, Prediction | Mapping[str, Prediction]] | None = None,
     savings: pd.DataFrame | None = None,
     metered: MeteredSavings | None = None,
     text: str = "",
@@ -42,7 +42,8 @@ def write_report(
         fits: A dict of variants, or one fit, which is called ``"model"``. They may be fleets.
         path: The file, whose folder is made if need be.
         title: Of the page.
-        predictions: What `Fit.predict` gave for held-out series, by the variant's name. Not for fleets.
+        predictions: What `Fit.predict` gave for held-out series, by the variant's name if there
+            are several. Not for fleets.
         savings: What `savings` gave.
         metered: What `metered_savings` gave.
         text: Your own, shown under the verdict. An empty line starts a paragraph.
@@ -86,9 +87,15 @@ def write_report(
     models = models_of(named)
     settings.check([name for each in models.values() for name in each.priors.names])
     comparison = compare_models(models)
+    if isinstance(predictions, Prediction) and len(models) == 1:
+        predictions = dict.fromkeys(models, predictions)
+    if not isinstance(predictions or {}, Mapping):
+        raise InputError(
+            f"Give `predictions` by the variant's name, as in {{{next(iter(models))!r}: forecast}}."
+        )
     held_out = {
         name: {p.name: p} if isinstance(p, Prediction) else p
-        for name, p in (predictions or {}).items()
+        for name, p in (predictions or {}).items()  # type: ignore[union-attr]
     }
     sobol = {name: sobol_by_series(m) if m.can_simulate else {} for name, m in models.items()}
     write_atomically(

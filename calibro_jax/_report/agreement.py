@@ -32,8 +32,7 @@ def _by_period(series: FittedSeries, best: np.ndarray) -> tuple[pd.DataFrame, st
         read = with_suspects(measured, series.record).observed
         named = [f"{each.left:%d %b %Y} to {each.right:%d %b %Y}" for each in steps]
         columns = {"period": named, "measured": read, "modelled": series.as_read(best)}
-        middles = steps.left + (steps.right - steps.left) / 2
-        return pd.DataFrame(columns, middles).dropna(), measured.unit
+        return pd.DataFrame(columns, steps.left).dropna(), measured.unit
     if not measured._is_metered or measured.aggregate == "peak":
         return None
     counts, unit = per_step(steps, len(measured), measured.unit)
@@ -51,7 +50,8 @@ def _bars(name: str, unit: str | None, word: str, table: pd.DataFrame) -> Any:
     ax.bar(places - 0.2, table["measured"], 0.4, color=GREY, label=word)
     ax.bar(places + 0.2, table["modelled"], 0.4, color=BLUE, label="modelled")
     every = -(-len(table) // _MOST_TICKS)
-    ax.set_xticks(places[::every], table.index.strftime("%b\n%Y")[::every])
+    starts = table.index.strftime("%b\n%Y" if (table.index.day == 1).all() else "%d\n%b\n%Y")
+    ax.set_xticks(places[::every], starts[::every])
     ax.set_ylabel(value_label(name, unit))
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
     return tidy(axes, None)

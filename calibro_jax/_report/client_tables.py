@@ -2,16 +2,20 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 import pandas as pd
 
+from calibro_jax._errors import rounded
 from calibro_jax._inference.fitted_model import FittedModel
 from calibro_jax._priors.priors import Priors
-from calibro_jax._report.savings_words import amounts
+from calibro_jax._report.savings_words import amounts, spelled_total
 from calibro_jax._report.settings import ReportSettings
 from calibro_jax._report.words import spelled_posterior
 from calibro_jax._results import tables
+from calibro_jax._results.acceptance import called, efficiency
 from calibro_jax._results.diagnostics import is_uninformed, unidentified
-from calibro_jax._results.worth import TOTAL, Rates, worth
+from calibro_jax._results.prediction import Prediction
+from calibro_jax._results.worth import TOTAL, Rates, series_saved, worth
 
 
 def _with_range(value: str, ends: str) -> str:
@@ -44,7 +48,9 @@ def parameter_rows(model: FittedModel, settings: ReportSettings) -> pd.DataFrame
     for (name, row), uninformed in zip(summary.iterrows(), is_uninformed(model)):
         notes = ["The data say little of it."] * bool(uninformed)
         notes += [f"It is at the {row['at_bound']} end of its range."] * bool(row["at_bound"])
-        notes += ["The model's fault hides it."] * (name in unknown and not uninformed)
+        notes += ["With the fault allowed for, the data say little of it."] * (
+            name in unknown and not uninformed
+        )
         rows.append(
             {"parameter": settings.label(name), "before": prior[name], "after": _after(row)}
             | ({} if corrected is None else {"corrected": _after(corrected.loc[name])})
@@ -57,13 +63,34 @@ def parameter_rows(model: FittedModel, settings: ReportSettings) -> pd.DataFrame
 def parameter_note(model: FittedModel) -> str:
     """How to read that table."""
     text = (
-        '"Before" is what was assumed, with its range. "After" is what makes the model follow the '
+        '"Before" is what was assumed, with its range. "After" is what brings the model nearest to the '
         "measurements, with its 95% interval."
     )
     return text + bool(model.correction) * (
         ' The model has a known fault, which those values partly make up for. "Corrected" allows for the '
-        'fault, so quote it for the real thing, and use "after" to run the model.'
+        'fault, and is all that can be said of the real thing. Use "after" to run the model.'
     )
+
+
+def held_out_rows(held_out: Mapping[str, Prediction]) -> pd.DataFrame:
+    """A row per series. Shares of the mean say nothing of a level that is far from its zero."""
+    rows = []
+    for name, each in held_out.items():
+        if scores := each.scores:
+            observed = each.table["observed"]
+            shares = {"CV(RMSE)": f"{scores['cv_rmse']:.1%}", "NMBE": f"{scores['nmbe']:+.1%}"}
+            total = spelled_total(each)
+            rows.append(
+                {
+                    "series": name,
+                    "RMSE": rounded(scores["rmse"]),
+                    "efficiency": f"{efficiency(each.table):.2f}",
+                }
+                | (shares if total or 0 <= observed.min() < observed.std() else {})
+                | {"in the 95% band": f"{scores['coverage']:.0%}"}
+                | ({"total (95% interval)": total} if total else {})
+            )
+    return pd.DataFrame(rows).fillna("")
 
 
 def worth_section(
@@ -77,16 +104,18 @@ def worth_section(
         row = rows.setdefault(
             (each.saving, each.series), {"saving": each.saving, "series": each.series}
         )
+        row["over"] = f"{each.days:,.0f} days" if np.isfinite(each.days) else ""
         row[each.kind + f" ({each.unit})" * bool(each.unit)] = _with_range(mean, f"{low} to {high}")
     notes = [
-        f"{words}: " + ", ".join(f"{rate:g} for {name}" for name, rate in own.items()) + "."
-        for words, own in (
-            ("The price of one unit", rates.prices),
-            ("The kg of CO2e in one unit", rates.carbon),
-        )
-        if own
+        f"The rate for {called(each.series)} is {each.rate:g} {each.unit}".rstrip()
+        + (f" per {each.per.removesuffix('s')}." if isinstance(each.per, str) else " per unit.")
+        for each in found.dropna(subset="rate").drop_duplicates(["series", "kind"]).itertuples()
     ]
-    notes.append("In brackets are 95% intervals, which take those rates as exact.")
+    if lacking := [
+        name for name in series_saved(savings, metered) if name not in set(found["series"])
+    ]:
+        notes.append(f"No rate was given for {', '.join(lacking)}.")
+    notes.append("In brackets are 95% intervals, which take the rates as exact.")
     notes += ["A total's interval adds those of its parts, and so errs on the wide side."] * bool(
         (found["series"] == TOTAL).any()
     )

@@ -86,7 +86,7 @@ def render_fleets(
         text=settings.paragraphs,
         script=sorting_script(),
         answer=answer,
-        warnings=once(*answer.warnings, *warnings_of(savings, metered)),
+        warnings=settings.labelled(once(*answer.warnings, *warnings_of(savings, metered))),
         savings_pass=answer.passes,
         worth=worth_section(savings, metered, settings.rates),
         ranking=fleet_words.ranking_table(models, comparison),

@@ -49,6 +49,11 @@ def _next_steps(model: FleetModel, passes: bool, share_fitted: float) -> list[st
     codes = {notice.code for notice in model.notices}
     steps = ["Do not use this model for savings or forecasts yet."] * (not passes)
     steps += [f"Improve how the model responds to {name}." for name in _causes(model)[:1]]
+    if "misses_total" in codes and model.population is not None:
+        steps.append(
+            "Pooling pulls the largest members towards the rest. Give each member's size as an input or a "
+            "covariate, or fit each alone by setting `pool` to false."
+        )
     if codes & {"misses_total", "population_at_bound"}:
         steps.append("Check the units, and widen the ranges that the members lie at the edge of.")
     if share_fitted < 1:

@@ -25,7 +25,6 @@ from calibro_jax._report.savings_words import (
     describe_savings,
     once,
     savings_rows,
-    spelled_total,
     warnings_of,
 )
 from calibro_jax._report.settings import ReportSettings
@@ -76,18 +75,6 @@ def _section(
         for s in series
         if s.training
     ]
-    scores = [
-        {
-            "series": key,
-            "RMSE": f"{s['rmse']:.3g}",
-            "CV(RMSE)": f"{s['cv_rmse']:.1%}",
-            "NMBE": f"{s['nmbe']:+.1%}",
-            "in the 95% band": f"{s['coverage']:.0%}",
-            "total (95% interval)": spelled_total(prediction),
-        }
-        for key, prediction in held_out.items()
-        if (s := prediction.scores)
-    ]
     notices = dict.fromkeys([*model.notices, *(w for p in held_out.values() for w in p.warnings)])
     return {
         "name": name,
@@ -124,7 +111,7 @@ def _section(
             for s, term in terms_of(model)
             if term.shapes.causes
         ],
-        "scores": pd.DataFrame(scores),
+        "scores": client_tables.held_out_rows(held_out),
         "held_out": [
             embedded(f"The prediction of {key}, which was not fitted.", figures.prediction, p)
             for key, p in held_out.items()
@@ -182,7 +169,8 @@ def render(
     metered: MeteredSavings | None = None,
 ) -> str:
     """The whole page."""
-    best, answer = models[comparison.index[0]], words.answer(models, comparison)
+    best = models[comparison.index[0]]
+    answer = words.answer(models, comparison, held_out.get(comparison.index[0]))
     sections = [
         _section(name, models[name], held_out.get(name, {}), sobol[name], rank == 0)
         for rank, name in enumerate(comparison.index)
@@ -202,7 +190,7 @@ def render(
         metered=metered_section(metered),
         worth=client_tables.worth_section(savings, metered, settings.rates),
         comparison=words.comparison_table(models, comparison),
-        warnings=once(*answer.warnings, *sections[0]["warnings"], *of_savings),
+        warnings=settings.labelled(once(*answer.warnings, *sections[0]["warnings"], *of_savings)),
         evidence=[embedded("Beyond the dotted line, decisively worse.", figures.evidence, models)]
         if len(models) > 1
         else [],

@@ -45,3 +45,11 @@ class ReportSettings:
         """With its unit."""
         unit = self.units.get(parameter)
         return self.labels.get(parameter, parameter) + f" ({unit})" * bool(unit)
+
+    def labelled(self, warnings: list[tuple[str, str]]) -> list[tuple[str, str]]:
+        """Codes and messages, with the label beside each parameter that one quotes."""
+        for name, label in self.labels.items():
+            warnings = [
+                (code, text.replace(repr(name), f"{name!r} ({label})")) for code, text in warnings
+            ]
+        return warnings

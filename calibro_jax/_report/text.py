@@ -18,6 +18,7 @@ from calibro_jax._report.metered_table import MeteredSavings
 from calibro_jax._report.simulator_words import describe_simulator
 from calibro_jax._results import tables
 from calibro_jax._results.noise import describe_likelihood
+from calibro_jax._results.prediction import Prediction
 from calibro_jax._results.savings import is_supported
 
 
@@ -92,9 +93,10 @@ def describe_study(
     comparison: pd.DataFrame,
     savings: pd.DataFrame | None = None,
     metered: MeteredSavings | None = None,
+    held_out: Mapping[str, Prediction] | None = None,
 ) -> str:
     """The answer, the comparison and the best variant."""
-    answer = words.answer(models, comparison)
+    answer = words.answer(models, comparison, held_out)
     others = [
         f"{name}: confirmed causes {', '.join(tables.attribution(model).query('confirmed')['boundary']) or 'none'}; "
         f"warnings {', '.join(dict.fromkeys(notice.code for notice in model.notices)) or 'none'}"

@@ -8,6 +8,7 @@ import pandas as pd
 
 from calibro_jax._diagnosis.candidates import TIME_OF_DAY, TREND
 from calibro_jax._diagnosis.confirmation import Cause
+from calibro_jax._errors import rounded
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._priors.constraints import names_in
 from calibro_jax._results import tables
@@ -15,6 +16,7 @@ from calibro_jax._results.acceptance import Check, acceptance, called, the_fit
 from calibro_jax._results.changes import describe_change
 from calibro_jax._results.diagnostics import upgrade
 from calibro_jax._results.noise import noise_table
+from calibro_jax._results.prediction import Prediction
 from calibro_jax._results.tables import rmse
 from calibro_jax._screening.neighbours import stretches
 from calibro_jax._screening.record import Record
@@ -40,7 +42,7 @@ class Answer:
 
 
 def _quantity(value: float, series: FittedSeries) -> str:
-    return f"{value:.3g} {series.measured.unit or ''}".strip()
+    return f"{rounded(value)} {series.measured.unit or ''}".strip()
 
 
 def _moment(cause: str, value: float) -> str:
@@ -64,7 +66,8 @@ def _effect(cause: Cause, series: FittedSeries) -> str:
     )
     high, low = condition[error.argmax()], condition[error.argmin()]
     name, acting = cause.boundary, f", acting {when}"
-    where = f"where {name} is near {high:.3g} and highest near {low:.3g}"
+    smoothed = ", so smoothed," * bool(cause.delay)
+    where = f"where {name}{smoothed} is near {rounded(high)} and highest near {rounded(low)}"
     if name not in series.measured.boundary:
         where, acting = f"{_moment(name, high)} and highest {_moment(name, low)}", ""
         name = f"The {name}"
@@ -145,7 +148,9 @@ def _next_steps(model: FittedModel, passes: bool) -> list[str]:
         steps.append(f"{upgrade(first, series.measured, str)}{rivals}, and add that as a variant.")
     piled = tables.summary(model)["at_bound"].dropna()
     if len(piled) and not faults:
-        steps.append(f"Move the range of {', '.join(piled.index)}; the warnings suggest where to.")
+        steps.append(
+            f"Check the range of {', '.join(piled.index)}: the fit presses against its end."
+        )
     if "noise_grows" in codes:
         steps.append("Fit again with a transform: the noise grows with the signal.")
     if codes & {"looks_like_counts", "heavy_tails", "overdispersed"}:
@@ -196,10 +201,14 @@ def _headline(model: FittedModel, passes: bool, comparison: pd.DataFrame) -> tup
     return f"{choice} {'It' if choice.startswith('Keep') else best} {verdict}.", certainty
 
 
-def answer(models: Mapping[str, FittedModel], comparison: pd.DataFrame) -> Answer:
+def answer(
+    models: Mapping[str, FittedModel],
+    comparison: pd.DataFrame,
+    held_out: Mapping[str, Prediction] | None = None,
+) -> Answer:
     """Whether the best variant follows the measurements, what is wrong with it, and what to do."""
     model = models[comparison.index[0]]
-    found, notices = acceptance(model), (*comparison.attrs["warnings"], *model.notices)
+    found, notices = acceptance(model, held_out), (*comparison.attrs["warnings"], *model.notices)
     headline, certainty = _headline(model, found.passes, comparison)
     return Answer(
         headline=headline,

@@ -11,7 +11,7 @@ from calibro_jax._diagnosis.analysis import RecordFault
 from calibro_jax._diagnosis.candidates import TREND
 from calibro_jax._diagnosis.confirmation import Cause
 from calibro_jax._emulator.propagation import in_chunks
-from calibro_jax._errors import Notice
+from calibro_jax._errors import Notice, rounded
 from calibro_jax._inference.fitted_model import FittedModel, FittedSeries
 from calibro_jax._results.bounds import piled_sides
 from calibro_jax._results.changes import change_notices
@@ -279,7 +279,7 @@ def _series_notices(model: FittedModel, series: FittedSeries) -> Iterator[Notice
     if confirmed:
         size = series.stretch * np.sqrt(max(error.total_variance - error.white_variance, 0))
         message = (
-            f"The error of {name!r} (about {size:.2g} beyond the noise) depends on "
+            f"The error of {name!r} depends on "
             f"{', '.join(repr(cause.boundary) for cause in confirmed)}. The parameters have absorbed "
             "some of that fault, so they may be biased beyond their intervals. "
             f"{_corrected_advice(model)}{upgrade(confirmed[0], measured)}, and compare the variants."
@@ -299,9 +299,9 @@ def _series_notices(model: FittedModel, series: FittedSeries) -> Iterator[Notice
                 "This likelihood takes the errors as independent, so the intervals are too narrow. "
             )
         message = (
-            f"The error of {name!r} has a slow part, with an sd of {series.stretch * error.unexplained_sd:.2g}, "
-            f"that no boundary condition explains. {widened}Look for sensor drift, a wrong initial state, or a "
-            "condition that was not passed."
+            f"The error of {name!r} has a slow part, with an sd of "
+            f"{rounded(series.stretch * error.unexplained_sd, 2)}, that no boundary condition explains. "
+            f"{widened}Look for sensor drift, a wrong initial state, or a condition that was not passed."
         )
         yield Notice("unexplained_error", message, series.stretch * error.unexplained_sd)
     if error.covariance is not None:

@@ -11,6 +11,7 @@ import pandas as pd
 from calibro_jax._errors import InputError, did_you_mean
 
 METERED, TOTAL = "as metered", "total"
+_SAME_DAYS = 15  # Two fuels that are billed for one year differ by less.
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Rates:
         for key, rates in (("prices", self.prices), ("carbon", self.carbon)):
             for name in (name for name in rates if name not in series):
                 hint = did_you_mean(name, series) if series else "Leave it out, or ask for savings."
-                raise InputError(f"`{key}` has {name!r}, but there is no saving of it. {hint}")
+                raise InputError(f"`{key}` has {name!r}, which is no series with a saving. {hint}")
 
 
 def _rows(saving: str, table: pd.DataFrame, rates: Rates) -> list[dict[str, Any]]:
@@ -47,12 +48,16 @@ def _rows(saving: str, table: pd.DataFrame, rates: Rates) -> list[dict[str, Any]
     for kind, (own, unit) in kinds.items():
         rate = pd.Series(own, dtype=float).reindex(table.index).dropna()
         worth = table.loc[rate.index, ["mean", "low", "high"]].astype(float).mul(rate, axis=0)
-        rows = [(name, rate[name], row) for name, row in worth.iterrows()]
-        rows += [(TOTAL, np.nan, worth.sum())] * (1 < len(rate) == len(table))
-        found += [
-            {"saving": saving, "series": name, "kind": kind, "unit": unit, "rate": each, **row}
-            for name, each, row in rows
-        ]
+        per = table.loc[rate.index, ["unit", "days"]].rename(columns={"unit": "per"})
+        rows = (
+            per.assign(rate=rate).join(worth).rename_axis("series").reset_index().to_dict("records")
+        )
+        if 1 < len(rate) == len(table):
+            alike = np.ptp(per["days"]) <= _SAME_DAYS
+            rows.append(
+                {"series": TOTAL, "days": per["days"].max() if alike else np.nan, **worth.sum()}
+            )
+        found += [{"saving": saving, "kind": kind, "unit": unit} | row for row in rows]
     return found
 
 
@@ -65,7 +70,8 @@ def worth(savings: pd.DataFrame | None, metered: pd.DataFrame | None, rates: Rat
     for retrofit, table in () if savings is None else savings.groupby(level=0, sort=False):
         rows += _rows(retrofit, table.droplevel(0), rates)
     return pd.DataFrame(
-        rows, columns=["saving", "series", "kind", "unit", "rate", "mean", "low", "high"]
+        rows,
+        columns=["saving", "series", "kind", "unit", "rate", "per", "days", "mean", "low", "high"],
     )
 
 

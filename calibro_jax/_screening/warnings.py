@@ -1,6 +1,7 @@
 """Doubts about the readings, in words."""
 
 import numpy as np
+import pandas as pd
 
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._errors import Notice
@@ -33,7 +34,12 @@ def describe_suspects(group: LeftOut) -> str:
     if group.reason == "clipped" and np.ptp(group.values) > 0:
         kind += f" and {group.values[np.abs(group.values - group.values[0]).argmax()]:g}"
     column = "" if group.column is None else f" in {group.column!r}"
-    return f"{kind}{column} ({_steps(group.steps)})"
+    first = (
+        f"{group.time[0]:%Y-%m-%d %H:%M}".removesuffix(" 00:00")
+        if isinstance(group.time, pd.DatetimeIndex)
+        else ""
+    )
+    return f"{kind}{column} ({_steps(group.steps)}{f', first on {first}' * bool(first)})"
 
 
 def suspect_notices(name: str, record: Record) -> list[Notice]:

@@ -112,7 +112,7 @@ def _entry(model: FittedModel, held_out: Mapping[str, Prediction]) -> dict[str, 
     }
     warnings = dict.fromkeys([*model.notices, *(w for p in held_out.values() for w in p.warnings)])
     return {
-        "acceptance": _acceptance(acceptance(model)),
+        "acceptance": _acceptance(acceptance(model, held_out)),
         "parameters": dict(zip(model.priors.names, _rows(tables.summary(model)))),
         "corrected": _corrected(model),
         "likelihood": {s.name: _likelihood(model, s) for s in series},

@@ -1,5 +1,6 @@
 """``calibro-jax check``: a study read as it would be for a fit, and shown."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,11 +10,13 @@ from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._diagnosis.analysis import RecordFault
 from calibro_jax._errors import InputError, Notice
+from calibro_jax._priors.priors import stated_names
 from calibro_jax._report.check import Checked, CheckedSeries, describe_check, render_check
 from calibro_jax._results.diagnostics import fault_notice
 from calibro_jax._screening.preparation import Prepared, prepare_alone, prepare_record
 from calibro_jax._screening.unit_slips import find_unit_slip
 from calibro_jax._studies.inputs import read_inputs
+from calibro_jax._studies.report_keys import unused_keys
 from calibro_jax._studies.simulating import Unsimulated, check_fresh, unit_in
 from calibro_jax._studies.study_file import Study, Variant
 
@@ -76,6 +79,14 @@ def describe_runs(name: str, runs: Ensemble) -> str:
     return f"{name}: {len(runs)} runs{failed}, of {ranges}.{units}"
 
 
+def notes_of(study: Study, ensembles: Iterable[Ensemble]) -> list[str]:
+    """What had to be guessed, and the names in ``[report]`` that are of nothing in the study."""
+    parameters = [name for each in study.variants for name in stated_names(each.priors)]
+    parameters += [name for runs in ensembles for name in runs.parameters]
+    series = [each.name for each in (*study.series, *study.reporting)]
+    return [*dict.fromkeys(study.notes), *unused_keys(study.report, parameters, series)]
+
+
 def check_study(study: Study, out: Path) -> str:
     """Write ``check.html`` into ``out``. Returns the summary. No program is started."""
     ready, models = [], {}
@@ -89,7 +100,7 @@ def check_study(study: Study, out: Path) -> str:
     models |= {name: describe_runs(name, runs) for name, runs in inputs.ensembles.items()}
     series, warnings = [], [each for runs in inputs.ensembles.values() for each in runs._notices]
     for source in study.series:
-        given = (inputs.fitted | inputs.held_out)[source.name]
+        given = (inputs.fitted | inputs.held_out | inputs.reporting)[source.name]
         prepared = _prepared(source.name, given._under(study.method), inputs.ensembles)
         for model, each in prepared.items():
             warnings += each.notices + ([] if model is None else _slip_notices(source.name, each))
@@ -98,7 +109,7 @@ def check_study(study: Study, out: Path) -> str:
         files = " and ".join(str(path) for path in (source.path, source.boundary_path) if path)
         series.append(CheckedSeries(given, files, source.holdout, given._condition_units, prepared))
     described = [models[variant.name] for variant in study.variants]
-    once = list(dict.fromkeys(warnings)), list(dict.fromkeys(study.notes))
+    once = list(dict.fromkeys(warnings)), notes_of(study, inputs.ensembles.values())
     checked = Checked(study.report.title, series, described, *once)
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file. Give --out a folder.")

@@ -5,7 +5,7 @@ from pathlib import Path
 from calibro_jax._atomic import write_atomically
 from calibro_jax._errors import InputError
 from calibro_jax._report.fleet_check import CheckedFleet, describe_fleet_check, render_fleet_check
-from calibro_jax._studies.checking import describe_runs
+from calibro_jax._studies.checking import describe_runs, notes_of
 from calibro_jax._studies.fleet_inputs import read_fleet_inputs
 from calibro_jax._studies.fleet_retrofitting import fleet_questions, with_runs
 from calibro_jax._studies.simulating import Unsimulated, check_fresh
@@ -37,7 +37,9 @@ def check_fleet_study(study: Study, out: Path) -> str:
         inputs.records.members.numbers,
         models,
         list(dict.fromkeys(warnings)),
-        list(dict.fromkeys(study.notes)),
+        notes_of(
+            study, [runs for each in inputs.sources.values() for runs in each.ensembles.values()]
+        ),
     )
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file. Give --out a folder.")

@@ -19,7 +19,7 @@ from calibro_jax._report.fleet_page import render_fleets
 from calibro_jax._report.fleet_text import describe_fleets
 from calibro_jax._results.fleet.comparison import compare_fleets
 from calibro_jax._results.fleet.warnings import with_warnings
-from calibro_jax._results.worth import worth
+from calibro_jax._results.worth import series_saved, worth
 from calibro_jax._runtime.progress import progress_bar
 from calibro_jax._runtime.threads import fitting
 from calibro_jax._simulators.digests import digest_of
@@ -200,7 +200,8 @@ def run_fleet_study(
     write_tables_of(models, out / "tables")
     write_or_remove(out / "tables", {"savings": savings, "savings_by_member": by_member})
     parameters = [name for each in models.values() for name in each.priors.names]
-    notes = [*dict.fromkeys(study.notes), *unused_keys(study.report, parameters, savings, saved)]
+    names = [each.name for each in (*study.series, *study.reporting)] + series_saved(savings, saved)
+    notes, unused = list(dict.fromkeys(study.notes)), unused_keys(study.report, parameters, names)
     report = out / "report.html"
     write_atomically(
         report,
@@ -208,7 +209,7 @@ def run_fleet_study(
     )
     if refusal is not None:
         raise InputError(f"{refusal} All else is in {report}.")
-    closing = [f"Note: {note}" for note in notes]
+    closing = [f"Note: {note}" for note in notes + unused]
     closing += [f"Unchanged, so not fitted again: {', '.join(reused)}."] * bool(reused)
     return "\n".join(
         [describe_fleets(models, comparison, savings, saved), "", *closing, f"Report: {report}"]

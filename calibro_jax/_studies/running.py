@@ -21,7 +21,7 @@ from calibro_jax._results.comparison import compare_models
 from calibro_jax._results.prediction import predict_held_out
 from calibro_jax._results.proposals import propose_runs
 from calibro_jax._results.sensitivity import sobol_by_series
-from calibro_jax._results.worth import worth
+from calibro_jax._results.worth import series_saved, worth
 from calibro_jax._screening.preparation import prepare_record
 from calibro_jax._simulators.digests import digest_of
 from calibro_jax._simulators.fingerprint import fingerprint
@@ -153,17 +153,18 @@ def run_study(
         for v in study.variants
     ]
     parameters = [name for each in models.values() for name in each.priors.names]
-    notes = [*dict.fromkeys(study.notes), *unused_keys(study.report, parameters, savings, saved)]
+    names = [each.name for each in (*study.series, *study.reporting)] + series_saved(savings, saved)
+    notes, unused = list(dict.fromkeys(study.notes)), unused_keys(study.report, parameters, names)
     write_atomically(
         out / "report.html",
         render(models, comparison, study.report, held_out, sobol, files, notes, savings, saved),
     )
-    closing = [f"Note: {note}" for note in notes]
+    closing = [f"Note: {note}" for note in notes + unused]
     closing += [f"Unchanged, so not fitted again: {', '.join(reused)}."] * bool(reused)
     closing += [f"Calibrated model: {path}" for path in written]
     return "\n".join(
         [
-            describe_study(models, comparison, savings, saved),
+            describe_study(models, comparison, savings, saved, held_out[best]),
             "",
             *closing,
             f"Report: {out / 'report.html'}",

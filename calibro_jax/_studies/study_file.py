@@ -417,7 +417,7 @@ def read_study(path: Path) -> Study:
             f"two models or ensembles would keep their runs as {name!r}. Rename one."
         )
     return Study(
-        report_settings(top),
+        report_settings(top, {e.name: e.baseline for e in (*series, *reporting) if e.baseline}),
         tuple(_with_simulated_weather(each, variants) for each in series),
         variants,
         notes,

@@ -54,7 +54,7 @@ def as_time(values: Any, what: str, repeats: bool = False) -> pd.Index:
 
 def _seconds(time: pd.Index) -> np.ndarray:
     if isinstance(time, pd.DatetimeIndex):
-        return np.asarray((time - time[0]).total_seconds())
+        return (time.values - time.values[0]) / np.timedelta64(1, "s")
     return np.asarray(time, dtype=float)
 
 

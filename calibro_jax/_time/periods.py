@@ -159,11 +159,12 @@ def months_in(period: Any) -> int | None:
 def calendar_periods(
     steps: pd.IntervalIndex, period: str, step: pd.Timedelta | None = None
 ) -> pd.IntervalIndex:
-    """Months, or periods of a fixed length from a midnight on, that cover the steps.
+    """Months, years, or periods of a fixed length from a midnight on, that cover the steps.
 
     None may be shorter than the ``step``, which by default is their typical one.
     """
-    first, last, months = steps.left[0], steps.right[-1], months_in(period)
+    first, last = steps.left[0], steps.right[-1]
+    months = 12 if period == "year" else months_in(period)
     length = pd.Timedelta(days=28 * months) if months else clock.as_length(period)
     if length is None or length < 0.9 * (step or steps.length.median()):
         raise InputError(
@@ -172,6 +173,7 @@ def calendar_periods(
     check_span(steps.left, int((last - first) / length))
     if months or length >= DAY:  # These start at local midnight.
         start = first.tz_localize(None).normalize()
+        start = start.replace(month=1) if period == "year" else start
         start, stop = start.replace(day=1) if months else start, last.tz_localize(None) + 2 * length
         edges = pd.date_range(start, stop, freq=f"{months}MS" if months else length)
         edges = edges.tz_localize(first.tz, ambiguous=True, nonexistent="shift_forward")

@@ -46,7 +46,7 @@ def test_a_sound_fit_of_bills_opens_with_its_test_and_has_no_warning(tmp_path):
     assert (
         f"Total {bills.observed.sum():,.0f}" in text and "Heat loss (kWh/K) 3.25 (0.5 to 6)" in text
     )
-    money = float(re.search(r"carbon \(kg CO2e\) loft gas ([\d.]+)", text)[1])
+    money = float(re.search(r"carbon \(kg CO2e\) loft gas 365 days ([\d.]+)", text)[1])
     assert money == pytest.approx(0.1 * 0.2 * 2.5 * COLD["2022"].sum(), rel=0.1)
     assert "For the owners." in text and "over 8" in text
     assert not re.search("Bayes|Warnings|Do not rely|`", text)
@@ -94,7 +94,9 @@ def test_half_a_year_of_bills_is_warned_of():
 
 def test_a_total_is_given_only_where_every_series_has_a_rate():
     index = pd.MultiIndex.from_product([["pump"], ["gas", "power"]])
-    saved = pd.DataFrame({"mean": [100, -20], "low": [80, -30], "high": [120, -10]}, index)
+    saved = pd.DataFrame({"mean": [100, -20], "low": [80, -30], "high": [120, -10]}, index).assign(
+        unit="kWh", days=365
+    )
     found = worth(saved, None, Rates({"gas": 1.0, "power": 3.0}, {"gas": 2.0})).set_index(
         ["kind", "series"]
     )
@@ -102,7 +104,7 @@ def test_a_total_is_given_only_where_every_series_has_a_rate():
     assert found.loc["carbon"].index.tolist() == ["gas"]
 
 
-def test_a_study_has_its_text_its_prices_and_its_verdict(tmp_path):
+def test_a_study_has_its_text_its_prices_and_its_verdict(tmp_path, capsys):
     use = house(TRUE | {"loss": np.where(COLD.index.year == 2021, 2.5, 2.0)})
     use *= np.exp(errors(1, 0.5, memory=3))
     for year in ("2021", "2022"):
@@ -120,7 +122,7 @@ def test_a_study_has_its_text_its_prices_and_its_verdict(tmp_path):
         [report]
         text = "Ours <i>"
         labels = {loss = "Heat loss", los = "?"}
-        prices.after = 2
+        prices.before = 2
     """)
     assert (
         main(["run", str(tmp_path / "study.toml"), "--out", str(tmp_path / "out"), "--quiet"]) == 0
@@ -133,4 +135,18 @@ def test_a_study_has_its_text_its_prices_and_its_verdict(tmp_path):
     assert not results["models"]["house"]["acceptance"]["passes"] and not metered["model_passes"]
     assert results["worth"][0]["mean"] == pytest.approx(2 * metered["series"]["after"]["mean"])
     assert "Ours <i>" in text and "Heat loss" in text and "cannot be relied on yet" in text
-    assert "which is no parameter" in (tmp_path / "out/report.html").read_text()
+    assert "'los'" in capsys.readouterr().out and "'los'" not in text
+    assert main(["check", str(tmp_path / "study.toml"), "--out", str(tmp_path)]) == 0
+    assert "'los'" in capsys.readouterr().out
+
+
+def test_a_model_that_cannot_predict_a_held_out_period_fails(tmp_path):
+    fit, path = houses.baseline(), tmp_path / "report.html"
+    for use, verdict in (
+        (house(TRUE), "follows"),
+        (house(TRUE | {"loss": 1.0}), "does not follow"),
+    ):
+        forecast = fit.predict(houses.runs(), houses.measured(use + errors(1), "2022"))
+        cj.write_report(fit, path, predictions=forecast)
+        assert f"The model {verdict}" in read(path) and "it was not fitted to" in read(path)
+    assert len(forecast.total("year")) == 1

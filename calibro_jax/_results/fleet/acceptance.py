@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from calibro_jax._errors import rounded
 from calibro_jax._fleet.records import FleetModel
 from calibro_jax._results.acceptance import LEAST_EXPLAINED, Acceptance, Check, called
 from calibro_jax._results.fleet.prediction import predict_fitted
@@ -24,7 +25,7 @@ def _check(name: str, unit: str | None, table: pd.DataFrame) -> Check:
             1 - square.sum() / (len(observed) * observed.var() or np.nan),
             "all readings",
         )
-    size = f"{np.median(rmse):.3g} {unit or ''}".rstrip()
+    size = f"{rounded(np.median(rmse))} {unit or ''}".rstrip()
     text = f"For a typical member, the fit to {called(name)} has an error (RMSE) of {size}"
     if observed.min() >= 0 and level.min() > 0:
         text += f", which is {np.median(rmse / level):.1%} of its mean"
@@ -46,6 +47,9 @@ def fleet_acceptance(model: FleetModel) -> Acceptance:
         table = each.table[each.table.index.get_level_values(0).isin(fitted)]
         if len(table := table.dropna(subset=["observed", "mean"])):
             checks.append(_check(name, each.unit, table))
-    if any(notice.code == "misses_total" for notice in model.notices):
-        checks.append(Check(False, "The total that was measured over the fleet is missed."))
+    for bias in (each.figure or 0 for each in model.notices if each.code == "misses_total"):
+        side = "low" if bias > 0 else "high"
+        checks.append(
+            Check(False, f"Over the whole fleet, the fitted total is {abs(bias):.0%} too {side}.")
+        )
     return Acceptance(tuple(checks))

@@ -38,7 +38,7 @@ def _of_members(model: FleetModel) -> Iterator[Notice]:
     for code, own in by_code.items():
         yield Notice(
             code,
-            f"This is about {_some(model, list(own))}. Of the first: {next(iter(own.values()))}",
+            f"This concerns {_some(model, list(own))}. Of the first: {next(iter(own.values()))}",
             float(len(own)),
         )
 
