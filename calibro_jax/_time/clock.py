@@ -54,7 +54,8 @@ def as_time(values: Any, what: str, repeats: bool = False) -> pd.Index:
 
 def _seconds(time: pd.Index) -> np.ndarray:
     if isinstance(time, pd.DatetimeIndex):
-        return (time.values - time.values[0]) / np.timedelta64(1, "s")
+        stamps = time.to_numpy(f"M8[{time.unit}]")
+        return (stamps - stamps[0]) / np.timedelta64(1, "s")
     return np.asarray(time, dtype=float)
 
 
