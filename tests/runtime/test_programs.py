@@ -137,7 +137,8 @@ def test_a_program_that_is_dropped_frees_its_machine_code(monkeypatch):
     monkeypatch.setattr(programs, "_MOST_KEPT", 2)
     gc.collect()
     before = len(jax.devices()[0].client.live_executables())
-    for size in range(3, 15):
-        programs.Program(lambda x: x @ x)(np.ones(size))
+    with fitting():
+        for size in range(3, 15):
+            programs.Program(lambda x: x @ x)(np.ones(size))
     gc.collect()
     assert len(jax.devices()[0].client.live_executables()) <= before + 4
