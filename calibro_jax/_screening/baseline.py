@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, ndimage, signal
+from scipy import linalg, ndimage
 
 from calibro_jax._screening.neighbours import departure, local_level, robust_sd
 
@@ -36,7 +36,10 @@ def _earlier(values: np.ndarray, steps: int) -> np.ndarray:
 
 
 def _fading(values: np.ndarray, share: float) -> np.ndarray:
-    return signal.lfilter([1 - share], [1, -share], values - values[0])
+    bands = np.outer([1, -share], np.ones(len(values)))
+    return linalg.solve_banded(
+        (1, 0), bands, (1 - share) * (values - values[0]), check_finite=False
+    )
 
 
 def _columns(runs: np.ndarray, conditions: list[np.ndarray], reach: float) -> np.ndarray:
