@@ -62,6 +62,30 @@ def marginal_log_prob(
     return likelihood.log_prob(moved, output, own)
 
 
+def with_free_total(
+    model: Bills, readings: Readings, linear: Linear, prior: Normal, varying: Array
+) -> tuple[Readings, Linear, Normal]:
+    """A member's bills as their error is judged: with its total left free, and as shares of its own level.
+
+    Bills cannot tell a lasting error from a home that is unlike the others. Taken for error, such differences
+    would narrow the population, and then look still more like error.
+    """
+    seen = readings.weight > 0
+    slope = varying * (seen @ linear.slopes)
+    added = jnp.outer(slope, slope) / (slope @ slope + 1e-300)
+    read, fitted = (
+        seen @ jnp.abs(each - model.zero) for each in (readings.observed, linear.fitted)
+    )
+    raised = (
+        varying.any() * (read / (fitted + 1e-3 * read + 1e-300) - 1) * (linear.fitted - model.zero)
+    )
+    return (
+        replace(readings, observed=readings.observed + raised),
+        linear._replace(fitted=linear.fitted + raised),
+        prior._replace(root=cholesky(prior.root @ prior.root.T + added)[0]),
+    )
+
+
 class Precision(NamedTuple):
     """``W (I + columns @ inner @ columns.T) W``, for a diagonal W."""
 

@@ -1,16 +1,19 @@
 """One record's posterior and evidence: a pure function of a key, the record and its prior."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import logsumexp
 
 from calibro_jax._calibrator import model_error, modes
 from calibro_jax._calibrator.model_error import Linear, ModelError
 from calibro_jax._calibrator.named_error import NamedError, exact_log_prob
 from calibro_jax._calibrator.problem import BILLS, Member, Problem, error_model, readings_in
+from calibro_jax._likelihoods.interface import Readings
 from calibro_jax._runtime.arrays import LOG_ROOT_TWO_PI, Array
 from calibro_jax._runtime.small_matrices import Normal, cholesky, log_diagonal
 from calibro_jax._sampling.compiled import Draws, fit_start, weighted_draws
@@ -32,7 +35,7 @@ class Plan:
     most_blocks: int  # of draws of the parameters
     error_blocks: int  # of draws of each error under "auto"
     temperatures: int = 1
-    scored: bool = False  # whether the draws come with their gradients
+    for_fleet: bool = False  # Its priors may be a population's, and its draws come with gradients.
 
     @property
     def draws(self) -> int:
@@ -56,12 +59,13 @@ class Guide(NamedTuple):
     starts: tuple[Normal, ...]
     alone: Any  # True for the user's own priors, to which ``priors`` are then only near
     centred: Any  # whether to keep a widened posterior from sliding to the middle of those
+    varying: Any  # (P,): 1 for a parameter that differs between a population's members, else 0
 
     @classmethod
     def unpooled(cls, problem: Problem, centred: bool = True) -> "Guide":
         """For a record by itself."""
         priors = tuple(Normal(np.zeros(each), np.eye(each)) for each in problem.dimensions)
-        return cls(priors, priors, np.True_, np.bool_(centred))
+        return cls(priors, priors, np.True_, np.bool_(centred), np.zeros(problem.count))
 
 
 class Posterior(NamedTuple):
@@ -209,10 +213,14 @@ def _model_error(
     def log_prior(x: Array) -> Array:
         return jnp.where(guide.alone, seen.log_own_prior(index, x), log_normal(prior, inverse, x))
 
-    def density(x: Array) -> Array:
-        value = model_error.marginal_log_prob(model, r, linear, parameters, seen.own(index, x))
+    def under(given: tuple[Readings, Linear, Normal], x: Array) -> Array:
+        value = model_error.marginal_log_prob(model, *given, seen.own(index, x))
         return log_prior(x) + jnp.where(present, value, 0)
 
+    given, freed = (r, linear, parameters), is_bills and plan.for_fleet
+    density = partial(
+        under, model_error.with_free_total(model, *given, guide.varying) if freed else given
+    )
     if not is_bills:
         white = model_error.white_fit(r, linear, parameters)
         guess = _guessed_drift(seen, index, white)
@@ -226,7 +234,11 @@ def _model_error(
         effort.error_pilots,
     )[0]
     blocks = plan.error_blocks
-    draws = weighted_draws(density, proposal, second, blocks, blocks, 1, plan.scored)
+    draws = weighted_draws(density, proposal, second, blocks, blocks, 1, plan.for_fleet)
+    if freed:  # The evidence still counts the total.
+        gains = jax.vmap(partial(under, given))(draws.positions) - draws.log_densities
+        gain = logsumexp(jnp.where(draws.weights > 0, jnp.log(draws.weights) + gains, -jnp.inf))
+        draws = draws._replace(log_weights=draws.log_weights + gain)
     if is_bills:
         own = seen.own(index, draws.positions)
         # Averaged over these draws, the covariance is ruled by the largest errors, which a member far from the
@@ -355,7 +367,7 @@ def posterior(
         plan.most_blocks,
         effort.blocks,
         plan.temperatures,
-        plan.scored,
+        plan.for_fleet,
     )
     draws = _within_walls(problem, draws)
 

@@ -68,7 +68,7 @@ class Pooled:
 
 def _plan(count: int) -> Plan:
     blocks = next(blocks for most, blocks in _BLOCKS if count <= most)
-    return Plan(blocks, 1 + (blocks > _BLOCKS[-1][1]), scored=True)
+    return Plan(blocks, 1 + (blocks > _BLOCKS[-1][1]), for_fleet=True)
 
 
 def _retried(
@@ -148,7 +148,7 @@ def _sites(cavities: Sequence[Normal], fits: MemberFits) -> list[Sites]:
     """A member that gave too little to go by gets a site that is flat."""
     usable, found = is_sound(fits) & (fits.ess >= _LEAST_SITE_ESS), []
     for block, cavity in enumerate(cavities):
-        mean, covariance = fits.means[block], fits.covariances[block]
+        mean, covariance = np.asarray(fits.means[block]), fits.covariances[block]
         own = (
             usable
             & np.isfinite(covariance).all((1, 2))
@@ -172,14 +172,14 @@ def _only(sites: Sites, kept: np.ndarray) -> Sites:
     return Sites(*(each * kept.reshape(-1, *[1] * (each.ndim - 1)) for each in sites))
 
 
-def _guides(cavities: Sequence[Normal], sites: Sequence[Sites]) -> Guide:
+def _guides(cavities: Sequence[Normal], sites: Sequence[Sites], varying: np.ndarray) -> Guide:
     starts = []
     for cavity, own in zip(cavities, sites):
         mean, covariance = own.posterior(cavity.mean, cavity.root @ cavity.root.swapaxes(1, 2))
         covariance = (covariance + covariance.swapaxes(1, 2)) / 2 + 1e-14 * np.eye(mean.shape[1])
         starts.append(Normal(mean, np.linalg.cholesky(covariance)))
     no = np.zeros(len(mean), bool)
-    return Guide(tuple(cavities), tuple(starts), no, no)
+    return Guide(tuple(cavities), tuple(starts), no, no, for_all(varying, len(no)))
 
 
 class _Damping:
@@ -348,6 +348,7 @@ def pool(
     others = [
         _ErrorBlock(layout, first, generator) for layout, first in zip(layouts[1:], cavities[1:])
     ]
+    varying = 1.0 * np.isin(np.arange(passes.problem.count), layouts[0].varying)
     least_odds, belongs = np.log(_ODDS_PER_MEMBER * count), sound
 
     def judged(fits: MemberFits) -> tuple[np.ndarray, np.ndarray]:
@@ -367,7 +368,7 @@ def pool(
         on_round(f"round {(rounds := rounds + 1)}")
         fits = passes.run(
             plan,
-            _guides(cavities, sites),
+            _guides(cavities, sites, varying),
             everyone,
             0,
             **quick,
@@ -387,7 +388,7 @@ def pool(
     on_round("final draws")
     block.fit(_only(sites[0], belongs), _GUIDING_ESS)
     cavities[0] = block.cavities(_only(sites[0], belongs))
-    guides, block.anchor = _guides(cavities, sites), block.position
+    guides, block.anchor = _guides(cavities, sites, varying), block.position
     fits, errors = passes.run(
         plan, guides, everyone, 1, True, error_pilots=error_pilots, fresh=False
     )

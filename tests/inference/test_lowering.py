@@ -80,7 +80,7 @@ def test_a_fleets_program_lowers_for_cuda_without_a_callback(monkeypatch):
     with fitting():
         batch = arrange(source, data.measured, data.inputs).batches[0][0]
         effort, guide = first_effort(batch.problem, batch.members, 2), Guide.unpooled(batch.problem)
-        program = jax.jit(functools.partial(fit_member, (Plan(2, 1, scored=True), False)))
+        program = jax.jit(functools.partial(fit_member, (Plan(2, 1, for_fleet=True), False)))
         text = jax.export.export(program, platforms=["cuda"])(
             batch.problem, effort, batch.members, guide, 0
         ).mlir_module()
