@@ -119,11 +119,18 @@ def same_unit(one: str, other: str) -> bool:
     return one == other or is_unit(one) and _parse(one) == _parse(other)
 
 
+def _measures(unit: str | None, like: str) -> bool:
+    """Whether both have one dimension. A fit of temperatures is spared half a second of loading pint."""
+    if unit and _in_pints_words(unit) in ("degC", "degF", "kelvin"):
+        return like == "K"
+    return bool(
+        unit and is_unit(unit) and _parse(unit).dimensionality == _parse(like).dimensionality
+    )
+
+
 def is_energy(unit: str | None) -> bool:
     """Whether it is that of an energy, such as kWh or therms."""
-    return bool(
-        unit and is_unit(unit) and _parse(unit).dimensionality == _parse("J").dimensionality
-    )
+    return _measures(unit, "J")
 
 
 def is_power(unit: str | None) -> bool:
@@ -133,13 +140,12 @@ def is_power(unit: str | None) -> bool:
 
 def is_amount(unit: str) -> bool:
     """Whether values in it add up over time: an energy, a volume or a mass."""
-    kinds = [_parse(each).dimensionality for each in ("J", "m3", "kg")]
-    return is_unit(unit) and _parse(unit).dimensionality in kinds
+    return any(_measures(unit, like) for like in ("J", "m3", "kg"))
 
 
 def is_temperature(unit: str) -> bool:
     """Whether it is that of a temperature, or of a difference of two."""
-    return is_unit(unit) and _parse(unit).dimensionality == _parse("K").dimensionality
+    return _measures(unit, "K")
 
 
 def is_billed_unit(text: str) -> bool:
@@ -149,9 +155,7 @@ def is_billed_unit(text: str) -> bool:
 
 def is_volume(unit: str | None) -> bool:
     """Whether it is that of a volume, such as ccf."""
-    return bool(
-        unit and is_unit(unit) and _parse(unit).dimensionality == _parse("m3").dimensionality
-    )
+    return _measures(unit, "m3")
 
 
 def is_share(unit: str) -> bool:
