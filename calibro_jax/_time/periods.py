@@ -96,7 +96,7 @@ def _months_from(edges: pd.DatetimeIndex, ends: bool) -> pd.IntervalIndex:
     usual = int(np.quantile(apart, 0.5, method="lower")) if len(apart) else 1
     months = np.where(apart >= 2 * usual, usual, apart)
     months = -np.append(usual, months) if ends else np.append(months, usual)
-    moved = edges.tz_localize(None).to_numpy().astype("M8[M]") + months
+    moved = edges.tz_localize(None).to_numpy().astype("M8[M]") + months.astype("m8[M]")
     other = pd.DatetimeIndex(moved.astype("M8[ns]")).tz_localize(
         edges.tz, ambiguous=True, nonexistent="shift_forward"
     )
