@@ -17,9 +17,9 @@ jobs:
       matrix:
         include:
           - python: "3.11" # JAX 0.10 and ArviZ 0.23
-            targets: test test-slow
+            targets: lint test test-slow
           - python: "3.13"
-            targets: lint docs test test-slow manual
+            targets: docs test test-slow manual
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5

@@ -165,7 +165,7 @@ class _Arranging:
         self, ensemble: str, name: str, paired: list[tuple[np.ndarray, list[Paired]]]
     ) -> CommonEmulator:
         outputs = np.hstack([each for each, _ in paired])
-        steps = np.mean([len(member.columns) for _, members in paired for member in members])
+        steps = float(np.mean([len(each.columns) for _, members in paired for each in members]))
         settings, level = self.settings[name], self.noise[name] if self.to_fit else np.inf
         if settings.kind == BILLS:
             level = _BILLS_PRECISION * (

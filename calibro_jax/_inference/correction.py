@@ -92,7 +92,10 @@ class _Series:
         frame = span(self._weighted(reach))
         whole = reach @ np.linalg.lstsq(self._weighted(reach), frame)[0]
         inside = self._weighted(patterns).T @ frame
-        parts = [whole @ np.linalg.qr(inside[owners == each], mode="r").T for each in range(count)]
+        parts = [
+            whole @ np.transpose(np.linalg.qr(inside[owners == each], mode="r"))
+            for each in range(count)
+        ]
         further = count + np.repeat(np.arange(count), [each.shape[1] for each in parts])
         return np.hstack([patterns, *parts]), np.append(owners, further).astype(int)
 

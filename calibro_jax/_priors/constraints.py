@@ -97,7 +97,7 @@ def with_walls(table: PriorTable, names: Sequence[str], constraints: Sequence[st
             f"Only {mass:.1%} of the priors meets {' and '.join(map(repr, constraints))}. Check the "
             "signs, or move the priors to where that holds."
         )
-    moved = rows[:, :-1].any(0)
+    moved = np.count_nonzero(rows[:, :-1], axis=0) > 0
     for part in table.parts_of(Fractions):  # One fraction cannot move alone.
         moved[list(part.columns)] = moved[list(part.columns)].any()
     rows /= np.maximum(np.subtract(*np.percentile(values, [84, 16], axis=0)) / 2, 1e-12)[:, None]

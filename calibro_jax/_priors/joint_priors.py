@@ -111,7 +111,7 @@ class _TrueDensity:
                 total, sd = z.sum(1), np.exp(part.log_constant - LOG_ROOT_TWO_PI)
                 density += stats.lognorm.logpdf(total, sd) - (z.shape[1] - 1) * np.log(total)
                 z = z / total[:, None]
-            inside = np.reshape(self.distribution.support(z), (len(z), -1)).all(1)
+            inside = np.asarray(np.reshape(self.distribution.support(z), (len(z), -1)).all(1))
             own = np.reshape(
                 self.distribution.log_prob(np.where(inside[:, None], z, z[inside.argmax()])),
                 (len(z), -1),

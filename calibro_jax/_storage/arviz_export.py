@@ -1,5 +1,6 @@
 """A fit in ArviZ's groups."""
 
+import importlib
 import json
 from typing import Any
 
@@ -127,8 +128,7 @@ def corrected_groups(model: FittedModel) -> dict[str, xr.Dataset]:
 
 def in_container(found: dict[str, xr.Dataset]) -> Any:
     """Groups, as the installed ArviZ takes them."""
-    import arviz
-
+    arviz = importlib.import_module("arviz")  # Its two interfaces share no types.
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**found)
     return arviz.convert_to_datatree(xr.DataTree.from_dict(found))

@@ -55,7 +55,9 @@ class Inputs:
             elif name not in self.linear:
                 before = np.append(values[0], values[:-1])
             columns.append(np.append(values[0], np.column_stack([before, after])))
-        return np.rec.fromarrays([times, *columns], names=["time", *self.columns]).view(np.ndarray)
+        arrays = [times, *columns]
+        fields = [(name, each.dtype) for name, each in zip(["time", *self.columns], arrays)]
+        return np.rec.fromarrays(arrays, dtype=fields).view(np.ndarray)
 
 
 @dataclass(frozen=True)
