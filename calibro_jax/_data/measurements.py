@@ -77,9 +77,9 @@ class Measurements:
         degree_days: ``{"Te": 15.5}`` adds that condition's heating and cooling degree days about that
             base to the conditions of sums over weeks or months, and ``{}`` adds none. By default they
             are added about 18 °C or 65 °F, if a dated condition is evidently the outdoor temperature.
-        outliers: ``"set_aside"`` keeps spikes, dropouts, stuck stretches and clipped readings from
-            the fit, and lists them in its ``suspect``. ``"keep"`` fits them. The default is the
-            first under the robust preset, and the second under the paper's.
+        outliers: ``"set_aside"`` keeps spikes, dropouts, filled gaps, stuck stretches and clipped
+            readings from the fit, and lists them in its ``suspect``. ``"keep"`` fits them. The
+            default is the first under the robust preset, and the second under the paper's.
         clock_offset: By how much the readings' stamps run late, as ``"1h"`` or in steps, or a
             range ``(low, high)`` to fit. The boundary conditions keep the simulator's clock.
         sensor_offset: What the sensor adds to the true value, or a range to fit.

@@ -238,9 +238,17 @@ def pair(runs: Ensemble, key: Any, measured: Measurements) -> Paired:
         notices += clock.clock_change_notices((measured._raw or measured)._index, time, "the runs")
     if not (simulated := np.isfinite(outputs).all(0)).all():
         lost, whole = int(np.sum(~simulated)), "wholly " * (measured.periods is not None)
+        between = not simulated[
+            simulated.argmax() : len(simulated) - simulated[::-1].argmax()
+        ].all()
+        step = (
+            "Where the runs have a longer step, `resample` the measurements to it, or `interpolate` the runs"
+            if between and not whole
+            else "Extend the runs to use them"
+        )
         message = (
             f"{lost} of the {len(measured)} steps of {measured.name!r} were not {whole}simulated, the first at "
-            f"{measured._index[simulated.argmin()]}, and were left out. Extend the runs to use them."
+            f"{measured._index[simulated.argmin()]}, and were left out. {step}."
         )
         notices.append(Notice("unsimulated_steps", message, float(lost)))
         measured, outputs = measured._at(np.flatnonzero(simulated)), outputs[:, simulated]

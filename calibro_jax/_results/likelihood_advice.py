@@ -79,10 +79,15 @@ def _level_notices(series: FittedSeries) -> Iterator[Notice]:
         return
     if series.measured.noise_sd is not None and series.measured._likelihood_name != "proportional":
         stated = noise_prior(series.measured).sd
+        raw = series.measured._raw
+        source, step = (
+            ("taken from the scatter within each period", "State noise_sd for the averages")
+            if raw is not None and raw.noise_sd is None
+            else ("stated", "Check the sensor's figure, or leave noise_sd out")
+        )
         message = (
-            f"The noise sd of {name!r} was stated as {stated:.3g}, but the residual shows about "
-            f"{ratio * stated:.3g}. So the intervals rest on a wrong level. "
-            "Check the sensor's figure, or leave noise_sd out."
+            f"The noise sd of {name!r} was {source} as {stated:.3g}, but the residual shows about "
+            f"{ratio * stated:.3g}. So the intervals rest on a wrong level. {step}."
         )
         yield Notice("noise_mismatch", message, ratio * stated)
     elif not too_quiet:

@@ -1,4 +1,4 @@
-"""Series in which straight lines were drawn between coarser readings.
+"""Series in which straight lines were drawn between coarser readings, or across a gap.
 
 Two readings that happen to tie then make a long flat, which would pass for a stuck sensor.
 """
@@ -8,12 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from calibro_jax._screening.neighbours import resolution
+from calibro_jax._screening.neighbours import levels, resolution, stretches
 from calibro_jax._time import clock
 
 _FEWEST_KINKS = 20  # Fewer could be evenly spaced by chance.
 _MOSTLY = 0.9  # A spike, or an angle that wraps round, leaves the lines here and there.
 _LONGEST_SPACING = 60  # steps between knots: hours to minutes
+_SHORTEST_LINE = 4  # values inside a gap: fewer do little harm
+_CHANCE = 1e-3  # of so long a line in the whole record, if values lined up at random
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,3 +53,26 @@ def find_knots(values: np.ndarray, time: pd.Index) -> Knots:
         if drawn.any() and np.mean(off_line[drawn] <= rounding) >= _MOSTLY:
             return Knots(positions, len(values), spacing)
     return every
+
+
+def filled_gaps(values: np.ndarray) -> list[np.ndarray]:
+    """The positions inside each straight, sloping line that was drawn from one reading to a later one.
+
+    A coarse sensor makes such lines by chance, but of values that it also gives at other times.
+    """
+    labels = levels(values)
+    straight = np.abs(np.diff(labels, 2)) <= 2
+    if np.sum(~straight) < _FEWEST_KINKS:  # no noise to tell a line from
+        return []
+    starts, lengths = stretches(straight)
+    lines = starts[straight[starts]], lengths[straight[starts]]
+    trials = np.sum(~straight) + len(lines[0])
+    chance = (len(lines[0]) + 1) / (trials + 2)
+    _, level, repeats = np.unique(labels, return_inverse=True, return_counts=True)
+    found = []
+    for start, length in zip(*lines):
+        inside = start + 1 + np.arange(length)
+        rare = length >= _SHORTEST_LINE and trials * chance**length < _CHANCE
+        if rare and np.mean(repeats[level[inside]] == 1) > 0.5:
+            found.append(inside)
+    return found

@@ -8,7 +8,7 @@ import pandas as pd
 
 from calibro_jax._data.measurements import Measurements
 
-SUSPECT_REASONS = ("spike", "dropout", "stuck", "clipped")
+SUSPECT_REASONS = ("spike", "dropout", "stuck", "clipped", "interpolated")
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from scipy import ndimage
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._screening import flats
 from calibro_jax._screening.baseline import find_baseline, nearest_runs, with_slow_error
-from calibro_jax._screening.interpolation import find_knots
+from calibro_jax._screening.interpolation import filled_gaps, find_knots
 from calibro_jax._screening.neighbours import departure, resolution, robust_sd, stretches
 from calibro_jax._screening.spikes import SPIKE_SDS, find_spikes, local_sd
 
@@ -37,6 +37,13 @@ def _runs_are_flat(runs: np.ndarray, steps: np.ndarray) -> bool:
     held = np.abs(there - np.median(there, axis=1, keepdims=True))
     tolerance = _FLAT * np.ptp(runs[:_WITNESSES], axis=1, keepdims=True)
     return bool(np.mean(held <= tolerance, axis=1).max() > max(0.5, 2.5 / len(steps)))
+
+
+def _runs_are_straight(runs: np.ndarray, steps: np.ndarray) -> bool:
+    """Whether some run follows a sloping line over these steps, as under a controller's ramp."""
+    there = runs[:_WITNESSES, steps]
+    line = np.linspace(there[:, 0], there[:, -1], len(steps), axis=1)
+    return bool((np.abs(there - line).max(1) < _FLAT * np.ptp(line, axis=1)).any())
 
 
 def _marked(steps: np.ndarray, conditions: list[np.ndarray]) -> bool:
@@ -96,7 +103,10 @@ def judge_target(measured: Measurements, outputs: np.ndarray) -> Verdict:
     zero = raw == 0
     doubtful = zero & (zero.any() and not _zeros_are_natural(raw, runs, conditions))
     limits = [flats.at_limit(raw[read], True), flats.at_limit(raw[read], False)]
-    trusted = ~doubtful
+    for line in filled_gaps(raw) if knots.spacing == 1 else ():
+        if not _runs_are_straight(runs, line):
+            reasons[line] = "interpolated"
+    trusted = ~doubtful & (reasons == "")
     for flat in [*flats.stuck_stretches(raw[read], np.median(runs, axis=0)[read]), *limits]:
         trusted[knots.around(flat)] = False
     trusted |= trusted.sum() < FEWEST_READINGS / 2

@@ -15,6 +15,7 @@ _KINDS = {
     "dropout": "dropouts",
     "stuck": "stuck",
     "clipped": "clipped at {:g}",
+    "interpolated": "a straight line drawn across a gap",
 }
 
 

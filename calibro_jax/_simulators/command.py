@@ -1,5 +1,6 @@
 """Any program as a simulator. It carries its input files, so it runs on any machine."""
 
+import json
 import os
 import re
 import shutil
@@ -8,11 +9,14 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from calibro_jax._atomic import write_atomically
 from calibro_jax._errors import InputError
 from calibro_jax._reading.decoding import read_bytes
 from calibro_jax._reading.runs import read_series
 from calibro_jax._reading.settings import TableSettings
+from calibro_jax._simulators.dependencies import DEPENDENCIES, Dependency
 from calibro_jax._simulators.digests import digest_of, file_stamp
+from calibro_jax._simulators.imports import modules_beside
 from calibro_jax._simulators.processes import Launcher, RunFailed
 from calibro_jax._simulators.run_files import gather_files, place_of, write_files
 from calibro_jax._simulators.simulator import Outputs, PathLike, Simulator
@@ -32,7 +36,8 @@ class Command(Simulator):
             several series. Tables are read as flexibly as measurements are.
         template: An input file with placeholders such as ``{{wall_k}}`` or ``{{wall_k:.4f}}``. It
             is written under its own name, less any ending ``.tpl`` or ``.template``.
-        files: Further files or folders to copy beside it.
+        files: Further files or folders to copy beside it. List all that the program reads, since
+            an edit to any other file cannot be seen, and the old runs would be used again.
         base: The folder that relative paths start from. An argument that names a file there is
             copied too, so that ``["python", "model.py"]`` works.
 
@@ -117,6 +122,12 @@ class Command(Simulator):
         inputs = self._arguments, self._templates, self._files, self._results
         return digest_of(*inputs, self._settings, stamps, *self._settings.further)
 
+    def _imported(self) -> list[Dependency]:
+        """A Python script that is named by its full path is not copied, and imports what lies beside it."""
+        scripts = [Path(a) for a in self._arguments if a.endswith(".py") and os.path.isabs(a)]
+        modules = sorted({each for script in scripts for each in modules_beside(script.resolve())})
+        return [Dependency(str(each), str(each), str(file_stamp(each))) for each in modules]
+
     def _run(self, values: Mapping[str, Any], folder: Path, launcher: Launcher) -> Outputs:
         write_files(self._files, folder)
         for name, template in self._templates.items():
@@ -124,6 +135,8 @@ class Command(Simulator):
         for file, _ in self._results.values():  # A copied result must not pass for a new one.
             if Path(file).as_posix() in self._files:
                 (folder / file).unlink()
+        if imported := self._imported():
+            write_atomically(folder / DEPENDENCIES, json.dumps(imported, indent=1), durable=False)
         launcher.run(
             [os.fsdecode(fill(os.fsencode(each), values)) for each in self._arguments], folder
         )

@@ -24,6 +24,7 @@ from calibro_jax._reading.decoding import read_bytes
 from calibro_jax._simulators.dependencies import DEPENDENCIES, as_read
 from calibro_jax._simulators.digests import digest_of
 from calibro_jax._simulators.fingerprint import fingerprint, own_file
+from calibro_jax._simulators.imports import imported_names
 from calibro_jax._simulators.processes import Launcher, RunFailed
 from calibro_jax._simulators.run_files import gather_files, write_files
 from calibro_jax._simulators.simulator import Outputs, PathLike, Simulator
@@ -120,13 +121,9 @@ class Function(Simulator):
             file = waiting.pop()
             sources[file.name] = read_bytes(file)
             try:
-                nodes = list(ast.walk(ast.parse(sources[file.name])))
+                imported = imported_names(sources[file.name])
             except (SyntaxError, ValueError) as error:
                 raise InputError(f"{file} is not valid Python: {error}.") from None
-            imported = [
-                a.name for n in nodes if isinstance(n, ast.Import | ast.ImportFrom) for a in n.names
-            ]
-            imported += [n.module for n in nodes if isinstance(n, ast.ImportFrom) and n.module]
             beside = (path.parent / f"{each.replace('.', '/')}.py" for each in imported)
             waiting += [each for each in beside if each.is_file() and each.name not in sources]
         if name.encode() not in source:
@@ -152,6 +149,8 @@ class Function(Simulator):
         if (raised := folder / "raised.txt").exists():
             reason = raised.read_text(errors="replace")
             raised.unlink()
+            if reason.startswith("FileNotFoundError"):
+                reason += " (Each run has a folder of its own. List the file in `files`, or give its full path.)"
             raise RunFailed(f"It raised {reason}")
         message = folder / "returned.pickle"  # Written by that process just now, and never kept.
         if not message.exists():

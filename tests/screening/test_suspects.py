@@ -7,7 +7,7 @@ from scipy import signal
 
 import calibro_jax as cj
 from calibro_jax._screening.conditions import judge_conditions
-from calibro_jax._screening.interpolation import find_knots
+from calibro_jax._screening.interpolation import filled_gaps, find_knots
 from calibro_jax._screening.preparation import prepare_record
 from calibro_jax._screening.unit_slips import find_unit_slip
 
@@ -196,3 +196,37 @@ def test_a_faulty_condition_costs_no_measurement(runs, weather, measured):
     )
     assert {each.column for each in prepared.record.suspects} == {"Te"}
     assert prepared.measured._usable.all()
+
+
+@settings(max_examples=10)
+@given(st.integers(5, 300), st.integers(4, 70), st.sampled_from([2, 12]))
+def test_a_gap_that_was_filled_is_set_aside(suspects, measured, start, length, digits):
+    gap = list(range(start, start + length))
+    read = edited(np.round(measured.observed, digits), gap, np.nan)
+    found = suspects(pd.Series(read).interpolate().to_numpy()).get((None, "interpolated"), [])
+    # A short line between rounded readings may hold only values that the sensor gives too.
+    assert (
+        set(gap) <= set(found)
+        or (digits == 2 and length < 8)
+        or read[start - 1] == read[gap[-1] + 1]
+    )
+    assert len(set(found) - set(gap)) <= 2
+
+
+@pytest.mark.parametrize("noise", [0, 0.003, 0.03, 0.3])
+def test_a_coarse_sensor_on_a_slope_has_no_filled_gap(noise):
+    steps = np.arange(5000)
+    wave = 3 * np.sin(steps / 30) + np.random.default_rng(0).normal(0, noise, len(steps))
+    assert filled_gaps(np.round(wave, 1)) == filled_gaps(0.3 * steps) == []
+
+
+def test_a_ramp_that_the_runs_have_too_is_kept(suspects):
+    steps = np.arange(100)
+
+    def ramp(k):
+        return k * np.where(steps < 30, steps / 30, 1 + np.sin(steps / 5))
+
+    parameters = cj.design({"k": (1, 2)}, 12)
+    runs = cj.Ensemble(parameters, np.array([ramp(k) for k in parameters["k"]]), {"k": (1, 2)})
+    assert len(filled_gaps(ramp(1.5))) == 1
+    assert suspects(ramp(1.5), {"Wd": steps}, runs) == {}

@@ -106,3 +106,32 @@ def test_an_interruption_leaves_no_process_and_repeats_no_finished_run(tmp_path,
     wait_until(lambda: not any(alive(pid) for _, pid in ledger(tmp_path)))
     (tmp_path / "ledger-go").touch()
     assert main(["simulate", study, "--quiet"]) == 0 and len(ledger(tmp_path)) == 9
+
+
+@pytest.mark.parametrize("module", ["physics.py", "physics/__init__.py"])
+def test_runs_are_made_again_when_a_module_that_the_script_imports_is_edited(tmp_path, module):
+    script, edited = tmp_path / "model.py", tmp_path / "constants.py"
+    (tmp_path / module).parent.mkdir(exist_ok=True)
+    (tmp_path / module).write_text("from constants import GAIN")
+    script.write_text(
+        "import sys, physics\n"
+        "open('out.csv', 'w').write(f'{physics.GAIN * float(sys.argv[1])}\\n' * 3)"
+    )
+
+    def gain_and_dates():
+        program = cj.Command([sys.executable, "-B", script, "{{k}}"], results="out.csv")
+        runs = cj.simulate(program, {"k": (1, 2)}, 4, folder=tmp_path / "runs")
+        dates = sorted(each.stat().st_mtime_ns for each in tmp_path.rglob("out.csv"))
+        return np.mean(np.asarray(runs.outputs)[:, 0] / runs.parameters["k"]), dates
+
+    edited.write_text("GAIN = 2")
+    first = gain_and_dates()
+    (tmp_path / "unrelated.py").write_text("")
+    assert first[0] == pytest.approx(2) and gain_and_dates() == first
+    edited.write_text("GAIN = 3")
+    assert gain_and_dates()[0] == pytest.approx(3)
+
+
+def test_a_file_that_a_function_cannot_find_names_the_fix(tmp_path):
+    with pytest.raises(Exception, match="List the file in `files`"):
+        cj.simulate(lambda p: np.loadtxt("weather.txt"), {"k": (1, 2)}, 4, folder=tmp_path)

@@ -124,10 +124,9 @@ class Runner:
         return sorted({each for folder in finished for each in dependencies_in(folder) or ()})
 
     def _is_current(self, folder: Path) -> bool:
-        if self.simulator._base is None:
-            return True
-        read = dependencies_in(folder)
-        return read is not None and all(map(self._unchanged, read))
+        if (read := dependencies_in(folder)) is None:
+            return self.simulator._base is None
+        return all(map(self._unchanged, read))
 
     def _empty(self, folder: Path, values: Mapping[str, Any]) -> None:
         shutil.rmtree(folder, ignore_errors=True)
