@@ -112,6 +112,7 @@ class Measurements:
     limits: Limits | None = None
     heat_content: str | None = None
     _as_published = False  # whether the paper's method fits them
+    _bootstrapped: float | None = None  # the noise_sd that `resample` gave them, if it did
 
     def __init__(
         self,
@@ -398,13 +399,16 @@ class Measurements:
     def _under(self, method: str) -> "Measurements":
         """As a preset fits them."""
         if method != "paper":
+            if self._bootstrapped:  # That counts the signal's own swing in a period as noise.
+                return self._with(noise_sd=None, _as_published=False)
             return self._with(_as_published=False) if self._as_published else self
         if self._is_named:
             raise InputError(
                 f"The paper's method has a likelihood of its own. Leave `likelihood` and `limits` out of "
                 f'{self.name!r}, or use method="robust".'
             )
-        return self._with(_as_published=True)
+        noise = self._bootstrapped if self.noise_sd is None else self.noise_sd
+        return self._with(noise_sd=noise, _as_published=True)
 
     @property
     def _transformed(self) -> np.ndarray:
@@ -454,7 +458,8 @@ class Measurements:
         Dated energies are summed, and values with an ``aggregate`` are combined as that says. A sum
         or a peak of a period that the record covers only in part is a gap.
         Angles are averaged as directions, and an empty period is a gap. Unless ``noise_sd`` was
-        stated, it becomes the bootstrap standard error of the averages. One stated number is
+        stated, it becomes the bootstrap standard error of the averages, which only the paper's
+        preset uses: the default estimates the noise from the fit. One stated number is
         taken to describe the averages; one per raw row is propagated to them. Times that are
         numbers are seconds, unless their index has a name such as ``"time [h]"``.
 
@@ -518,6 +523,7 @@ class Measurements:
             _stamp="start",
             _pairings=pairings,
             _bins=bins,
+            _bootstrapped=noise if self.noise_sd is None else self._bootstrapped,
             _raw=self,
             _steps=np.arange(len(bins.time)),
         )

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from calibro_jax._data import units
-from calibro_jax._data.aggregation import outputs_over, refuse_coarser
+from calibro_jax._data.aggregation import ENOUGH_FOR_A_MEAN, outputs_over, refuse_coarser
 from calibro_jax._data.ensemble import Ensemble
 from calibro_jax._data.measurements import Measurements
 from calibro_jax._errors import InputError, Notice, did_you_mean
@@ -16,7 +16,7 @@ from calibro_jax._runtime.limits import check_limit
 from calibro_jax._time import clock
 from calibro_jax._time.alignment import SAME_STEP
 from calibro_jax._time.periods import steps_of
-from calibro_jax._time.resampling import make_bins
+from calibro_jax._time.resampling import covered_shares, make_bins
 
 # A shift of the zero, as between kelvin and Celsius, is left out if it would take the runs this
 # many times further from the measurements.
@@ -106,6 +106,31 @@ def _same_periods(periods: pd.IntervalIndex, measured: Measurements) -> np.ndarr
     return np.array(found)
 
 
+def _read_shares(raw: Measurements, time: pd.Index, stamp: str | None, what: str) -> np.ndarray:
+    """The share of each step that has raw readings. A mean of part of a day is no mean of the day."""
+    ours, theirs = clock.unwound(*clock.common_axis(raw._index, time, what))
+    starts, ends = clock.cells(ours, raw._stamp or stamp or "start")
+    read = np.isfinite(raw.observed)
+    return covered_shares(clock.cells(theirs, stamp or "start"), (starts[read], ends[read]))
+
+
+def _partial_notices(measured: Measurements) -> list[Notice]:
+    """For averages that are compared with runs of their own step."""
+    bins, raw = measured._bins, measured._raw
+    if bins is None or raw is None:
+        return []
+    counts = bins.counts(raw.observed)
+    period = clock.typical_step(clock.common_axis(bins.time, raw._index, "the readings")[0])
+    usual = np.floor(period / clock.elapsed_steps(raw._index)[1] + 1e-6)
+    if not (count := int(np.sum((counts > 0) & (counts < ENOUGH_FOR_A_MEAN * usual)))):
+        return []
+    message = (
+        f"{count} of the {len(measured)} averages of {measured.name!r} have readings for only part of their period. "
+        "The runs are of whole periods, so that can bias the fit. Give finer runs, or `exclude` those periods."
+    )
+    return [Notice("gaps", message, float(count))]
+
+
 def _at_the_steps(
     runs: Ensemble, key: Any, measured: Measurements, what: str
 ) -> tuple[np.ndarray, str]:
@@ -144,7 +169,8 @@ def _at_the_steps(
         if by_row and outputs.shape[1] == len(raw):
             if time is not None:
                 clock.common_axis(raw._index, time, what)
-            means = np.array([bins.mean(run) for run in outputs])
+            read = 1.0 * np.isfinite(raw.observed)
+            means = np.array([bins.weighted_mean(run, read) for run in outputs])
             return means, "row by row with the raw record, and averaged like it"
         if time is not None and not by_row:
             stamp = stamp or raw._stamp
@@ -152,8 +178,14 @@ def _at_the_steps(
             if next(steps) * SAME_STEP > next(steps):
                 if not clock.seconds_per_unit(time):
                     time = time.rename(bins.time.name)
-                own = make_bins(time, bins.period, stamp)
-                outputs, time = np.array([own.mean(run) for run in outputs]), own.time
+                own, read = (
+                    make_bins(time, bins.period, stamp),
+                    _read_shares(raw, time, stamp, what),
+                )
+                outputs, time = (
+                    np.array([own.weighted_mean(run, read) for run in outputs]),
+                    own.time,
+                )
                 averaged = f", once averaged over {bins.period}"
                 averaged, stamp = (
                     averaged + " (their stamps end their steps)" * (stamp == "end"),
@@ -232,6 +264,8 @@ def pair(runs: Ensemble, key: Any, measured: Measurements) -> Paired:
     what, time = "the outputs" if key is None else f"the outputs {key!r}", runs._times[key]
     outputs, how = _at_the_steps(runs, key, measured, what)
     notices, seconds = list(dict.fromkeys(measured._notices)), _seconds(runs, key, measured)
+    if "averaged" not in how:
+        notices += _partial_notices(measured)
     if time is not None and measured.time is None:
         measured = measured._with(time=time)
     elif time is not None:

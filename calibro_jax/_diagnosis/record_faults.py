@@ -165,9 +165,8 @@ def _clock_fault(late: Lateness, time: pd.Index | None, per_hour: float | None) 
         wider = ", ".join(_setting(size + side * max(2, abs(size) // 2), time) for side in (-1, 1))
         remedy = f"Set clock_offset={_setting(size, time)}, or fit it with clock_offset=[{wider}]."
         if abs(size) == 1:
-            remedy += (
-                " One step is also the slip between stamps that start and end a step: see `stamp`."
-            )
+            remedy += " One step is also the slip between stamps that start and end a step:"
+            remedy += " give `stamp` to both the measurements and the runs."
         return RecordFault("clock_offset", float(size), f"run {_running(size, time)}", remedy)
     when = f"step {late.cut}" if time is None else str(time[late.cut])
     finding = f"run {_running(late.before, time)} until about {when}, and {_running(late.after, time)} after it"

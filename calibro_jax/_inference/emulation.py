@@ -48,7 +48,7 @@ def resolution(measured: Measurements) -> tuple[float | None, int]:
 
 
 def _level(measured: Measurements) -> float:
-    return resolution(measured._under("robust"))[0] or 0.0
+    return resolution(measured._with(_as_published=False))[0] or 0.0
 
 
 def is_wide(pairing: Pairing) -> bool:

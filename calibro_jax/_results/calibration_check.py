@@ -124,7 +124,7 @@ def _readings(
         own = model.sample_own(series, count)
         return restore(
             named_likelihood(series.measured)
-            .predictive(readings, simulated, 0 * simulated, own, generator)
+            .predictive(readings, simulated, np.zeros_like(simulated), own, generator)
             .sample
         )
     values, weights = own_draws(model, series)

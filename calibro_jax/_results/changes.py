@@ -105,7 +105,8 @@ def change_notices(model: FittedModel) -> Iterator[Notice]:
         return
     for series, change in changes_of(model):
         message = (
-            f"{describe_change(series, change)} This fit has one value for the whole of {series.name!r}, so its "
+            f"{describe_change(series, change)} That has a probability of {min(change.probability, 0.99):.0%}, "
+            f"if the model is otherwise right. This fit has one value for the whole of {series.name!r}, so its "
             "parameters and forecasts are a blend. `exclude` that stretch or the rest, or fit the two apart."
         )
         yield Notice("parameter_changed", message, change.probability)

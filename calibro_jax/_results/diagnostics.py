@@ -60,7 +60,7 @@ def _corrected_advice(model: FittedModel) -> str:
     if model.correction is None:
         return ""
     names = ", ".join(map(repr, unidentified(model)))
-    left = f"They leave {names} unidentified" if names else "They leave none of them unidentified"
+    left = f"They leave {names} unidentified" if names else "They still identify every parameter"
     return f"For their physical values, use the intervals of `fit.corrected`, which allow for the fault. {left}. "
 
 

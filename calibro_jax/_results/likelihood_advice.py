@@ -79,11 +79,13 @@ def _level_notices(series: FittedSeries) -> Iterator[Notice]:
         return
     if series.measured.noise_sd is not None and series.measured._likelihood_name != "proportional":
         stated = noise_prior(series.measured).sd
-        raw = series.measured._raw
         source, step = (
-            ("taken from the scatter within each period", "State noise_sd for the averages")
-            if raw is not None and raw.noise_sd is None
-            else ("stated", "Check the sensor's figure, or leave noise_sd out")
+            ("bootstrapped by `resample`", "State noise_sd for the averages")
+            if series.measured._bootstrapped
+            else (
+                "stated",
+                "State it for one fitted step, after any `resample`, or leave noise_sd out",
+            )
         )
         message = (
             f"The noise sd of {name!r} was {source} as {stated:.3g}, but the residual shows about "

@@ -29,6 +29,12 @@ class Bins:
         counts = self.counts(values)
         return np.where(counts > 0, total / np.maximum(counts, 1), np.nan)
 
+    def weighted_mean(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Likewise with a weight for each row. A period that has no weight keeps its plain mean."""
+        total = self.mean(np.where(np.isfinite(values), weights, np.nan))
+        weighted = self.mean(weights * values) / np.where(total > 0, total, 1)
+        return np.where(total > 0, weighted, self.mean(values))
+
     def mean_angle(self, degrees: np.ndarray) -> np.ndarray:
         """The mean direction, so that 350° and 10° give 0°."""
         radians = np.radians(degrees)
@@ -45,6 +51,22 @@ class Bins:
         if several.sum() <= np.sum(counts > 0) / 2:
             return None
         return float(np.sqrt(np.mean(spread[several] / counts[several]))) or None
+
+
+def covered_shares(
+    steps: tuple[np.ndarray, np.ndarray], rows: tuple[np.ndarray, np.ndarray]
+) -> np.ndarray:
+    """How many of the rows lie in each step, on average over it. Both are given as starts and ends."""
+
+    def covered_before(moments: np.ndarray) -> np.ndarray:
+        since = []
+        for edges in map(np.sort, rows):
+            passed = np.searchsorted(edges, moments)
+            since.append(passed * moments - np.append(0, np.cumsum(edges))[passed])
+        return since[0] - since[1]
+
+    starts, ends = steps
+    return np.round((covered_before(ends) - covered_before(starts)) / (ends - starts), 4)
 
 
 def check_span(time: pd.Index, periods: int) -> None:

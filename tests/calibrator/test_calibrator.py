@@ -109,6 +109,13 @@ def test_the_check_of_a_sound_set_up_passes_and_draws(plain):
     assert len(check.plot().axes) == 2
 
 
+@pytest.mark.slow
+def test_a_series_that_goes_below_zero_can_be_checked():
+    measured = cj.Measurements(toy.observed(), noise_sd=toy.NOISE, likelihood="normal")
+    check = cj.calibrate(toy.runs(), measured, discrepancy="skip").check_calibration(100)
+    assert check.table["error"].to_numpy() == pytest.approx(1, abs=4 / np.sqrt(200) + 0.1)
+
+
 def test_runs_that_span_an_input_give_the_fit_of_runs_at_its_value():
     case, spanning = (
         fleet_homes.homes(1, bills=(12, 12), noise_sd=30.0, likelihood="normal"),

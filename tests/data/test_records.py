@@ -86,6 +86,54 @@ def test_runs_at_the_raw_step_are_averaged_alike(stamped):
     np.testing.assert_allclose(outputs, OUTPUTS.reshape(toy.RUNS, -1, 4).mean(2), atol=1e-12)
 
 
+@given(
+    st.integers(0, 99),
+    st.sampled_from(["start", "end"]),
+    st.sampled_from(["nan", "dropped", "unstamped"]),
+)
+def test_runs_are_averaged_over_the_rows_that_were_read(seed, stamp, gaps):
+    lost = np.random.default_rng(seed).random(len(SERIES)) < 0.25
+    lost[[0, -1]] = False
+    read = pd.Series(OUTPUTS[0], toy.TIME).mask(lost)
+    runs = cj.Ensemble(TABLE, OUTPUTS, time=None if gaps == "unstamped" else toy.TIME)
+    raw = cj.Measurements(read.dropna() if gaps == "dropped" else read, stamp=stamp)
+    measured, outputs, notices, _ = pair(runs, None, raw.resample("4h"))
+    known = np.isfinite(measured.observed)
+    np.testing.assert_allclose(outputs[0, known], measured.observed[known], atol=1e-12)
+    assert np.isfinite(outputs).all() and not notices
+
+
+@pytest.mark.parametrize(("logged", "simulated"), [("10min", "1h"), ("1h", "10min")])
+def test_so_are_runs_of_another_step_and_whole_days_warn(logged, simulated):
+    def hours(step):
+        time = pd.date_range("2024-01-01", "2024-01-13", freq=step, inclusive="left")
+        return pd.Series(1.0 * time.hour + time.day, time)
+
+    def runs(series):
+        return cj.Ensemble(TABLE, np.outer(1 + np.arange(toy.RUNS), series), time=series.index)
+
+    days = cj.Measurements(hours(logged).between_time("08:00", "23:59")).resample("1D")
+    np.testing.assert_allclose(pair(runs(hours(simulated)), None, days)[1][0], days.observed)
+    lost = hours(logged).mask(hours(logged).index.hour < 8)
+    for raw in (lost, lost.dropna()):
+        daily = runs(hours(simulated).resample("1D").mean())
+        notices = pair(daily, None, cj.Measurements(raw).resample("1D")).notices
+        assert [(each.code, each.figure) for each in notices] == [("gaps", 12)]
+
+
+def test_only_the_papers_preset_takes_the_bootstrapped_noise():
+    averaged = cj.Measurements(SERIES).resample("4h")
+    assert averaged._under("robust").noise_sd is None
+    assert averaged._under("robust")._under("paper").noise_sd == averaged.noise_sd > 0
+    assert cj.Measurements(SERIES, noise_sd=0.3).resample("4h")._under("robust").noise_sd == 0.3
+
+
+def test_a_log_that_is_finer_than_the_runs_is_told_to_resample():
+    runs = cj.Ensemble(TABLE, OUTPUTS[:, ::2], time=toy.TIME[::2])
+    (notice,) = pair(runs, None, cj.Measurements(SERIES)).notices
+    assert "`resample`" in notice.message and "Extend" not in notice.message
+
+
 def test_failed_runs_are_set_aside_and_counted():
     rows = list(OUTPUTS.copy())
     rows[1], rows[4], rows[7][3] = None, rows[4][:50], np.nan
