@@ -92,7 +92,7 @@ def period_notices(periods: pd.IntervalIndex, name: str, stamped: bool) -> list[
 
 def _months_from(edges: pd.DatetimeIndex, ends: bool) -> pd.IntervalIndex:
     """Whole months from or up to each first of a month, as far as the next. A longer wait is a missing bill."""
-    apart = np.diff(12 * edges.year + edges.month)
+    apart = np.diff(12 * edges.year + edges.month).astype(np.int64)
     usual = int(np.quantile(apart, 0.5, method="lower")) if len(apart) else 1
     months = np.where(apart >= 2 * usual, usual, apart)
     months = -np.append(usual, months) if ends else np.append(months, usual)

@@ -56,8 +56,9 @@ def test_units_and_order_do_not_matter(method, fit, paper_fit, runs, measured):
         seed=1,
         **QUICK if method == "robust" else {"ess": 200},
     )
-    # Under the paper's preset one parameter has a thin tail, whose mean varies by 0.05 sd between seeds.
-    assert_same_posterior(moved, original, *((0.3, 0.25) if method == "paper" else (0.15, 0.12)))
+    # One parameter has a thin tail. Its sd varies by 5% between seeds, and under the paper's preset its mean
+    # varies by 0.05 sd.
+    assert_same_posterior(moved, original, 0.3 if method == "paper" else 0.15)
     # A density of the measurements scales with their unit, by the same factor for every variant.
     shift = moved.log10_evidence.estimate + 3 * len(measured) - original.log10_evidence.estimate
     assert abs(shift) < 4 * np.hypot(moved.log10_evidence.se, original.log10_evidence.se)

@@ -136,7 +136,7 @@ def test_a_total_is_no_surer_than_the_fitted_one_was_right():
     assert total["mean"] - total["observed"] > 400 and total["low"] < total["observed"]
 
 
-def test_a_level_that_the_fit_never_had_is_less_sure_only_where_the_model_misses():
+def test_a_level_that_the_fit_never_had_is_least_sure_where_the_model_misses():
     colder = cj.design(houses.PRIORS, 24)
     outputs = [(house(p) + 8 * p["loss"])["2022"] for p in colder.to_dict("records")]
     colder = cj.Ensemble(colder, outputs, houses.PRIORS, unit="kWh")
@@ -144,7 +144,8 @@ def test_a_level_that_the_fit_never_had_is_less_sure_only_where_the_model_misses
     for fit, misses in ((baseline(), False), (missing, True)):
         usual, found = fit.predict(houses.runs("2022")), fit.predict(colder)
         assert ("extrapolated" in codes(found)) == misses and "extrapolated" not in codes(usual)
-        assert (found.total()["sd"] > 3 * usual.total()["sd"]) == misses
+        # Between seeds, the ratio is 2.9 to 3.1 for the true model and about 5.7 for the other.
+        assert (found.total()["sd"] > 4 * usual.total()["sd"]) == misses
 
 
 def test_a_trend_fades_beyond_the_record_and_says_so():
