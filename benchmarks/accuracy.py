@@ -62,7 +62,9 @@ def annealed() -> None:
     """The evidence of 20 loosely informed parameters: weighed directly, and annealed from that start."""
 
     def both(target, generator, *rest):
-        always = replace(target.cost, annealing_efficiency=1.0, annealing_chains=256)
+        always = replace(
+            target.cost, annealing_efficiency=1.0, annealing_chains=256, annealing_must_pay=False
+        )
         for each in (target, replace(target, cost=always)):
             start, run = time.perf_counter(), sample_from(each, generator, *rest)
             print(
@@ -70,6 +72,8 @@ def annealed() -> None:
                 f" ± {run.log_evidence.se:.2f}, efficiency {run.ess / len(run.positions):.0%},"
                 f" {time.perf_counter() - start:.0f} s"
             )
+        if len(run.temperatures) == 2:
+            raise SystemExit("The second run was not annealed, so the two cannot be compared.")
         return run
 
     with mock.patch.object(evidence, "sample_from", both):
